@@ -1,0 +1,1 @@
+"""Ensemble analyses, localization and inflation."""

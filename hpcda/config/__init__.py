@@ -1,0 +1,1 @@
+"""TOML in, resolved TOML out."""

@@ -1,0 +1,1 @@
+"""What the commands do: the cycling loop, twin experiments and single analyses."""

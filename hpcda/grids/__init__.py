@@ -1,0 +1,1 @@
+"""Geometry: coordinates, distance and interpolation weights."""

@@ -1,0 +1,31 @@
+"""What every horizontal grid offers."""
+
+from typing import NamedTuple, Protocol
+
+from hpcda.arrays import Bools, Floats, Ints
+from hpcda.grids.metric import Metric
+
+
+class Located(NamedTuple):
+    """Where p points fall on a grid. Columns are global indices, ``y * nx + x``."""
+
+    inside: Bools  #: (p,); the other arrays mean nothing where this is false
+    nearest: Ints  #: (p,)
+    columns: Ints  #: (p, k) the columns to interpolate from
+    weights: Floats  #: (p, k), summing to one; exactly zero for a column that plays no part
+
+
+class Grid(Protocol):
+    """A rectangle of columns. A line, or a list of points, has one row."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def metric(self) -> Metric: ...
+
+    def coordinates(self, columns: Ints) -> tuple[Floats, Floats]:
+        """y and x, or latitude and longitude in degrees, of global columns."""
+
+    def locate(self, y: Floats, x: Floats) -> Located:
+        """Find points from their finite coordinates."""

@@ -1,0 +1,49 @@
+"""One rank's share of an ensemble."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from hpcda.arrays import Floats, Ints
+from hpcda.grids.protocol import Grid
+from hpcda.parallel.decomposition import Decomposition
+
+
+@dataclass(eq=False)
+class Layout:
+    """Where the values of a slab stand. It lasts for the whole run, so plans are cached on it.
+
+    A row is one level of one variable. ``levels`` is the vertical coordinate of each row, (1,
+    rows), or of each value, (columns of the box, rows). A row whose level is NaN is not localized
+    vertically, and None stands for all NaN.
+    """
+
+    grid: Grid
+    decomposition: Decomposition
+    levels: Floats | None = None
+
+    @cached_property
+    def positions(self) -> Floats:
+        """(columns of the box, 3), in the space of ``grid.metric``."""
+        return self.grid.metric.embed(*self.grid.coordinates(self.decomposition.columns))
+
+    @cached_property
+    def subdomain(self) -> Ints:
+        """The subdomain of each column of the box."""
+        return self.decomposition.tiling.subdomain(self.decomposition.columns)
+
+
+@dataclass(eq=False)
+class Slab:
+    """The variables that share one horizontal grid. Staggered variables make further slabs.
+
+    ``values`` is (ny, nx, rows, members) over the rank's box, float64 and contiguous. A value
+    that is NaN in any member is masked: no analysis reads or changes it.
+    """
+
+    layout: Layout
+    values: Floats
+
+    @property
+    def entries(self) -> Floats:
+        """A view of the values as (columns × rows, members)."""
+        return self.values.reshape(-1, self.values.shape[-1])

@@ -1,0 +1,1 @@
+"""Files: netCDF ensembles, observation formats and results."""

@@ -1,0 +1,1 @@
+"""The observation table, operators and quality control."""

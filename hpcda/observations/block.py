@@ -1,0 +1,61 @@
+"""The observations that an analysis sees: those of this rank's subdomains that are to be used."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.arrays import Bools, Floats, Ints
+from hpcda.observations.sampler import Probe
+
+#: A key is ``column * PER_COLUMN + ordinal``.
+PER_COLUMN = 1 << 24
+
+
+@dataclass(eq=False)
+class Network:
+    """Where and how well p observations are made, sorted by subdomain and then by key.
+
+    That order is global, so sums over it do not depend on the ranks. Analyses cache their plans
+    on the object: a network that does not change between cycles should be passed again.
+    """
+
+    subdomain: Ints
+    key: Ints  #: from :func:`arrange`; it also keys the observation's random draws
+    position: Floats  #: (p, 3), in the space of the grid's metric
+    level: Floats  #: NaN where vertical localization does not apply
+    error: Floats  #: standard deviation
+    #: Errors of one group in one subdomain correlate as exp(−distance / error_scale).
+    error_scale: Floats  #: 0 for an independent error
+    group: Ints
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    def select(self, rows: Ints | Bools) -> "Network":
+        return Network(*(getattr(self, item.name)[rows] for item in dataclasses.fields(self)))
+
+
+@dataclass(eq=False)
+class Observed:
+    """A network with its values, and the members' predictions of them before inflation."""
+
+    network: Network
+    value: Floats  #: (p,)
+    predicted: Floats  #: (p, members)
+    #: The operators behind ``predicted``. Rows that none covers were supplied with the file.
+    probes: Sequence[Probe] = ()
+
+
+def arrange(subdomain: Ints, column: Ints, *ties: Floats | Ints) -> tuple[Ints, Ints]:
+    """The order in which observations enter a network, and their keys in that order.
+
+    ``column`` is each one's nearest grid column, and ``ties`` order those that share it, most
+    significant first. Pass the used observations only: then neither rejected rows, nor the
+    order of the rows, nor the ranks change a key.
+    """
+    order = np.lexsort((*reversed(ties), column, subdomain))
+    column, place = column[order], np.arange(len(order))
+    first = np.maximum.accumulate(np.where(np.diff(column, prepend=-1) != 0, place, 0))
+    return order, column * PER_COLUMN + (place - first)

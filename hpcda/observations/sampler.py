@@ -1,0 +1,52 @@
+"""The linear observation operator: weighted sums of state values, wherever they are owned."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda._kernels import rows as kernels
+from hpcda.arrays import Floats, Ints
+from hpcda.parallel.decomposition import Decomposition
+from hpcda.parallel.gather import Gather
+
+
+class Sampler:
+    """Predicts p observations as Σₖ weights[i, k] · value entries[i, k]. Collective.
+
+    An entry is ``global column * rows + row``. A masked value with a weight gives NaN.
+    """
+
+    def __init__(
+        self, decomposition: Decomposition, rows: int, entries: Ints, weights: Floats
+    ) -> None:
+        self.entries = np.where(weights != 0, entries, -1)
+        self.weights = np.ascontiguousarray(weights)
+        self._gather = Gather(decomposition, self.entries, rows)
+
+    def __call__(self, values: Floats) -> Floats:
+        """(p, members) from a slab's values (ny, nx, rows, members)."""
+        flat = values.reshape(-1, values.shape[-1])
+        return kernels.combine(flat, self._gather.ghosts(flat), self._gather.index, self.weights)
+
+
+@dataclass(eq=False)
+class Probe:
+    """How some observations of a block are predicted. Every rank has the same probes, in order."""
+
+    sampler: Sampler
+    #: Where the sampler's results go in the block; -1 for one that has been rejected since.
+    index: Ints
+    slab: int = 0
+    #: The model step, counted from the window's start, at which to sample.
+    step: int = 0
+    #: Applied to the samples (p, members): a prior profile's offset, or a nonlinear operator.
+    transform: Callable[[Floats], Floats] | None = None
+
+    def predict(self, values: Floats, predicted: Floats) -> None:
+        """Fill this probe's rows of ``predicted`` from its slab's ``values``. Collective."""
+        samples = self.sampler(values)
+        if self.transform is not None:
+            samples = self.transform(samples)
+        kept = self.index >= 0
+        predicted[self.index[kept]] = samples[kept]

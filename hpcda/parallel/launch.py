@@ -1,0 +1,84 @@
+"""Start MPI, catch a launcher that does not match it, and end all ranks after an error."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable
+
+from hpcda.errors import InputError
+from hpcda.parallel.world import World
+
+#: Where launchers put the number of processes that they started, and this one's number.
+#: SLURM_NTASKS is absent on purpose: it describes the job, not an mpiexec inside it.
+_LAUNCHERS = (
+    ("PMI_SIZE", "PMI_RANK"),
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+#: Seconds that a failed rank waits for the others to fail too, before it aborts them.
+_GRACE = 3.0
+
+
+def launcher() -> tuple[str, int, int] | None:
+    """The launcher's size variable, its value and this process's number; None without one."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit():
+            number = os.environ.get(rank, "0")
+            return size, int(os.environ[size]), int(number) if number.isdigit() else 0
+    return None
+
+
+def library() -> str:
+    """The name and version of the MPI library in use."""
+    from mpi4py import MPI
+
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def start() -> World:
+    """All the processes that were started together. One process alone is a world of one."""
+    try:
+        from mpi4py import MPI
+    except (RuntimeError, ImportError) as error:
+        raise InputError(
+            f"no MPI library could be loaded ({str(error).splitlines()[0]}). On a cluster, load "
+            "the site's MPI module. Elsewhere install the mpich extra: pip install '.[mpich]' in "
+            "the source folder, or pip install mpich."
+        ) from None
+    launched = launcher()
+    if launched and launched[1] > 1 and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"the launcher started {launched[1]} processes ({launched[0]}={launched[1]}), but "
+            f"{library()} sees each as a world of one, so all would do the same work. Use the "
+            "mpirun that belongs to this MPI library. Under SLURM use srun --mpi=pmi2 for MPICH "
+            "and srun --mpi=pmix for Open MPI."
+        )
+    return World(MPI.COMM_WORLD)
+
+
+class Exit:
+    """Ends every rank after an error on any, with one message. Create it on all ranks."""
+
+    def __init__(self, world: World) -> None:
+        self._comm = world.comm.Dup()
+
+    def fail(self, status: int, report: Callable[[], None]) -> int:
+        """Call ``report`` on one rank. Returns ``status`` if all ranks failed; else aborts."""
+        comm = self._comm
+        everyone = comm.Ibarrier()
+        # Later ranks wait longer, so that the first to give up aborts them before they speak.
+        deadline = time.monotonic() + _GRACE + 0.5 * math.log2(1 + comm.rank)
+        while not everyone.Test():
+            if time.monotonic() > deadline:
+                report()
+                sys.stderr.flush()
+                time.sleep(0.1)  # lets the launcher forward the message
+                comm.Abort(status)
+            time.sleep(0.002)
+        if comm.rank == 0:
+            report()
+            sys.stderr.flush()
+        return int(comm.bcast(status))
