@@ -1,7 +1,7 @@
 """Observations as they were read, with the fate of each."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -88,3 +88,11 @@ class Catalogue:
 
     files: tuple[str, ...]
     kinds: tuple[Kind, ...]
+    targets: Mapping[str, Target] = field(default_factory=dict)
+    #: The files whose rows are numbered as records, where text files have lines.
+    binary: frozenset[int] = frozenset()
+
+    def where(self, source: int, *lines: int) -> str:
+        """Some rows of one file, for a message."""
+        noun = ("record" if source in self.binary else "line") + "s" * (len(lines) > 1)
+        return f"{self.files[source]}, {noun} {', '.join(map(str, lines))}"

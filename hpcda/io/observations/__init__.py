@@ -1,0 +1,1 @@
+"""Observation files: each format's reader, and the results file."""

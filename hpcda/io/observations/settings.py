@@ -1,0 +1,129 @@
+"""One ``[[observations]]`` table: which files, and what they observe."""
+
+import glob
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from hpcda.errors import InputError, suggest
+from hpcda.schema import SettingError, fold, setting
+
+#: What a column can be to hpcda.
+ROLES = ("value", "error", "y", "x", "level", "time", "type", "flag")
+_SYNONYMS = {"latitude": "y", "lat": "y", "longitude": "x", "lon": "x"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceSettings:
+    """``[[observations]]``"""
+
+    file: tuple[Path, ...] = setting("A path, a pattern or a list. Formats are told by content.")
+    variable: str | None = setting("The ensemble variable that is observed.", None)
+    types: dict[str, str] = setting(
+        "In place of `variable`: the variable for each type in the file, as "
+        '{ "*_TEMPERATURE" = "t" }. Other types are left out.',
+        {},
+    )
+    error: float | dict[str, float] | None = setting(
+        "The standard deviation where the file gives none: a number, or one for each type. "
+        "In `units` if that is set, else in the variable's units.",
+        None,
+        above=0,
+    )
+    error_length_scale: float | None = setting(
+        "Errors in one subdomain correlate as exp(-distance / this). Default: independent.",
+        None,
+        above=0,
+    )
+    columns: dict[str, str] = setting(
+        "The file's names for value, error, longitude, latitude, x, y, level, time, type and "
+        'flag, where they differ. "" leaves a column unread.',
+        {},
+    )
+    units: str | None = setting("The units of values and errors, in place of the file's.", None)
+    level: float | None = setting("One level for all the rows, in place of the file's.", None)
+    level_units: str | None = setting("The units of levels, in place of the file's.", None)
+    time_format: str | None = setting(
+        'How times are written, as "%d/%m/%Y %H:%M" or "hours since 2020-01-01".', None
+    )
+    decimal: Literal[".", ","] | None = setting(
+        "The decimal mark of a text table, where 1,234 or 1.234 leaves it in doubt.", None
+    )
+    missing_values: tuple[float, ...] = setting(
+        "Numbers that mean missing and that the file does not declare, such as -999.99.", ()
+    )
+    valid_range: tuple[float, ...] | None = setting(
+        "The lowest and highest value to accept, in the same units as `error`.", None
+    )
+    accepted_flags: tuple[int | str, ...] | None = setting(
+        "The provider's flags to accept; text may hold ? and *. Default: the format's own rule.",
+        None,
+    )
+    withheld: bool | float = setting(
+        "Only verify against these observations: true, or the fraction of their sites.",
+        False,
+        at_least=0,
+        at_most=1,
+    )
+    predicted: bool | str = setting(
+        "Take the members' values from the file and do not interpolate: true, or a pattern "
+        'for their columns such as "member_*".',
+        False,
+    )
+
+    def __post_init__(self) -> None:
+        if not self.file:
+            raise SettingError("file", "is empty. Name at least one file.")
+        if (self.variable is None) == (not self.types):
+            problem = "cannot go with `types`. Keep one." if self.types else "is missing; add it."
+            raise SettingError("variable", f"{problem} It names the variable that is observed.")
+        if isinstance(self.error, dict):
+            if not self.types:
+                raise SettingError("error", "is given by type, but `types` is not. Give a number.")
+            for name, error in self.error.items():
+                if not 0 < error < float("inf"):
+                    raise SettingError(f"error.{name}", f"must be above 0, not {error}.")
+        bounds = self.valid_range
+        if bounds is not None and (len(bounds) != 2 or bounds[0] >= bounds[1]):
+            raise SettingError("valid_range", f"must be [lowest, highest], not {list(bounds)}.")
+        if self.level is not None and "level" in self.roles:
+            raise SettingError("level", "cannot go with columns.level. Keep one.")
+        if len(self.roles) < len(self.columns):
+            raise SettingError("columns", "names one coordinate twice. Keep one.")
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The ensemble variables that these files observe."""
+        return (self.variable,) if self.variable else tuple(dict.fromkeys(self.types.values()))
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """``columns`` with one spelling for each key. The grid's own names stay as they are."""
+        return {_SYNONYMS.get(fold(key), fold(key)): name for key, name in self.columns.items()}
+
+    def paths(self) -> list[Path]:
+        """The files, with each pattern's matches in natural order."""
+        found: list[Path] = []
+        for path in self.file:
+            matches = [str(path)] if path.exists() else sorted(glob.glob(str(path)), key=natural)
+            if not matches:
+                near = [item.name for item in path.parent.glob("*") if item.is_file()]
+                hint = suggest(path.name, sorted(near)) if near else "Check the folder."
+                raise InputError(f"No observation file matches {path}. {hint}")
+            found += map(Path, matches)
+        if len(set(found)) < len(found):
+            twice = next(path for path in found if found.count(path) > 1)
+            raise InputError(f"{twice} is listed twice in one [[observations]] table. Keep one.")
+        return found
+
+
+def input_files(sources: Sequence[SourceSettings]) -> list[Path]:
+    """Every file that the sources read."""
+    return [path for source in sources for path in source.paths()]
+
+
+def natural(name: str) -> list[str | int]:
+    """A sort key that puts member_2 before member_10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
