@@ -12,7 +12,7 @@ import math
 import os
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -69,6 +69,11 @@ def keys(cls: Any) -> list[str]:
 def fold(key: str) -> str:
     """The spelling of a key or a choice that letter case and hyphens do not change."""
     return key.strip().lower().replace("-", "_").replace(" ", "_")
+
+
+def match(value: object, choices: Iterable[str]) -> str | None:
+    """The choice that ``value`` spells, if any."""
+    return next((choice for choice in choices if fold(choice) == fold(str(value))), None)
 
 
 def fold_keys(table: Mapping[str, Any], place: str) -> dict[str, Any]:
@@ -145,9 +150,8 @@ def _convert(hint: Any, value: Any, name: str, folder: Path) -> Any:
     if origin is dict and isinstance(value, Mapping):
         return {k: convert(arguments[1], v, _join(name, k), folder) for k, v in value.items()}
     if origin is Literal and isinstance(value, str):
-        for choice in arguments:
-            if fold(choice) == fold(value):
-                return choice
+        if choice := match(value, arguments):
+            return choice
         raise SettingError(name, f"cannot be {value!r}. {suggest(value, arguments)}")
     if hint is Path and isinstance(value, str | Path):
         return _path(str(value), folder)

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Layout, Slab
+from hpcda.models.protocol import Model
 from hpcda.observations.block import Observed
 
 
@@ -22,6 +24,7 @@ class Setup:
     members: int
     layouts: Sequence[Layout]  #: one for each slab that it will be given
     sections: Mapping[str, Any]  #: the parsed settings that its ``sections`` asks for
+    model: Model | None = None  #: None in a single analysis
 
 
 @dataclass
@@ -39,7 +42,7 @@ class Outcome:
 
 
 class Method:
-    """An analysis step. It knows no model, file or command."""
+    """An analysis step. It knows no particular model, file or command."""
 
     #: The tables of the configuration that the method reads, and their settings classes.
     sections: ClassVar[Mapping[str, type]] = {"analysis": NoSettings}
@@ -47,9 +50,25 @@ class Method:
     fewest_members: ClassVar[int] = 2
     #: Whether its outcome holds observation perturbations.
     perturbs: ClassVar[bool] = False
+    #: Whether it runs the model itself, which rules out a single analysis of files.
+    needs_model: ClassVar[bool] = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+        #: The model steps in one cycle; None for the interval between observations.
+        self.window: int | None = None
+        #: All that one cycle leaves to the next, so that a checkpoint can hold it. ``fields``
+        #: are (ny, nx, rows, width) on the box of ``setup.layouts[n]``, under the key (name, n).
+        #: ``notes`` are small arrays that are the same on every rank. A resumed run replaces
+        #: the entries of both: keep no other reference to them.
+        self.fields: dict[tuple[str, int], Floats] = {}
+        self.notes: dict[str, Floats] = {}
+
+    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+        """Take the slabs from the window's start to the analysis at its end. Collective."""
+        observed = window.forecast(slabs)
+        with self.setup.layouts[0].decomposition.world.meter.phase["analysis"]:
+            return self.analyse(slabs, observed, window.cycle)
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
         """Turn the forecast in ``slabs`` into the analysis, in place. Collective."""

@@ -1,0 +1,89 @@
+cdef extern from "local/api.h" nogil:
+    enum:
+        TILE
+        HEAD
+        MATRIX_WORK
+        LETKF
+        ENKF
+        PI
+
+    ctypedef struct Rule:
+        int count
+        const double* shift
+        const double* weight
+
+    ctypedef struct Problem:
+        int method, members, stride, width, count
+        const double* rows
+
+    ctypedef struct Tile:
+        Problem problem
+        const double* taper
+        Rule rule, check
+        double* work
+        int solved[16]
+        double* x
+        double* analysis
+        double* pull
+        double increment[16]
+
+    ctypedef struct Matrices:
+        double* transform
+        double* mean
+        double* pull
+        double* work
+
+    ctypedef struct Taper:
+        int shape
+        double radius, sphere
+        double period[3]
+
+    ctypedef struct Solvers:
+        void (*horizontal)(const Taper*, const double*, const double*, double*) noexcept nogil
+        void (*vertical)(const Taper*, const double*, double, const double*, double*) noexcept nogil
+        void (*begin)(Tile*) noexcept nogil
+        void (*solve)(Tile*) noexcept nogil
+        int (*matrices)(const Problem*, Matrices*) noexcept nogil
+        void (*apply)(int, int, const double*, const double*, double*) noexcept nogil
+
+    Solvers solvers_for(int isa)
+    size_t tile_work(int stride, int count)
+
+
+cdef enum Failure:
+    FINE
+    NO_MEMORY
+    SINGULAR_ERRORS
+    NO_CONVERGENCE
+
+
+cdef int raise_for(Failure failure) except -1:
+    if failure == NO_MEMORY:
+        raise MemoryError("no room for one column's local observations")
+    if failure == SINGULAR_ERRORS:
+        raise SingularErrors
+    if failure == NO_CONVERGENCE:
+        raise FloatingPointError("a local analysis met numbers that are not finite")
+    return 0
+
+
+class SingularErrors(ArithmeticError):
+    pass
+
+
+cdef struct Buffer:
+    void* block
+    double* data
+    size_t size
+
+
+cdef bint reserve(Buffer* buffer, size_t size) noexcept nogil:
+    """Make room for ``size`` doubles on a cache line. Growing loses the contents."""
+    if size > buffer.size:
+        free(buffer.block)
+        buffer.size = size + size // 4
+        buffer.block = calloc(buffer.size + 8, sizeof(double))
+        buffer.data = <double*>((<size_t>buffer.block + 63) & ~<size_t>63)
+        if buffer.block == NULL:
+            buffer.size = 0
+    return buffer.size >= size

@@ -1,0 +1,3 @@
+#define EXPORTED solvers_baseline
+#include "api.h"
+#include "solvers.h"

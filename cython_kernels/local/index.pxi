@@ -1,0 +1,208 @@
+# The observations' positions: search, and the correlation of their errors.
+
+cdef enum:
+    LEAF = 8
+
+cdef struct Node:
+    double[3] low
+    double[3] high
+    int64_t first_subdomain, last_subdomain
+
+
+cdef inline void enclose(Node* node, const double* low, const double* high) noexcept nogil:
+    cdef int axis
+    for axis in range(3):
+        node.low[axis] = min(node.low[axis], low[axis])
+        node.high[axis] = max(node.high[axis], high[axis])
+
+
+cdef inline void empty(Node* node) noexcept nogil:
+    cdef int axis
+    for axis in range(3):
+        node.low[axis], node.high[axis] = INFINITY, -INFINITY
+    node.first_subdomain, node.last_subdomain = INT64_MAX, -1
+
+
+@cython.final
+cdef class Index:
+    """Bounding boxes over runs of consecutive observations, as a binary heap.
+
+    The global order keeps neighbours together, so the boxes are tight, and a search meets the
+    observations in that order without sorting them.
+    """
+
+    cdef const double[:, ::1] position
+    cdef const double[::1] level, scale
+    cdef const int64_t[::1] subdomain, group
+    cdef double[3] period
+    cdef double sphere
+    cdef Py_ssize_t count, leaves
+    cdef Node* nodes
+
+    def __init__(self, position, level, subdomain, group, scale, periods, double sphere):
+        self.position, self.level, self.subdomain = position, level, subdomain
+        self.group, self.scale, self.sphere = group, scale, sphere
+        self.period = [periods[0], periods[1], 0]
+        self.count, self.leaves = self.position.shape[0], 1
+        while self.leaves * LEAF < self.count:
+            self.leaves *= 2
+        self.nodes = <Node*>malloc(2 * self.leaves * sizeof(Node))
+        if self.nodes == NULL:
+            raise MemoryError
+        with nogil:
+            self.build()
+
+    def __dealloc__(self):
+        free(self.nodes)
+
+    cdef void build(self) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef Node* node
+        for i in range(2 * self.leaves):
+            empty(&self.nodes[i])
+        for i in range(self.count):
+            node = &self.nodes[self.leaves + i // LEAF]
+            enclose(node, &self.position[i, 0], &self.position[i, 0])
+            node.first_subdomain = min(node.first_subdomain, self.subdomain[i])
+            node.last_subdomain = self.subdomain[i]
+        for i in range(2 * self.leaves - 1, 1, -1):
+            node = &self.nodes[i // 2]
+            enclose(node, self.nodes[i].low, self.nodes[i].high)
+            node.first_subdomain = min(node.first_subdomain, self.nodes[i].first_subdomain)
+            node.last_subdomain = max(node.last_subdomain, self.nodes[i].last_subdomain)
+
+    cdef inline bint near(
+        self, const double* low, const double* high, const Node* box, double chord
+    ) noexcept nogil:
+        cdef double gap, total = 0
+        cdef int axis
+        for axis in range(3):
+            gap = fabs(low[axis] + high[axis] - box.low[axis] - box.high[axis]) / 2
+            if self.period[axis] and 2 * gap > self.period[axis]:
+                gap = fabs(gap - self.period[axis] * rint(gap / self.period[axis]))
+            gap -= (high[axis] - low[axis] + box.high[axis] - box.low[axis]) / 2
+            if gap > 0:
+                total += gap * gap
+        return total <= chord * chord
+
+    cdef Py_ssize_t search(
+        self, const Node* box, double chord, const int64_t* only, int64_t* found,
+        Py_ssize_t at, Py_ssize_t count,
+    ) noexcept nogil:
+        """Append to ``found`` what may be within ``chord`` of ``box``, below node ``at``.
+
+        ``only`` is NULL, or the TILE subdomains that are wanted.
+        """
+        cdef const Node* node = &self.nodes[at]
+        cdef Py_ssize_t i
+        if node.last_subdomain < 0 or not self.near(node.low, node.high, box, chord):
+            return count
+        if only != NULL:
+            for i in range(TILE):
+                if node.first_subdomain <= only[i] <= node.last_subdomain:
+                    break
+            else:
+                return count
+        if at < self.leaves:
+            count = self.search(box, chord, only, found, 2 * at, count)
+            return self.search(box, chord, only, found, 2 * at + 1, count)
+        for i in range((at - self.leaves) * LEAF, min((at - self.leaves + 1) * LEAF, self.count)):
+            if self.near(&self.position[i, 0], &self.position[i, 0], box, chord):
+                found[count] = i
+                count += 1
+        return count
+
+    cdef double distance(self, int64_t a, int64_t b) noexcept nogil:
+        cdef double gap, total = 0
+        cdef int axis
+        for axis in range(3):
+            gap = self.position[a, axis] - self.position[b, axis]
+            if self.period[axis]:
+                gap -= self.period[axis] * rint(gap / self.period[axis])
+            total += gap * gap
+        if self.sphere:
+            return 2 * self.sphere * asin(min(sqrt(total) / (2 * self.sphere), 1.0))
+        return sqrt(total)
+
+    cdef Failure correlate(
+        self, const int64_t* which, Py_ssize_t count, double* rows, int width, bint inverse,
+        Buffer* work,
+    ) noexcept nogil:
+        """Multiply the rows of the observations ``which`` by L, or by its inverse.
+
+        L is the Cholesky factor of the errors' correlation, block by block.
+        """
+        cdef Py_ssize_t first, j, end = 0, start = 0
+        cdef int size, a, b, info
+        cdef int64_t* block
+        cdef double* factor
+        for first in range(count):
+            if first == end:
+                start = first
+                while end < count and self.subdomain[which[end]] == self.subdomain[which[first]]:
+                    end += 1
+            if self.scale[which[first]] == 0 or not self.leads(which, start, first):
+                continue
+            size = 0
+            for j in range(first, end):
+                size += self.group[which[j]] == self.group[which[first]]
+            if not reserve(work, <size_t>size * (size + 1)):
+                return NO_MEMORY
+            factor, block = work.data, <int64_t*>(work.data + <size_t>size * size)
+            size = 0
+            for j in range(first, end):
+                if self.group[which[j]] == self.group[which[first]]:
+                    block[size] = j
+                    size += 1
+            for a in range(size):
+                for b in range(a + 1):
+                    factor[<size_t>a * size + b] = exp(
+                        -self.distance(which[block[a]], which[block[b]]) / self.scale[which[first]]
+                    )
+            dpotrf("U", &size, factor, &size, &info)  # by rows, that is the lower triangle
+            for a in range(size):
+                if info or not factor[<size_t>a * (size + 1)] > 1e-5:
+                    return SINGULAR_ERRORS
+            substitute(factor, block, size, rows, width, inverse)
+        return FINE
+
+    cdef inline bint leads(
+        self, const int64_t* which, Py_ssize_t start, Py_ssize_t at
+    ) noexcept nogil:
+        """Whether observation ``at`` is the first of its group since ``start``."""
+        cdef Py_ssize_t j
+        for j in range(at - 1, start - 1, -1):
+            if self.group[which[j]] == self.group[which[at]]:
+                return False
+        return True
+
+    def colour(self, double[:, ::1] noise):
+        cdef int64_t[::1] everything = np.arange(self.count)
+        cdef Buffer work = Buffer(NULL, NULL, 0)
+        cdef Failure failure
+        with nogil:
+            failure = self.correlate(
+                &everything[0], self.count, &noise[0, 0], noise.shape[1], False, &work
+            )
+            free(work.block)
+        raise_for(failure)
+
+
+cdef void substitute(
+    const double* factor, const int64_t* block, int size, double* rows, int width, bint inverse
+) noexcept nogil:
+    cdef int step, a, b, m
+    cdef double* row
+    cdef const double* other
+    cdef double weight, diagonal
+    for step in range(size):
+        a = step if inverse else size - 1 - step
+        row, diagonal = rows + block[a] * width, factor[<size_t>a * (size + 1)]
+        for b in range(a):
+            other, weight = rows + block[b] * width, factor[<size_t>a * size + b]
+            weight = -weight if inverse else weight / diagonal
+            for m in range(width):
+                row[m] += weight * other[m]
+        weight = 1 / diagonal if inverse else diagonal
+        for m in range(width):
+            row[m] *= weight

@@ -1,0 +1,3 @@
+#define EXPORTED sweep_baseline
+#include "api.h"
+#include "sweep.h"

@@ -1,0 +1,114 @@
+"""The R-localized analysis that the ensemble filters share."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+from hpcda._kernels import dispatch, local
+from hpcda.analysis.localization import LocalizationSettings
+from hpcda.analysis.neighbours import Extents, Neighbourhood
+from hpcda.analysis.quadrature import letkf_rule, pi_rule
+from hpcda.analysis.sites import Sites, one_site, sites_of
+from hpcda.arrays import Floats
+from hpcda.errors import RunError
+from hpcda.grids.slab import Layout, Slab
+from hpcda.observations.block import Network
+from hpcda.schema import SettingError
+
+Transform = Literal["letkf", "enkf", "pi"]
+
+_CODES = {"letkf": 0, "enkf": 1, "pi": 2}
+
+
+class LocalAnalysis:
+    """Plans the exchanges and tiles, and calls the kernel on each slab. All of it is collective."""
+
+    def __init__(
+        self,
+        transform: Transform,
+        members: int,
+        layouts: Sequence[Layout],
+        localization: LocalizationSettings,
+        disjoint: bool,
+        mixes: bool = False,
+    ) -> None:
+        self._layout = layouts[0]
+        self._vertical = localization.vertical_radius is not None
+        if self._vertical and all(layout.levels is None for layout in layouts):
+            raise SettingError(
+                "localization.vertical_radius",
+                "has no effect, because no variable has a vertical coordinate. Remove it.",
+            )
+        self._chord = self._layout.grid.metric.chord(localization.reach)
+        self._extents = None if disjoint else Extents(layouts)
+        self._global = math.isinf(localization.reach) and not (disjoint or mixes or self._vertical)
+        self._sites: dict[tuple[Layout, int], Sites] = {}
+        self._neighbourhood: Neighbourhood | None = None
+        self._kernel = local.Analyser(
+            _CODES[transform],
+            members,
+            mixes,
+            pi_rule(44) if transform == "pi" else letkf_rule(),
+            pi_rule(28),
+            localization.across,
+            localization.upward,
+            self._chord,
+            disjoint,
+            0 if self._global else _krylov_rows(transform, members),
+            dispatch.chosen(),
+        )
+
+    def neighbourhood(self, network: Network) -> Neighbourhood:
+        """The plan for ``network``, kept for as long as the same object is passed."""
+        if self._neighbourhood is None or self._neighbourhood.own is not network:
+            self._neighbourhood = Neighbourhood(network, self._layout, self._extents, self._chord)
+        return self._neighbourhood
+
+    def update(
+        self,
+        slabs: Sequence[Slab],
+        network: Network,
+        rows: Floats,
+        inflation: float = 1.0,
+        everywhere: bool = True,
+        mixings: Sequence[local.Mixing] | None = None,
+    ) -> dict[str, int]:
+        """Analyse the slabs in place, from this rank's ``local.observation_rows``.
+
+        ``rows`` must already carry the ``inflation``; the state gets it here.
+        """
+        neighbourhood = self.neighbourhood(network)
+        rows = neighbourhood.share(rows)
+        counts = {"pi_fallbacks": 0, "local_analyses": 0, "local_observations": 0}
+        for number, slab in enumerate(slabs):
+            ny, nx, depth, members = slab.values.shape
+            shape = (1, ny * nx * depth) if self._global else (ny * nx, depth)
+            try:
+                found = self._kernel.update(
+                    slab.values.reshape(*shape, members),
+                    *self._sites_of(slab.layout, depth),
+                    neighbourhood.index,
+                    rows,
+                    inflation,
+                    everywhere,
+                    mixings[number] if mixings else None,
+                )
+            except (FloatingPointError, local.SingularErrors) as error:
+                raise RunError(f"the analysis broke down: {error or 'R is singular'}.") from None
+            for name, count in zip(counts, found, strict=True):
+                counts[name] += count * (ny * nx if self._global else 1)
+        return counts
+
+    def _sites_of(self, layout: Layout, rows: int) -> Sites:
+        if (layout, rows) not in self._sites:
+            sites = (
+                one_site(layout, rows) if self._global else sites_of(layout, rows, self._vertical)
+            )
+            self._sites[layout, rows] = sites
+        return self._sites[layout, rows]
+
+
+def _krylov_rows(transform: Transform, members: int) -> int:
+    """The most values of one site for which a Krylov solve each beats forming the matrix."""
+    ratio = {"letkf": 200, "enkf": 400, "pi": 400}[transform]
+    return max(2, members**2 // ratio)

@@ -1,0 +1,90 @@
+"""Settings that say which observations a point sees."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from hpcda.parallel.decomposition import Tiling
+from hpcda.schema import SettingError, setting
+
+#: The Gaussian taper is cut at this many length scales, where Gaspari-Cohn would reach zero.
+GAUSSIAN_CUT = 3.65
+
+_SHAPES = {"none": 0, "boxcar": 0, "gaspari-cohn": 1, "gaussian": 2}
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalizationSettings:
+    taper: Literal["gaspari-cohn", "gaussian", "boxcar", "none"] = setting(
+        "The weight that multiplies an observation's inverse error variance.", "gaspari-cohn"
+    )
+    radius: float | None = setting(
+        "Where the gaspari-cohn or boxcar taper ends: km on the sphere, else the grid's units.",
+        None,
+        above=0,
+    )
+    length_scale: float | None = setting(
+        "L in the gaussian taper exp(-d² / 2L²), which is cut at 3.65 L.", None, above=0
+    )
+    vertical_radius: float | None = setting(
+        "Where the vertical taper ends, in the vertical coordinate's units. It has the shape of "
+        "`taper`, or gaspari-cohn if that is none.",
+        None,
+        above=0,
+    )
+
+    def __post_init__(self) -> None:
+        needed = {"gaussian": "length_scale", "none": None}.get(self.taper, "radius")
+        for key in ("radius", "length_scale"):
+            if key != needed and getattr(self, key) is not None:
+                use = f"Use {needed} instead." if needed else "Remove it."
+                raise SettingError(key, f"has no effect with the {self.taper!r} taper. {use}")
+        if needed and getattr(self, needed) is None:
+            raise SettingError(
+                needed, f'is missing. The {self.taper!r} taper needs it; or set taper = "none".'
+            )
+
+    @property
+    def reach(self) -> float:
+        """The horizontal distance past which an observation has no weight."""
+        if self.length_scale is not None:
+            return GAUSSIAN_CUT * self.length_scale
+        return self.radius or math.inf
+
+    @property
+    def across(self) -> tuple[int, float]:
+        """The horizontal taper as the kernels take it."""
+        return _SHAPES[self.taper], self.reach
+
+    @property
+    def upward(self) -> tuple[int, float]:
+        """The vertical taper as the kernels take it."""
+        shape = "gaspari-cohn" if self.taper == "none" else self.taper
+        return _SHAPES[shape], self.vertical_radius or math.inf
+
+
+@dataclass(frozen=True, kw_only=True)
+class TileSettings:
+    size: tuple[int, ...] = setting(
+        "Grid points of a subdomain along each horizontal axis (y, x), or one number for both.",
+        (16,),
+        at_least=1,
+    )
+
+    def tile(self, shape: tuple[int, int]) -> Tiling:
+        """The subdomains of a grid of ``shape``."""
+        if not 1 <= len(self.size) <= 2:
+            raise SettingError("subdomains.size", "takes one number, or two: [y, x].")
+        if shape[0] == 1 and len(self.size) == 2 and self.size[0] != 1:
+            raise SettingError(
+                "subdomains.size", "has two numbers, but the grid has one axis. Give one."
+            )
+        return Tiling(shape, (self.size[0], self.size[-1]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubdomainSettings(TileSettings):
+    observations: Literal["overlapping", "disjoint"] = setting(
+        "Whether a subdomain sees every observation in reach, or only its own block.",
+        "overlapping",
+    )

@@ -1,0 +1,61 @@
+"""The Gaussian-mixture filter (Klimova, 2023), with weights for each subdomain."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hpcda._kernels import dispatch, local
+from hpcda.analysis.filters import Pi
+from hpcda.analysis.protocol import Outcome, Setup
+from hpcda.grids.slab import Slab
+from hpcda.observations.block import Observed
+from hpcda.parallel.random import Random
+from hpcda.schema import setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureSettings:
+    gamma: float = setting(
+        "Each member is the centre of a Gaussian with gamma² of the ensemble's covariance.",
+        0.8,
+        at_least=0.01,
+        at_most=1,
+    )
+    weight_blend: float = setting(
+        "The share of the likelihood weights; the rest is uniform.", 0.3, at_least=0, at_most=1
+    )
+
+
+class Mixture(Pi):
+    """``pi`` moves each Gaussian; the subdomain's own block then weighs and resamples them."""
+
+    sections: ClassVar[Mapping[str, type]] = {**Pi.sections, "analysis": MixtureSettings}
+    mixes = True
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._draws = Random(setup.seed, "resampling")
+        self._isa = dispatch.chosen()
+        self._subdomains = setup.layouts[0].decomposition.subdomains
+
+    def update(
+        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+    ) -> Outcome:
+        settings: MixtureSettings = self.setup.sections["analysis"]
+        network, gamma = observed.network, settings.gamma
+        rows, outcome = self.rows(observed, cycle, gamma * factor)
+        bounds = np.append(np.searchsorted(network.subdomain, self._subdomains), len(network))
+        index = self.local.neighbourhood(network).own_index
+        weights = local.mixture_weights(
+            index, rows, bounds, self.setup.members, gamma, settings.weight_blend, self._isa
+        )
+        parents = local.resample(weights, self._draws.uniform(cycle, self._subdomains))
+        mixings = []
+        for slab in slabs:
+            own = np.searchsorted(self._subdomains, slab.layout.subdomain)[:, None]
+            mixings.append(local.Mixing(gamma, weights, parents, own, np.ones(own.shape)))
+        outcome.counts = self.local.update(slabs, network, rows, factor, everywhere, mixings)
+        outcome.by_subdomain["effective_sample_size"] = 1 / np.square(weights).sum(axis=1)
+        return outcome

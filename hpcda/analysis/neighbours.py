@@ -1,0 +1,117 @@
+"""Bring each rank the observations of other ranks that reach its columns."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcda._kernels import local
+from hpcda.arrays import Array, Bools, Floats
+from hpcda.errors import InputError
+from hpcda.grids.metric import EARTH_RADIUS_KM, Metric
+from hpcda.grids.slab import Layout
+from hpcda.observations.block import PER_COLUMN, Network
+from hpcda.parallel.route import Route
+
+#: Observations with correlated errors in one block: the Cholesky factor is dense.
+LARGEST_CORRELATED_BLOCK = 5000
+
+
+class Extents:
+    """The bounding box of every rank's columns, as a centre and half-widths. Collective."""
+
+    def __init__(self, layouts: Sequence[Layout]) -> None:
+        world = layouts[0].decomposition.world
+        self.metric = layouts[0].grid.metric
+        mine = [_bounds(layout.positions) for layout in layouts if len(layout.positions)]
+        corners = np.concatenate([[c - h, c + h] for c, h in mine]) if mine else None
+        boxes = world.collect(None if corners is None else _bounds(corners))
+        others = [rank for rank, box in enumerate(boxes) if box and rank != world.rank]
+        self.ranks = np.array(others, np.int64)
+        self.boxes = np.array([boxes[rank] for rank in others]).reshape(-1, 2, 3)
+
+    def wanting(self, position: Floats, chord: float) -> tuple[Array, Array]:
+        """Pairs of another rank and a row of ``position`` that is within ``chord`` of its box."""
+        ranks, rows = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        if len(position):
+            centre, half = _bounds(position)
+            near = self._within(centre, self.boxes[:, 0], self.boxes[:, 1] + half, chord)
+            for rank, (centre, half) in zip(self.ranks[near], self.boxes[near], strict=True):
+                rows.append(np.flatnonzero(self._within(position, centre, half, chord)))
+                ranks.append(np.full(len(rows[-1]), rank))
+        return np.concatenate(ranks), np.concatenate(rows)
+
+    def _within(self, points: Floats, centre: Floats, half: Floats, chord: float) -> Bools:
+        gap = np.maximum(self.metric.separation(points, centre) - half, 0)
+        return np.square(gap).sum(axis=-1) <= (chord * (1 + 1e-6)) ** 2
+
+
+class Neighbourhood:
+    """A rank's own observations and those that reach it, merged in the global order. Collective.
+
+    Without ``extents`` a rank sees only its own.
+    """
+
+    def __init__(self, own: Network, layout: Layout, extents: Extents | None, chord: float) -> None:
+        world, metric = layout.decomposition.world, layout.grid.metric
+        self.own = self.network = own
+        self.own_index = self.index = index_of(own, metric)
+        self.correlated = bool(own.error_scale.any())
+        with world.together():
+            if self.correlated:
+                self._check_correlation(layout)
+        self._route = None
+        if extents is not None and world.size > 1:
+            self._route = Route(world, *extents.wanting(own.position, chord))
+            subdomain, key = (np.append(a, self._route.send(a)) for a in (own.subdomain, own.key))
+            self._slot = np.empty_like(key)
+            self._slot[np.lexsort((key, subdomain))] = np.arange(len(key))
+            arrays = (getattr(own, item.name) for item in dataclasses.fields(own))
+            self.network = Network(*map(self.share, arrays))
+            self.index = index_of(self.network, metric)
+
+    def share(self, rows: Array) -> Array:
+        """An array along the own observations, extended to the neighbourhood. Collective."""
+        if self._route is None:
+            return rows
+        merged = np.empty((len(self._slot), *rows.shape[1:]), rows.dtype)
+        merged[self._slot[len(rows) :]] = self._route.send(rows)
+        merged[self._slot[: len(rows)]] = rows
+        return merged
+
+    def _check_correlation(self, layout: Layout) -> None:
+        own = self.own.select(self.own.error_scale > 0)
+        blocks = np.column_stack([own.subdomain, own.group])
+        largest = np.unique(blocks, axis=0, return_counts=True)[1].max()
+        if largest > LARGEST_CORRELATED_BLOCK:
+            raise InputError(
+                f"observations.error_length_scale: one subdomain holds {largest} observations with "
+                f"correlated errors, and the limit is {LARGEST_CORRELATED_BLOCK}. Make "
+                "subdomains.size smaller, or thin the observations."
+            )
+        try:
+            self.own_index.colour(np.zeros((len(self.own), 1)))
+        except local.SingularErrors:
+            places = np.column_stack([blocks, own.position])
+            _, first, counts = np.unique(places, axis=0, return_index=True, return_counts=True)
+            y, x = layout.grid.coordinates(own.key[first[counts > 1]][:1] // PER_COLUMN)
+            near = f" near y = {y[0]:g}, x = {x[0]:g}" if len(y) else ""
+            raise InputError(
+                f"observations.error_length_scale: two observations of one type{near} have errors "
+                "that correlate fully, because they share a position or the scale is too long. "
+                "Merge repeats, give each level its own [[observations]] table, or shorten the "
+                "scale."
+            ) from None
+
+
+def index_of(network: Network, metric: Metric) -> local.Index:
+    """The kernels' search tree over a network."""
+    arrays = network.position, network.level, network.subdomain, network.group, network.error_scale
+    position, level, subdomain, group, scale = map(np.ascontiguousarray, arrays)
+    sphere = EARTH_RADIUS_KM if metric.spherical else 0.0
+    return local.Index(position, level, subdomain, group, scale, metric.periods, sphere)
+
+
+def _bounds(points: Floats) -> tuple[Floats, Floats]:
+    low, high = np.array([(axis.min(), axis.max()) for axis in points.T]).T
+    return (low + high) / 2, (high - low) / 2

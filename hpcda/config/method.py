@@ -1,0 +1,107 @@
+"""The table of analysis methods, and the settings that the chosen one reads."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hpcda import schema
+from hpcda.analysis.localization import TileSettings
+from hpcda.analysis.protocol import Method, Setup
+from hpcda.config.document import Config
+from hpcda.config.plugins import builtin
+from hpcda.errors import log
+from hpcda.grids.slab import Layout
+from hpcda.models.protocol import Model
+from hpcda.schema import SettingError, fold
+
+METHODS = {
+    "pi": "hpcda.analysis.filters:Pi",
+    "mixture": "hpcda.analysis.mixture:Mixture",
+    "letkf": "hpcda.analysis.filters:Letkf",
+    "enkf": "hpcda.analysis.filters:Enkf",
+}
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A method and its settings, before there is a grid to build it on."""
+
+    name: str
+    cls: type[Method]
+    seed: int
+    sections: Mapping[str, Any]
+
+    @property
+    def subdomains(self) -> TileSettings:
+        return self.sections["subdomains"]
+
+    @property
+    def reach(self) -> float:
+        """The distance past which an observation has no influence."""
+        return self.sections["localization"].reach if "localization" in self.sections else math.inf
+
+    def build(self, members: int, layouts: Sequence[Layout], model: Model | None = None) -> Method:
+        """Collective."""
+        return self.cls(Setup(self.seed, members, layouts, self.sections, model))
+
+
+def choose_method(config: Config, with_model: bool = False) -> Choice:
+    """Take ``[analysis]`` and the other sections of its method."""
+    name = config.choice("analysis", "method", METHODS)
+    cls = builtin(METHODS[name])
+    if cls.needs_model and not with_model:
+        raise SettingError(
+            "analysis.method",
+            f"is {name!r}, which runs a model. Use `hpcda run`, or another method.",
+        )
+    wanted = sections_of(name)
+    _drop_leftovers(config, name)
+    _refuse_other_methods_keys(config, name)
+    sections = {
+        section: config.section(section, kind, {"method": name} if section == "analysis" else None)
+        for section, kind in wanted.items()
+    }
+    return Choice(name, cls, config.seed, sections)
+
+
+def sections_of(name: str) -> dict[str, type]:
+    """The sections that a method reads. All are decomposed, so all read ``[subdomains]``."""
+    return {"subdomains": TileSettings, **builtin(METHODS[name]).sections}
+
+
+def _keys(name: str) -> set[tuple[str, str]]:
+    return {(s, key) for s, kind in sections_of(name).items() for key in schema.keys(kind)}
+
+
+def _drop_leftovers(config: Config, name: str) -> None:
+    """After ``--set analysis.method``, the file's keys for its own method only earn a warning."""
+    analysis = config.original.get("analysis")
+    written = schema.fold_keys(analysis, "analysis") if isinstance(analysis, Mapping) else {}
+    before = schema.match(written.get("method"), METHODS)
+    if before is None or before == name:
+        return
+    changed = {fold(key) for key in config.changes}
+    dropped = []
+    for section, key in sorted(_keys(before) - _keys(name)):
+        if f"{section}.{key}" not in changed and key in config.raw(section):
+            del config.raw(section)[key]
+            dropped.append(f"{section}.{key}")
+        if not config.raw(section):
+            config.discard(section)
+    if dropped:
+        log.warning("%s ignores these settings of %s: %s.", name, before, ", ".join(dropped))
+
+
+def _refuse_other_methods_keys(config: Config, name: str) -> None:
+    accepted = _keys(name) | {("analysis", "method")}
+    for section in sections_of(name):
+        for key in config.raw(section):
+            if (section, key) in accepted:
+                continue
+            if owners := [other for other in METHODS if (section, key) in _keys(other)]:
+                raise SettingError(
+                    f"{section}.{key}",
+                    f"has no effect with method {name!r}. Remove it, or choose "
+                    f"{' or '.join(owners[:4])}.",
+                )

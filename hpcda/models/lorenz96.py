@@ -1,0 +1,50 @@
+"""Lorenz (1996): dxᵢ/dt = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F on a ring, by fourth-order Runge-Kutta."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda._kernels import lorenz
+from hpcda.arrays import Floats
+from hpcda.grids.rectilinear import periodic_cells
+from hpcda.grids.slab import Layout, Slab
+from hpcda.models.protocol import Model
+from hpcda.parallel.gather import Halo
+from hpcda.parallel.random import Random
+from hpcda.schema import setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lorenz96Settings:
+    size: int = setting("The number of variables on the ring.", 40, at_least=4)
+    forcing: float = setting("F; the model is chaotic at 8.", 8.0)
+    dt: float = setting("The time step; 0.05 stands for six hours.", 0.05, above=0)
+
+
+class Lorenz96(Model):
+    Settings = Lorenz96Settings
+
+    def __init__(self, settings: Lorenz96Settings) -> None:
+        super().__init__(settings)
+        self.grid, self.dt = periodic_cells(1, settings.size), settings.dt
+
+    def bind(self, layouts: Sequence[Layout]) -> None:
+        # Wide enough for all four stages, so that a step needs one exchange.
+        self._halo = Halo(layouts[0].decomposition, ((0, 0), lorenz.HALO), (True, True))
+        self._index = self._halo.index.ravel()
+
+    def initial_state(self, layout: Layout, random: Random) -> Floats:
+        """Mean F/4 and variance F/2, which is near the attractor's."""
+        forcing = self.settings.forcing
+        draws = random.normal(0, layout.decomposition.columns, 1)
+        return forcing / 4 + math.sqrt(abs(forcing) / 2) * draws
+
+    def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
+        (slab,) = slabs
+        values = slab.entries
+        forcing = np.full(values.shape[1], self.settings.forcing)
+        for _ in range(steps):
+            values = lorenz.step96(values, self._halo.ghosts(values), self._index, forcing, self.dt)
+        slab.values = values.reshape(slab.values.shape)

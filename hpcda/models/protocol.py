@@ -1,0 +1,43 @@
+"""What every forecast model offers."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from hpcda.arrays import Floats
+from hpcda.grids.protocol import Grid
+from hpcda.grids.slab import Layout, Slab
+from hpcda.parallel.random import Random
+
+
+class Model:
+    """A model advances slabs, and knows no method.
+
+    The contract: a member's result depends on that member alone, and not on the decomposition
+    or on how the steps are split between calls.
+    """
+
+    #: The keys of ``[model]`` besides ``name``; the constructor takes an instance.
+    Settings: ClassVar[type]
+
+    grid: Grid
+    #: The time that one step covers, in the model's units.
+    dt: float
+    #: The values in each column.
+    rows: int = 1
+
+    def __init__(self, settings: Any) -> None:
+        self.settings = settings
+
+    def bind(self, layouts: Sequence[Layout]) -> None:
+        """Plan the exchanges for slabs of these layouts. Collective, and called once, first."""
+
+    def initial_state(self, layout: Layout, random: Random) -> Floats:
+        """Where a twin experiment's truth starts: (columns of the box, rows)."""
+        raise NotImplementedError
+
+    def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
+        """Take any number of members from step ``first`` through ``steps`` steps. Collective.
+
+        It may change each slab's values in place, or replace the array.
+        """
+        raise NotImplementedError
