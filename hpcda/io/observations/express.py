@@ -1,0 +1,225 @@
+"""From a file's own terms to the ensemble's: units, types, and the statuses that a reader sets."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from hpcda.arrays import Bools, Floats, Ints
+from hpcda.errors import InputError
+from hpcda.io.observations.records import MOST_TYPES, Labels, Records, Request
+from hpcda.io.observations.roles import fits
+from hpcda.io.units import Conversion, conversion, declared
+from hpcda.observations.table import Status, Table, Target
+from hpcda.parallel.random import Random
+
+T = TypeVar("T")
+
+_LEVEL_UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
+
+
+@dataclass(eq=False)
+class Part:
+    """Rows in the ensemble's terms, with no index yet. Their ``kind`` points into ``types``."""
+
+    table: Table
+    types: list[tuple[str, str | None]]  #: name and variable
+    notes: list[tuple[str, Ints]]
+    #: How many rows took their error from the settings.
+    defaulted: int
+
+
+def express(request: Request, records: Records, source: int, random: Random) -> Part:
+    """The rows of one part of file number ``source``."""
+    settings, count = request.source, len(records.line)
+    labels = records.types or Labels([_title(request)], np.zeros(count, np.int64))
+    if len(labels.names) > MOST_TYPES:
+        raise request.fail(f"has over {MOST_TYPES} types, the limit. Check columns.type.")
+    numbers = {}
+    for role in ("y", "x", "level", "time", "value", "error"):
+        found = records.numbers.get(role, np.full(count, np.nan))
+        numbers[role] = _known(found, () if role == "time" else settings.missing_values)
+    table = Table(
+        index=np.zeros(count, np.int64),
+        source=np.full(count, source),
+        line=records.line,
+        kind=labels.codes,
+        status=np.zeros(count, np.int64),
+        **numbers,  # type: ignore[arg-type]
+    )
+    if settings.predicted:
+        table.extra["predicted"] = _known(records.extra["predicted"], settings.missing_values)
+    types = [(name, settings.variable or _lookup(settings.types, name)) for name in labels.names]
+    variables = Labels([variable or "" for _, variable in types], labels.codes)
+    _mark(table, variables.where("".__eq__), Status.UNMAPPED_TYPE)
+    errors = [
+        _lookup(settings.error, name) if isinstance(settings.error, dict) else settings.error
+        for name in labels.names
+    ]
+    default = np.array(errors, np.float64)[labels.codes]
+    defaulted = int((np.isnan(table.error) & ~np.isnan(default)).sum())
+    for variable, target in request.targets.items():
+        if (rows := variables.where(variable.__eq__)).any():
+            _express_rows(request, records, table, rows, variable, target, default)
+    if settings.withheld:
+        _mark(table, _draws(table, random) < settings.withheld, Status.WITHHELD)
+    return Part(table, types, records.notes, defaulted)
+
+
+def _express_rows(
+    request: Request,
+    records: Records,
+    table: Table,
+    rows: Bools,
+    variable: str,
+    target: Target,
+    default: Floats,
+) -> None:
+    """Convert and judge the rows that observe one variable."""
+    settings, raw_error = request.source, table.error.copy()
+    scale = error_scale = Conversion()
+    # Supplied predictions are in the file's units, whatever the variable's are.
+    if not settings.predicted:
+        if settings.units and not declared(target.units):
+            raise request.fail(
+                f"`units` has no effect, because {variable!r} declares no units to convert to. "
+                "Remove it, or give the variable a units attribute."
+            )
+        units = settings.units or records.units.get("value")
+        scale = _conversion(request, units, target.units, f"values of {variable!r}", "units")
+        own = settings.units or records.units.get("error") or units
+        error_scale = _conversion(request, own, target.units, f"errors of {variable!r}", "units")
+    stated = scale if settings.units else Conversion()
+    with np.errstate(over="ignore"):
+        table.value[rows] = scale.values(table.value[rows])
+        error = error_scale.differences(table.error[rows])
+    table.error[rows] = np.where(np.isnan(error), stated.differences(default[rows]), error)
+
+    absent = ~np.isfinite(table.value)
+    if settings.predicted:
+        absent |= np.isnan(table.extra["predicted"]).any(axis=1)
+    if "kernel" in records.extra:
+        absent |= _column(request, records, table, rows, target, scale)
+    _mark(table, rows & absent, Status.MISSING_VALUE)
+    _mark(table, _place(request, records, table, rows, target), Status.MISSING_POSITION)
+    if records.flags:
+        accepted = settings.accepted_flags
+        good = records.good_flag if accepted is None else lambda flag: _accepts(accepted, flag)
+        _mark(table, rows & ~records.flags.where(good), Status.PROVIDER_FLAG)
+    if settings.valid_range:
+        low, high = stated.values(np.array(settings.valid_range))
+        _mark(table, rows & ((table.value < low) | (table.value > high)), Status.OUT_OF_RANGE)
+    _mark(table, rows & ~np.isfinite(table.error), Status.MISSING_ERROR)
+    if (wrong := rows & (table.status == Status.USED) & (table.error <= 0)).any():
+        row = np.argmax(wrong)
+        raise request.fail(
+            f"the error is {raw_error[row]:g}, but a standard deviation must be above zero. "
+            "Correct it, or list it in `missing_values` if it means missing.",
+            records.place(row),
+        )
+
+
+def _place(request: Request, records: Records, table: Table, rows: Bools, target: Target) -> Bools:
+    """Set the rows' coordinates, and return those that lack one."""
+    settings = request.source
+    for name, coordinate in ((target.y_name, table.y), (target.x_name, table.x)):
+        if name is None:
+            coordinate[rows] = 0.0
+    if target.spherical:
+        absurd = rows & ((np.abs(table.y) > 90) | (np.abs(table.x) > 720))
+        records.note("rejected, because the latitude or longitude is not on the globe", absurd)
+        table.y[absurd] = table.x[absurd] = np.nan
+    units = settings.level_units or records.units.get("level")
+    if settings.level is not None:
+        table.level[rows], units = settings.level, settings.level_units
+    elif records.level_kinds:
+        kind = "height" if target.level_kind == "depth" else target.level_kind
+        other = rows & ~records.level_kinds.where(lambda name: name == kind)
+        table.level[other], units = np.nan, units or _LEVEL_UNITS.get(kind or "")
+        if target.level_name and not settings.predicted:
+            records.note(f"rejected, because the level is not a {target.level_kind}", other)
+    if target.level_kind or target.level_name:
+        scale = _conversion(request, units, target.level_units, "levels", "level_units")
+        table.level[rows] = scale.values(table.level[rows])
+    else:
+        table.level[rows] = np.nan
+    lost = np.isnan(table.y) | np.isnan(table.x)
+    if target.level_name and not settings.predicted and "kernel" not in records.extra:
+        lost |= np.isnan(table.level)
+    return rows & lost
+
+
+def _column(
+    request: Request, records: Records, table: Table, rows: Bools, target: Target, scale: Conversion
+) -> Bools:
+    """A retrieval's operator, Σ w (1 − a) x_prior + Σ w a x; returns the rows that lack one."""
+    if target.level_kind != "pressure":
+        raise request.fail(
+            "holds columns on pressure levels, but the variable has no pressure coordinate. "
+            "Give it one, or supply the members' values with `predicted`."
+        )
+    pressure, weight, kernel, prior = (
+        _known(records.extra[name], request.source.missing_values)
+        for name in ("pressure", "weight", "kernel", "prior")
+    )
+    units = request.source.level_units or records.units["pressure"]
+    pressure = _conversion(request, units, target.level_units, "levels", "level_units").values(
+        pressure
+    )
+    if records.units["prior"] and not request.source.units:
+        scale = _conversion(request, records.units["prior"], target.units, "priors", "units")
+    # Levels below the ground are left out by a missing or zero weight, or a missing pressure.
+    padding = (weight == 0) | np.isnan(weight) & (np.isnan(pressure) | np.isnan(kernel))
+    terms = np.where(padding, 0.0, weight * (1 - kernel) * scale.values(prior) + 0 * pressure)
+    order = np.argsort(padding, axis=1, kind="stable")
+    for name, values in (("column_pressure", pressure), ("column_weight", weight * kernel)):
+        table.extra[name] = np.take_along_axis(np.where(padding, np.nan, values), order, axis=1)
+    table.extra["column_offset"] = terms.sum(axis=1)
+    return rows & (np.isnan(table.extra["column_offset"]) | padding.all(axis=1))
+
+
+def _conversion(
+    request: Request, old: str | None, new: str | None, what: str, key: str
+) -> Conversion:
+    try:
+        return conversion(old, new)
+    except InputError as error:
+        raise request.fail(
+            f"the {what} are in the wrong units: {error}. Convert the file, or set `{key}` if "
+            "its label is wrong."
+        ) from None
+
+
+def _known(values: Floats, missing: tuple[float, ...]) -> Floats:
+    """A copy with NaN for infinities and sentinels, which a file may hold in single precision."""
+    with np.errstate(over="ignore"):
+        sentinels = [*missing, *np.array(missing, np.float32).tolist()]
+    return np.where(np.isfinite(values) & ~np.isin(values, sentinels), values, np.nan)
+
+
+def _mark(table: Table, rows: Bools, status: Status) -> None:
+    """The first reason found is the one that is kept."""
+    table.status[rows & (table.status == Status.USED)] = status
+
+
+def _lookup(patterns: dict[str, T], name: str) -> T | None:
+    if name in patterns:
+        return patterns[name]
+    return next((value for pattern, value in patterns.items() if fits(name, pattern)), None)
+
+
+def _accepts(accepted: tuple[int | str, ...], flag: str) -> bool:
+    whole = flag.rstrip("0").rstrip(".,") if flag[-2:] in (".0", ",0") else flag
+    return any(fits(flag, str(item)) or whole == str(item) for item in accepted)
+
+
+def _title(request: Request) -> str:
+    """The one type of a file without types: the column, or else the file, that it comes from."""
+    return request.source.roles.get("value") or request.source.file[0].stem
+
+
+def _draws(table: Table, random: Random) -> Floats:
+    """A uniform number for each site, so that a station or a profile is withheld whole."""
+    y, x = ((np.nan_to_num(c) + 0.0).view(np.uint64) for c in (table.y, table.x))
+    site = (y ^ (y >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + x
+    return random.uniform(0, site.view(np.int64))

@@ -1,0 +1,187 @@
+"""Which of a file's columns is the value, which the latitude, and so on."""
+
+import fnmatch
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from hpcda.errors import suggest
+from hpcda.io.observations.records import Request
+from hpcda.io.observations.settings import ROLES, natural
+from hpcda.schema import fold
+
+_USUAL = {
+    "value": ["value", "analysis_value"],
+    "error": ["error", "value_unc", "analysis_uncertainty"],
+    "time": ["time", "datetime", "date_time", "observation_time", "timestamp", "date"],
+    "type": ["type", "obs_type", "kind", "variable"],
+    "flag": ["qcflag", "analysis_flag", "flag", "qc", "qc_flag", "quality_flag"],
+    "latitude": ["latitude", "lat", "sample_latitude"],
+    "longitude": ["longitude", "lon", "long", "sample_longitude"],
+    "pressure": ["pressure", "air_pressure", "plev"],
+    "height": ["altitude", "height", "sample_altitude"],
+    "depth": ["depth", "depthbelowwatersurface"],
+}
+_CLOCK = ("year", "month", "day", "hour", "minute", "second")
+#: The flags of NOAA's files, which are heeded without being asked for.
+NOAA_FLAGS = ("qcflag", "analysis_flag")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Columns, by their place in the file's list of names."""
+
+    columns: dict[str, int]
+    #: The time: one column, a date and a time of day, or year, month, day and so on.
+    clock: tuple[int, ...]
+    predicted: tuple[int, ...]
+
+    @property
+    def used(self) -> list[int]:
+        return sorted({*self.columns.values(), *self.clock, *self.predicted})
+
+
+def key(name: str) -> str:
+    """A column's name without its letter case, punctuation, or units in brackets."""
+    return re.sub(r"\W+", "_", split_units(name)[0].casefold()).strip("_")
+
+
+def split_units(name: str) -> tuple[str, str | None]:
+    """A heading such as "value (K)" as its name and its units."""
+    found = re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]", name.strip())
+    return (found[1].strip(), found[2].strip()) if found else (name.strip(), None)
+
+
+def noaa_flag_is_good(flag: str) -> bool:
+    """Of NOAA's three characters, anything but a full stop in the first means rejected."""
+    return not re.fullmatch(r"[^.](\..|.\.)", flag) or bool(re.fullmatch(r"\d\.\d", flag))
+
+
+def candidates(request: Request) -> dict[str, list[str]]:
+    """The names that each role may have in this file, best first."""
+    source, targets = request.source, list(request.targets.values())
+    sphere = targets[0].spherical
+    own = {
+        "y": [t.y_name for t in targets if t.y_name],
+        "x": [t.x_name for t in targets if t.x_name],
+        "level": [t.level_name for t in targets if t.level_name],
+    }
+    names = {role: list(_USUAL[role]) for role in ("value", "error", "time")}
+    names["value"] += [source.variable] if source.variable else []
+    for role, geographic in (("y", "latitude"), ("x", "longitude")):
+        if own[role]:
+            # On a curvilinear grid, x and y are indices and must not be taken for degrees.
+            plain = [name for name in own[role] if not (sphere and name in ("x", "y"))]
+            usual = _USUAL[geographic] if sphere else [role, *_USUAL[geographic]]
+            names[role] = plain + usual + own[role]
+    kinds = [t.level_kind for t in targets if t.level_kind]
+    if (kinds or own["level"]) and source.level is None:
+        names["level"] = [*own["level"], "level", *(n for k in kinds for n in _USUAL.get(k, []))]
+    if source.types or "type" in source.roles:
+        names["type"] = _USUAL["type"]
+    asked = source.accepted_flags is not None
+    names["flag"] = _USUAL["flag"] if asked else list(NOAA_FLAGS)
+    aliases = {fold(name): role for role, found in own.items() for name in found}
+    for word, name in source.roles.items():
+        role = word if word in ROLES else aliases.get(word)
+        if role is None:
+            known = [*ROLES, "longitude", "latitude", *aliases]
+            raise request.fail(f"columns.{word} is not a role. {suggest(word, known)}")
+        if role not in names:
+            raise request.fail(f"columns.{word} has no effect: the grid has no such axis.")
+        names[role] = [name] if name else []
+    return names
+
+
+def assign(
+    request: Request,
+    names: Sequence[str],
+    hints: Mapping[str, Sequence[str]] | None = None,
+    optional: Sequence[str] = (),
+) -> Roles:
+    """Find each role among ``names``. ``hints`` are the format's own names, tried last."""
+    source, wanted = request.source, candidates(request)
+    keys = [key(name) for name in names]
+    given = set(source.columns.values())
+    columns = {}
+    for role, options in wanted.items():
+        explicit = not options or (len(options) == 1 and options[0] in given)
+        options = options if explicit else [*options, *(hints or {}).get(role, ())]
+        found = next((at for name in options if (at := _find(name, names, keys))), [])
+        if len(found) > 1:
+            raise request.fail(f"has {len(found)} columns named {names[found[0]]!r}. Rename one.")
+        if found:
+            columns[role] = found[0]
+        elif explicit and options:
+            raise request.fail(f"has no column {options[0]!r}. {suggest(options[0], names)}")
+        elif role not in optional and _needed(request, role):
+            label = _label(request, role)
+            listed = ", ".join(name[:40] for name in names[:50])
+            raise request.fail(
+                f"has no column for the {label} (it has: {listed}). "
+                f'Name it with columns = {{ {label} = "..." }}.'
+                + (f" Or give all rows one `{role}`." if role in ("level", "error") else "")
+            )
+    if "flag" in source.roles and "flag" in columns and source.accepted_flags is None:
+        raise request.fail("columns.flag needs `accepted_flags`, the flags that mean good.")
+    clock = _clock(columns.pop("time", None), keys, "time" in source.roles)
+    return Roles(columns, clock, _predicted(request, names, columns))
+
+
+def _find(name: str, names: Sequence[str], keys: Sequence[str]) -> list[int]:
+    exact = [i for i, other in enumerate(names) if other == name]
+    folded = key(name)
+    return exact or [i for i, other in enumerate(keys) if other == folded and other]
+
+
+def _needed(request: Request, role: str) -> bool:
+    source = request.source
+    if role == "level":
+        return not source.predicted and any(t.level_name for t in request.targets.values())
+    if role == "error":
+        return source.error is None
+    if role == "flag":
+        return source.accepted_flags is not None
+    return role != "time"
+
+
+def _label(request: Request, role: str) -> str:
+    sphere = any(target.spherical for target in request.targets.values())
+    return {"y": "latitude", "x": "longitude"}.get(role, role) if sphere else role
+
+
+def _clock(time: int | None, keys: list[str], explicit: bool) -> tuple[int, ...]:
+    if time is not None and keys[time] == "time" and "date" in keys:
+        return keys.index("date"), time
+    if explicit or (time is not None and keys[time] not in ("time", "date")):
+        return () if time is None else (time,)
+    for prefix in ("", "sample_"):
+        parts = []
+        for word in _CLOCK:
+            at = [i for i, name in enumerate(keys) if name in (prefix + word, f"{prefix}{word}s")]
+            if not at:
+                break
+            parts.append(at[0])
+        if len(parts) >= (3 if time is None else 5):
+            return tuple(parts)
+    return () if time is None else (time,)
+
+
+def _predicted(request: Request, names: Sequence[str], columns: dict[str, int]) -> tuple[int, ...]:
+    pattern = request.source.predicted
+    if not pattern:
+        return ()
+    found = matching("predicted*" if pattern is True else pattern, names)
+    return tuple(i for i in found if i not in columns.values())
+
+
+def matching(pattern: str, names: Sequence[str]) -> list[int]:
+    """The places of the names that fit a pattern, in natural order."""
+    found = [i for i, name in enumerate(names) if fits(name, pattern)]
+    return sorted(found, key=lambda i: natural(names[i].casefold()))
+
+
+def fits(name: str, pattern: str) -> bool:
+    """Whether a name fits a pattern with * and ?, in any letter case."""
+    name, pattern = name.casefold(), pattern.strip().casefold()
+    return name == pattern or fnmatch.fnmatchcase(name, pattern)
