@@ -15,6 +15,8 @@ class Axis:
 
     points: Floats
     period: float = 0.0
+    #: How well the points are known: a value this close to one is on it.
+    tolerance: float = 0.0
 
     def bracket(self, values: Floats) -> tuple[Bools, Ints, Ints, Floats]:
         """Whether each value is on the axis, its two neighbours, and the upper one's weight."""
@@ -23,15 +25,36 @@ class Axis:
             zero = np.zeros(len(values), np.int64)
             return np.ones(len(values), bool), zero, zero, np.zeros(len(values))
         if self.period:
-            values = values - self.period * np.floor((values - points[0]) / self.period)
-            points = np.append(points, points[0] + self.period)
+            end = points[0] + self.period
+            values = np.clip(wrapped(values, points[0], self.period), points[0], end)
+            if points[-1] < end:  # else the file repeats its first point
+                points = np.append(points, end)
         low = np.clip(np.searchsorted(points, values, side="right") - 1, 0, len(points) - 2)
-        weight = (values - points[low]) / (points[low + 1] - points[low])
+        weight = fraction(values, points[low], points[low + 1], self.tolerance)
         return (weight >= 0) & (weight <= 1), low, (low + 1) % count, weight
 
 
+def wrapped(values: Floats, start: float, period: float) -> Floats:
+    """``values`` moved by whole periods to between ``start`` and ``start + period``."""
+    return values - period * np.floor((values - start) / period)
+
+
+def fraction(values: Floats, low: Floats, high: Floats, tolerance: float | Floats) -> Floats:
+    """How far ``values`` lie from ``low`` to ``high``; exactly 0 or 1 within ``tolerance``."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        weight = (values - low) / (high - low)
+    to_low, to_high = np.abs(values - low), np.abs(values - high)
+    weight[to_low <= tolerance] = 0.0
+    weight[(to_high <= tolerance) & (to_high < to_low)] = 1.0
+    return weight
+
+
 class RectilinearGrid:
-    """Bilinear interpolation between the points of ``y`` and ``x``."""
+    """Bilinear interpolation between the points of ``y`` and ``x``.
+
+    A global grid whose last row is within one spacing of a pole is closed there: a point beyond
+    that row lies between it and the same row on the far side.
+    """
 
     def __init__(self, y: Axis, x: Axis, spherical: bool = False) -> None:
         self.y, self.x = y, x
@@ -43,15 +66,36 @@ class RectilinearGrid:
         return self.y.points[j], self.x.points[i]
 
     def locate(self, y: Floats, x: Floats) -> Located:
+        if self.metric.spherical and not self.x.period:
+            x = wrapped(x, (self.x.points[0] + self.x.points[-1]) / 2 - 180, 360.0)
         on_y, j0, j1, v = self.y.bracket(y)
         on_x, i0, i1, u = self.x.bracket(x)
         nx = self.shape[1]
-        return Located(
+        found = Located(
             inside=on_y & on_x,
             nearest=np.where(v > 0.5, j1, j0) * nx + np.where(u > 0.5, i1, i0),
             columns=np.stack([j0 * nx + i0, j0 * nx + i1, j1 * nx + i0, j1 * nx + i1], axis=1),
             weights=np.stack([(1 - v) * (1 - u), (1 - v) * u, v * (1 - u), v * u], axis=1),
         )
+        if self.metric.spherical and self.x.period and not on_y.all():
+            self._cross_pole(found, y, x, sign=-1)
+            self._cross_pole(found, y, x, sign=1)
+        return found
+
+    def _cross_pole(self, found: Located, y: Floats, x: Floats, sign: int) -> None:
+        row = self.shape[0] - 1 if sign > 0 else 0
+        edge, before = sign * self.y.points[row], sign * self.y.points[row - sign]
+        if 90 - edge > 1.01 * (edge - before):
+            return
+        cap = np.flatnonzero(~found.inside & (sign * y > edge) & (sign * y <= 90))
+        v = (sign * y[cap] - edge) / (2 * (90 - edge))
+        _, i0, i1, u = self.x.bracket(x[cap])
+        _, k0, k1, w = self.x.bracket(x[cap] + 180)
+        start = row * self.shape[1]
+        found.inside[cap] = True
+        found.nearest[cap] = start + np.where(u > 0.5, i1, i0)
+        found.columns[cap] = start + np.stack([i0, i1, k0, k1], axis=1)
+        found.weights[cap] = np.stack([(1 - v) * (1 - u), (1 - v) * u, v * (1 - w), v * w], axis=1)
 
 
 def periodic_cells(ny: int, nx: int) -> RectilinearGrid:

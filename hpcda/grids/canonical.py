@@ -1,0 +1,65 @@
+"""Turn coordinates in a file's order into a grid whose index space ascends."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcda.arrays import Floats, Ints
+from hpcda.grids.curvilinear import CurvilinearGrid
+from hpcda.grids.protocol import Grid
+from hpcda.grids.rectilinear import Axis
+from hpcda.grids.unstructured import UnstructuredGrid, curve_order
+
+
+class Ordered(NamedTuple):
+    """A grid, and the place in the given coordinates of each of its rows and columns."""
+
+    grid: Grid
+    y: Ints
+    x: Ints
+
+
+def plain_axis(values: Floats, tolerance: float, periodic: bool = False) -> tuple[Axis, Ints]:
+    """An axis and its order. A periodic one closes with the mean of its two end spacings."""
+    order = np.argsort(values, kind="stable")
+    points, period = values[order], 0.0
+    if periodic and len(points) > 1:
+        period = points[-1] - points[0] + (points[1] - points[0] + points[-1] - points[-2]) / 2
+    return Axis(points, float(period), tolerance), order
+
+
+def longitude_axis(values: Floats, tolerance: float, periodic: bool = False) -> tuple[Axis, Ints]:
+    """A full circle starts at its lowest longitude; a region starts east of its widest gap."""
+    order = np.argsort(values, kind="stable")
+    points = values[order]
+    gaps = np.diff(points, append=points[0] + 360)
+    if periodic or gaps[-1] < 0 or (len(gaps) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]):
+        return Axis(points, 360.0, tolerance), order
+    start = (int(np.argmax(gaps)) + 1) % len(points)
+    points = np.concatenate([points[start:], points[:start] + 360])
+    return Axis(points, 0.0, tolerance), np.roll(order, -start)
+
+
+def drift(values: Floats, axis: int, degrees: bool = False) -> float:
+    """The typical step of two-dimensional coordinates along an axis."""
+    steps = np.diff(values, axis=axis)
+    steps = steps[np.isfinite(steps)]
+    if degrees:
+        steps = (steps + 180) % 360 - 180
+    return float(np.median(steps)) if steps.size else 0.0
+
+
+def curvilinear(
+    y: Floats, x: Floats, spherical: bool, tolerance: float, flips: tuple[bool, bool]
+) -> Ordered:
+    """A grid from coordinates (ny, nx), reversed along the axes that ``flips`` marks."""
+    rows, columns = (np.arange(n)[:: -1 if f else 1] for n, f in zip(y.shape, flips, strict=True))
+    key = np.ix_(rows, columns)
+    return Ordered(CurvilinearGrid(y[key], x[key], spherical, tolerance), rows, columns)
+
+
+def unstructured(y: Floats, x: Floats, spherical: bool, tolerance: float) -> Ordered:
+    """A grid from a list of points, ordered so that a subdomain's points are close together."""
+    order = curve_order(y, x)
+    grid = UnstructuredGrid(y[None, order], x[None, order], spherical, tolerance)
+    return Ordered(grid, np.zeros(1, np.int64), order)

@@ -1,0 +1,74 @@
+"""Masks, the log transform and bounds: what the settings do to values around an analysis."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from hpcda.arrays import Floats
+from hpcda.io.ensemble.coding import UNBOUNDED
+from hpcda.io.ensemble.model import Ensemble, Field
+from hpcda.io.ensemble.view import PIECE
+
+
+def _parts(field: Field, slabs: list[Floats]) -> Iterator[Floats]:
+    """Views (columns, rows, members) that cover a field, each of bounded size."""
+    slab = slabs[field.slab]
+    values = slab.reshape(-1, *slab.shape[2:])[:, field.rows]
+    step = max(1, PIECE // (values.shape[1] * values.shape[2]))
+    return (values[start : start + step] for start in range(0, len(values), step))
+
+
+def unify_masks(field: Field, slabs: list[Floats]) -> tuple[int, int]:
+    """Mask in all members what any lacks; counts the cells that all lack, and that some do."""
+    masked = partly = 0
+    for part in _parts(field, slabs):
+        missing = np.isnan(part)
+        if missing.any():
+            anywhere, everywhere = missing.any(axis=2), int(missing.all(axis=2).sum())
+            part[anywhere] = np.nan
+            masked, partly = masked + everywhere, partly + int(anywhere.sum()) - everywhere
+    return masked, partly
+
+
+@contextmanager
+def logarithms(ensemble: Ensemble, slabs: list[Floats]) -> Iterator[dict[str, int]]:
+    """Hold the fields that ask for it as logarithms; gives their cells that are not positive.
+
+    Those cells are masked meanwhile. They, and values that the block leaves alone, come back
+    with their exact bits.
+    """
+    fields = [field for field in ensemble.fields if field.logarithmic]
+    priors = {field: [part.copy() for part in _parts(field, slabs)] for field in fields}
+    counts = {field.name: 0 for field in fields}
+    for field in fields:
+        for part, prior in zip(_parts(field, slabs), priors[field], strict=True):
+            part[...] = _logarithm(prior)
+            counts[field.name] += int((prior <= 0).any(axis=2).sum())
+    yield counts
+    for field in fields:
+        for part, prior in zip(_parts(field, slabs), priors.pop(field), strict=True):
+            analysis = np.ascontiguousarray(part)
+            untouched = np.isnan(analysis) | (analysis == _logarithm(prior))
+            with np.errstate(over="ignore"):
+                part[...] = np.where(untouched, prior, np.exp(analysis))
+
+
+def _logarithm(values: Floats) -> Floats:
+    return np.log(np.where((values > 0).all(axis=2, keepdims=True), values, np.nan))
+
+
+def clip(field: Field, slabs: list[Floats]) -> int:
+    """Bring a field within its bounds; counts the members' values that were outside."""
+    count = 0
+    if field.bounds != UNBOUNDED:
+        for part in _parts(field, slabs):
+            count += int(np.count_nonzero((part < field.bounds[0]) | (part > field.bounds[1])))
+            np.clip(part, *field.bounds, out=part)
+    return count
+
+
+def not_finite(field: Field, slabs: list[Floats]) -> int:
+    """Count the cells at which some member is NaN or infinite."""
+    flags = (np.isfinite(part) for part in _parts(field, slabs))
+    return sum(int((~each.all(axis=2)).sum()) for each in flags if not each.all())

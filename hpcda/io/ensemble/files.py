@@ -1,0 +1,82 @@
+"""Which files make the ensemble."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpcda.errors import InputError, suggest
+from hpcda.io.netcdf import opened, require_whole
+
+
+def expand(patterns: Sequence[Path]) -> list[Path]:
+    """The files that paths and patterns name; a pattern's come in natural order."""
+    files: dict[str, Path] = {}
+    for pattern in patterns:
+        for path in _matches(pattern):
+            if (real := os.path.realpath(path)) in files:
+                raise InputError(
+                    f"ensemble.files names one file twice: {files[real]} and {path}. Keep one."
+                )
+            files[real] = path
+    return list(files.values())
+
+
+def _matches(pattern: Path) -> list[Path]:
+    if pattern.is_dir():
+        raise InputError(
+            f"ensemble.files: {pattern} is a folder. Give a pattern, such as {pattern / '*.nc'}."
+        )
+    if os.path.lexists(pattern):
+        return [pattern]
+    folder = next((parent for parent in pattern.parents if parent.is_dir()), Path())
+    names = glob.glob(str(pattern.relative_to(folder)), root_dir=folder, recursive=True)
+    if not names:
+        raise InputError(
+            f"ensemble.files: no file matches {pattern}. Paths start at the configuration's folder."
+        )
+    return [folder / name for name in sorted(names, key=_natural)]
+
+
+def _natural(name: str) -> tuple[list[str | int], str]:
+    parts = re.split(r"(\d+)", name)
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], name
+
+
+def by_variables(
+    files: Sequence[Path], variables: Sequence[str]
+) -> dict[tuple[str, ...], list[Path]]:
+    """The files that hold each set of variables, as when winds and tracers are stored apart."""
+    groups: dict[tuple[str, ...], list[Path]] = {}
+    seen: set[str] = set()
+    for path in files:
+        require_whole(path)
+        with opened(path) as dataset:
+            held = tuple(name for name in variables if name in dataset.variables)
+            seen.update(dataset.variables)
+        if path == files[0] and len(held) == len(variables):
+            return {held: list(files)}  # the ranks check the others between them
+        groups.setdefault(held, []).append(path)
+    for name in variables:
+        if name not in seen:
+            raise InputError(f"{files[0]}: has no variable {name!r}. {suggest(name, sorted(seen))}")
+    if () in groups:
+        raise InputError(
+            f"{groups[()][0]}: has none of the variables {', '.join(variables)}. "
+            "Leave it out of ensemble.files."
+        )
+    for held, paths in groups.items():
+        for other, others in groups.items():
+            if set(held) & set(other) and (lacking := sorted(set(other) - set(held))):
+                raise InputError(
+                    f"{paths[0]}: has no variable {lacking[0]!r}, which {others[0]} has. "
+                    "Every member needs every variable."
+                )
+    return groups
+
+
+def output_names(files: Sequence[Path]) -> dict[Path, Path]:
+    """Each file's path from the files' common folder."""
+    common = os.path.commonpath([os.path.abspath(path.parent) for path in files])
+    return {path: Path(os.path.relpath(path, common)) for path in files}

@@ -1,0 +1,39 @@
+"""Refuse an ensemble that cannot fit, before any of it is read."""
+
+import os
+import resource
+from pathlib import Path
+
+from hpcda.errors import InputError
+from hpcda.parallel.world import World
+
+_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def capacity(world: World) -> int:
+    """The bytes that all ranks have between them. Collective."""
+    node = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for name in _LIMIT_FILES:
+        try:
+            node = min(node, int(Path(name).read_text()))
+        except (OSError, ValueError):
+            continue
+    share = node // world.ranks_on_node()
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return int(world.reduce(share if limit == resource.RLIM_INFINITY else min(share, limit), "sum"))
+
+
+def needed(values: int, members: int) -> int:
+    """The bytes for ``values`` in each member, with their prior and analysis moments."""
+    return 8 * values * (members + 5)
+
+
+def require_room(path: Path, values: int, members: int, available: int) -> None:
+    """Raise unless ``members`` of ``values`` each fit in ``available`` bytes."""
+    if needed(values, members) > available:
+        raise InputError(
+            f"{path}: {members} members of {values:,} values need "
+            f"{needed(values, members) / 2**30:,.1f} GiB of memory, and the ranks have "
+            f"{available / 2**30:,.1f} GiB. Run on more nodes, or analyse less with "
+            "ensemble.variables and ensemble.select."
+        )

@@ -1,0 +1,90 @@
+"""The ``[ensemble]`` and ``[grid]`` tables of an analysis of files."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcda.errors import suggest
+from hpcda.schema import SettingError, setting
+
+_RANGE = re.compile(r"\s*(-?\d+)?\s*(?:(:)\s*(-?\d+)?\s*(?::\s*([1-9]\d*)\s*)?)?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnsembleSettings:
+    files: tuple[Path, ...] = setting(
+        "The members' netCDF files: a path, a pattern (taken in natural order) or a list."
+    )
+    variables: tuple[str, ...] = setting("The variables to analyse.")
+    member_dimension: str | None = setting(
+        "The dimension along which the members lie, where a file holds several.", None
+    )
+    select: dict[str, int | str] = setting(
+        'The part of the files to use: an index or "start:stop" for each dimension, from 0.', {}
+    )
+    bounds: dict[str, tuple[float, ...]] = setting(
+        "[lowest, highest] by variable, to which the analysis is clipped; inf leaves a side open.",
+        {},
+    )
+    log_transform: tuple[str, ...] = setting(
+        "Positive variables that are analysed as their logarithms.", ()
+    )
+
+    def __post_init__(self) -> None:
+        for key in ("files", "variables"):
+            if not getattr(self, key):
+                raise SettingError(key, "is empty. Give at least one.")
+        if len(set(self.variables)) < len(self.variables):
+            raise SettingError("variables", "names a variable twice. Keep one.")
+        for key in ("bounds", "log_transform"):
+            for name in getattr(self, key):
+                if name not in self.variables:
+                    advice = suggest(name, self.variables)
+                    raise SettingError(key, f"names {name!r}, which is not analysed. {advice}")
+        for name, pair in self.bounds.items():
+            if len(pair) != 2 or pair[0] >= pair[1]:
+                raise SettingError(
+                    f"bounds.{name}", "must be [lowest, highest], such as [0, 1] or [0, inf]."
+                )
+        for name in self.select:
+            self.selection(name)
+
+    def selection(self, dimension: str) -> int | slice:
+        """What ``select`` takes from a dimension."""
+        choice = self.select.get(dimension, ":")
+        if isinstance(choice, int):
+            return choice
+        match = _RANGE.fullmatch(choice)
+        if not match or not choice.strip():
+            raise SettingError(
+                f"select.{dimension}", f'must be an index or "start:stop", not {choice!r}.'
+            )
+        if not match[2]:
+            return int(match[1])
+        return slice(*(int(part) if part else None for part in match.group(1, 3, 4)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridSettings:
+    periodic: tuple[str, ...] = setting(
+        "The horizontal axes that close on themselves. A full circle of longitude needs no entry.",
+        (),
+    )
+    longitude: tuple[str, ...] = setting(
+        "The longitude variable, where it is not recognised; one for each staggered grid.", ()
+    )
+    latitude: tuple[str, ...] = setting("The latitude variable, likewise.", ())
+    x: tuple[str, ...] = setting(
+        "The x variable or dimension of a plane grid; distances are then in its units.", ()
+    )
+    y: tuple[str, ...] = setting("The y variable or dimension of a plane grid, likewise.", ())
+    vertical: tuple[str, ...] = setting(
+        'The vertical coordinate: a variable, or several that are summed, such as ["PH", "PHB"].',
+        (),
+    )
+
+    def __post_init__(self) -> None:
+        if (self.longitude or self.latitude) and (self.x or self.y):
+            raise SettingError(
+                "x" if self.x else "y", "cannot be given with longitude or latitude. Keep one pair."
+            )

@@ -1,0 +1,99 @@
+"""From a routed table and the members to what an analysis sees."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda._kernels import rows as kernels
+from hpcda.arrays import Array, Floats, Ints
+from hpcda.grids.slab import Slab
+from hpcda.observations.block import Network, Observed, arrange
+from hpcda.observations.operators import (
+    Quantity,
+    build_probes,
+    localization_levels,
+    predict,
+    predict_prior,
+)
+from hpcda.observations.placement import Placed
+from hpcda.observations.quality import QualitySettings, merge, screen
+from hpcda.observations.sampler import Probe
+from hpcda.observations.table import Catalogue, Table
+
+
+@dataclass(eq=False)
+class Assembled:
+    """This rank's table after screening, and the block of it that is to be assimilated."""
+
+    table: Table
+    observed: Observed
+    rows: Ints  #: the table's row for each observation of the block
+    probes: Sequence[Probe]  #: these index the table, so they cover withheld rows too
+    prior_mean: Floats  #: along the table; NaN where there is no prediction
+    prior_spread: Floats
+
+    def fit(self, slabs: Sequence[Slab]) -> tuple[Floats, Floats]:
+        """The mean and spread that ``slabs`` predict along the table. Collective."""
+        return _mean_and_spread(predict(self.table, self.probes, slabs))
+
+    def along_table(self, values: Floats) -> Floats:
+        """An array along the block as one along the table, with NaN in the other rows."""
+        result = np.full((len(self.table), *values.shape[1:]), np.nan)
+        result[self.rows] = values
+        return result
+
+
+def assemble(
+    placed: Placed,
+    catalogue: Catalogue,
+    quantities: Mapping[str, Quantity],
+    slabs: Sequence[Slab],
+    quality: QualitySettings,
+    error_scales: Sequence[float],
+) -> Assembled:
+    """Predict, screen and order the rows of :meth:`Placed.routed`. Collective.
+
+    ``error_scales`` is the correlation length of each ``[[observations]]`` table; 0 for none.
+    """
+    table, layout = placed.table, slabs[0].layout
+    probes = build_probes(placed, catalogue, quantities, slabs)
+    predicted = predict_prior(table, probes, slabs)
+    mean, spread = _mean_and_spread(predicted)
+    subdomain, column = placed.subdomain(layout.decomposition.tiling), placed.column
+    screen(layout.decomposition.world, table, catalogue, quality, subdomain, column, mean, spread)
+    merged = merge(table, catalogue, quality, subdomain, column)
+
+    rows, value, error = merged.rows, merged.value, merged.error
+    source = np.array([kind.table for kind in catalogue.kinds], np.int64)[table.kind[rows]]
+    # Everything that a row says breaks ties before its place in the file does.
+    contents = (array[rows] for array in (table.y, table.x, table.level, table.time))
+    ties: list[Array] = [source, table.kind[rows], value, error, *contents]
+    order, key = arrange(subdomain[rows], column[rows], *ties, mean[rows], table.index[rows])
+    rows = rows[order]
+    network = Network(
+        subdomain=subdomain[rows],
+        key=key,
+        position=layout.grid.metric.embed(placed.y[rows], placed.x[rows]),
+        level=localization_levels(table, catalogue, quantities)[rows],
+        error=error[order],
+        error_scale=np.asarray(error_scales, np.float64)[source[order]],
+        group=table.kind[rows],
+    )
+    in_block = np.full(len(table), -1)
+    in_block[rows] = np.arange(len(rows))
+    # No one probe predicts a superobservation.
+    operators = [] if quality.superobservations is not None else probes
+    observed = Observed(
+        network,
+        value[order],
+        merged.average(predicted)[order],
+        [dataclasses.replace(probe, index=in_block[probe.index]) for probe in operators],
+    )
+    return Assembled(table, observed, rows, probes, mean, spread)
+
+
+def _mean_and_spread(predicted: Floats) -> tuple[Floats, Floats]:
+    mean, variance = kernels.moments(predicted)
+    return mean, np.sqrt(variance)
