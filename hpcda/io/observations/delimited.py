@@ -13,11 +13,10 @@ import pyarrow.csv
 from hpcda.arrays import Floats, Ints
 from hpcda.io.observations import cells, times
 from hpcda.io.observations.header import is_comment, read_header
-from hpcda.io.observations.records import Labels, Records, Request
+from hpcda.io.observations.records import NUMERIC, Labels, Records, Request
 from hpcda.io.observations.roles import key, noaa_flag_is_good
 from hpcda.io.text import blocks
 
-_NUMERIC = ("value", "error", "y", "x", "level")
 _RULE = re.compile(r"[\s\"|,;:+]*(?:[-=_]{3}[-=_\s|,;:+]*)?")
 
 
@@ -38,7 +37,7 @@ class DelimitedSheet:
         if request.source.predicted:
             request.check_members(len(roles.predicted), "its columns")
         _, columns = self._columns(0, first)
-        numeric = [columns[at] for role, at in roles.columns.items() if role in _NUMERIC]
+        numeric = [columns[at] for role, at in roles.columns.items() if role in NUMERIC]
         numeric += [columns[at] for at in roles.predicted]
         self.mark = cells.decimal_mark(numeric, self.header.delimiter)
         self.day_first = None
@@ -49,7 +48,7 @@ class DelimitedSheet:
         line, columns = self._columns(part, self.blocks[part].read())
         records, header = Records(line, good_flag=noaa_flag_is_good), self.header
         for role, at in header.roles.columns.items():
-            if role in _NUMERIC:
+            if role in NUMERIC:
                 records.numbers[role] = self._numbers(columns, at, role, records)
                 records.units[role] = header.units[at]
             elif role == "type":

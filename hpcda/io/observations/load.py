@@ -1,13 +1,13 @@
 """Read every ``[[observations]]`` table's files, each rank its own share."""
 
 import dataclasses
-import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hpcda.arrays import Array
 from hpcda.errors import InputError, log, suggest
+from hpcda.io.ensemble.memory import capacity
 from hpcda.io.observations.express import Part, express
 from hpcda.io.observations.records import MOST_OBSERVATIONS, Request, Sheet
 from hpcda.io.observations.roles import fits
@@ -43,9 +43,9 @@ def load_observations(
     sheets = [sheet for share in world.collect(surveyed) for sheet in share]
     jobs = [(i, part) for i, sheet in enumerate(sheets) for part in range(len(sheet.sizes))]
     sizes = [sheets[i].sizes[part] for i, part in jobs]
-    random = Random(seed, "withheld sites")
+    random, memory = Random(seed, "withheld sites"), capacity(world)
     with world.together():
-        _check_size(world, sum(sizes))
+        _check_size(sum(sizes), memory)
         mine = [jobs[job] for job in _share(world, sizes)]
         parts = [(i, express(requests[i], sheets[i].read(part), i, random)) for i, part in mine]
 
@@ -124,17 +124,16 @@ def _share(world: World, sizes: Sequence[int]) -> list[int]:
     return np.flatnonzero(owners == world.rank).tolist()
 
 
-def _check_size(world: World, rows: int) -> None:
+def _check_size(rows: int, memory: int) -> None:
     if rows > MOST_OBSERVATIONS:
         raise InputError(
             f"The observation files hold {rows:,} rows, past the limit of {MOST_OBSERVATIONS:,}. "
             "Use fewer."
         )
-    needed = 2 * rows * _ROW_BYTES / world.size
-    if needed > (memory := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
+    if (needed := 2 * rows * _ROW_BYTES) > memory:
         raise InputError(
-            f"The observation files hold {rows:,} rows, which need {needed / 1e9:.0f} GB on each "
-            f"rank; this machine has {memory / 1e9:.0f} GB. Use more nodes, or fewer observations."
+            f"The observation files hold {rows:,} rows, which need {needed / 1e9:.0f} GB; the "
+            f"ranks have {memory / 1e9:.0f} GB. Use more nodes, or fewer observations."
         )
 
 

@@ -15,6 +15,8 @@ from hpcda.observations.table import Target
 #: Observations in one run.
 MOST_OBSERVATIONS = 10**9
 MOST_TYPES = 10_000
+#: The roles whose columns hold numbers.
+NUMERIC = ("value", "error", "y", "x", "level")
 
 
 @dataclass(frozen=True)

@@ -107,12 +107,16 @@ class SourceSettings:
         """The files, with each pattern's matches in natural order."""
         found: list[Path] = []
         for path in self.file:
-            matches = [str(path)] if path.exists() else sorted(glob.glob(str(path)), key=natural)
+            # A folder that exists is no pattern, even with brackets in its name.
+            folder = next((parent for parent in path.parents if parent.is_dir()), Path())
+            names = glob.glob(str(path.relative_to(folder)), root_dir=folder, recursive=True)
+            names.sort(key=lambda name: (natural(name), name))
+            matches = [path] if path.exists() else [folder / name for name in names]
             if not matches:
                 near = [item.name for item in path.parent.glob("*") if item.is_file()]
                 hint = suggest(path.name, sorted(near)) if near else "Check the folder."
                 raise InputError(f"No observation file matches {path}. {hint}")
-            found += map(Path, matches)
+            found += matches
         if len(set(found)) < len(found):
             twice = next(path for path in found if found.count(path) > 1)
             raise InputError(f"{twice} is listed twice in one [[observations]] table. Keep one.")

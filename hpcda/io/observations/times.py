@@ -12,10 +12,10 @@ import cftime
 import numpy as np
 
 from hpcda.arrays import Floats
+from hpcda.io.netcdf import EPOCH, epoch_seconds
 from hpcda.io.observations.records import Labels, Records, Request
 
 DAY = 86400.0
-EPOCH = "seconds since 1970-01-01 00:00:00"
 _REAL = ("standard", "gregorian", "proleptic_gregorian")
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
@@ -91,7 +91,7 @@ def from_counts(
         return np.full(len(counts), np.nan)
     calendar = calendar.lower()
     try:
-        origin, later = cftime.date2num(cftime.num2date([0, 1], units, calendar), EPOCH, calendar)
+        origin, later = epoch_seconds(np.array([0.0, 1.0]), units, calendar)
     except (ValueError, TypeError, OverflowError) as error:
         raise request.fail(
             f"cannot read times in {units!r}: {error}. Set `time_format` to the right units."

@@ -1,7 +1,7 @@
 """``observations.nc``: every observation in input order, with its fate and its fit."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +9,12 @@ import netCDF4
 import numpy as np
 
 from hpcda.arrays import Array
-from hpcda.errors import RunError
-from hpcda.io.observations.times import EPOCH
+from hpcda.io.netcdf import EPOCH
+from hpcda.io.results import stamp, writing
 from hpcda.observations.table import Catalogue, Status, Table
 from hpcda.parallel.route import Route
 from hpcda.parallel.world import World
-from hpcda.version import VERSION
 
-FORMAT_VERSION = 1
 #: Rows that rank 0 holds at once.
 PIECE = 1 << 17
 
@@ -42,7 +40,6 @@ def write_observations(
     table: Table,
     catalogue: Catalogue,
     fields: Mapping[str, Array],
-    attributes: Mapping[str, Any] | None = None,
 ) -> None:
     """Write rows that lie anywhere on the ranks. ``fields`` run along ``table``. Collective."""
     total = int(world.reduce(len(table), "sum"))
@@ -52,37 +49,26 @@ def write_observations(
     bounds = np.searchsorted(table.index[order], [*starts, np.iinfo(np.int64).max])
     dataset = None
     try:
-        with _writing(world, path):
+        with world.together(), writing(path):
             if world.is_root:
                 dataset = netCDF4.Dataset(path, "w")
-                _define(dataset, total, columns, catalogue, attributes or {})
+                _define(dataset, total, columns, catalogue)
         for number, start in enumerate(starts):
             rows = order[bounds[number] : bounds[number + 1]]
             route = Route(world, np.zeros(len(rows), np.int64), rows)
             place = np.argsort(route.send(table.index), kind="stable")
             arrived = {name: route.send(array)[place] for name, (array, _, _) in columns.items()}
-            with _writing(world, path):
+            with world.together(), writing(path):
                 if dataset is not None:
                     for name, array in arrived.items():
                         dataset[name][start : start + len(array)] = array
-        with _writing(world, path):
+        with world.together(), writing(path):
             if dataset is not None:
                 dataset.close()
     finally:
         if dataset is not None and dataset.isopen():
             with suppress(OSError, RuntimeError):
                 dataset.close()
-
-
-@contextmanager
-def _writing(world: World, path: Path) -> Iterator[None]:
-    with world.together():
-        try:
-            yield
-        except (OSError, RuntimeError) as error:
-            raise RunError(
-                f"{path} cannot be written: {error}. Free some space, or choose another --output."
-            ) from None
 
 
 def _columns(
@@ -135,17 +121,9 @@ def _define(
     total: int,
     columns: Mapping[str, tuple[Array, str, dict[str, Any]]],
     catalogue: Catalogue,
-    attributes: Mapping[str, Any],
 ) -> None:
-    dataset.setncatts(
-        {
-            "Conventions": "CF-1.10",
-            "title": "Observations, their status and their fit",
-            "source": f"hpcda {VERSION}",
-            "format_version": FORMAT_VERSION,
-            **attributes,
-        }
-    )
+    dataset.title = "Observations, their status and their fit"
+    stamp(dataset)
     dataset.createDimension("observation", total)
     for name, (array, kind, about) in columns.items():
         if array.ndim > 1 and "member" not in dataset.dimensions:
