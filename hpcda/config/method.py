@@ -43,6 +43,8 @@ class Choice:
 
     def build(self, members: int, layouts: Sequence[Layout], model: Model | None = None) -> Method:
         """Collective."""
+        decomposition = layouts[0].decomposition
+        decomposition.world.meter.box = tuple(decomposition.box)
         return self.cls(Setup(self.seed, members, layouts, self.sections, model))
 
 

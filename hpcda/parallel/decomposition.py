@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints
+from hpcda.errors import log
 from hpcda.parallel.world import World
 
 
@@ -111,6 +112,14 @@ class Decomposition:
     def idle(self) -> int:
         """How many ranks own nothing."""
         return sum(tiles.size == 0 for tiles in self._tiles)
+
+    def warn_if_idle(self) -> None:
+        if self.idle:
+            log.warning(
+                "%d of %d ranks sit idle, since the grid has %d subdomains. Use fewer ranks, or "
+                "a smaller subdomains.size.",
+                *(self.idle, self.world.size, self.tiling.count),
+            )
 
     def owner(self, columns: Ints) -> Ints:
         """The rank that owns each global column."""

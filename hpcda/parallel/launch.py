@@ -1,33 +1,16 @@
 """Start MPI, catch a launcher that does not match it, and end all ranks after an error."""
 
 import math
-import os
 import sys
 import time
 from collections.abc import Callable
 
 from hpcda.errors import InputError
+from hpcda.parallel.launcher import launcher
 from hpcda.parallel.world import World
-
-#: Where launchers put the number of processes that they started, and this one's number.
-#: SLURM_NTASKS is absent on purpose: it describes the job, not an mpiexec inside it.
-_LAUNCHERS = (
-    ("PMI_SIZE", "PMI_RANK"),
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
 
 #: Seconds that a failed rank waits for the others to fail too, before it aborts them.
 _GRACE = 3.0
-
-
-def launcher() -> tuple[str, int, int] | None:
-    """The launcher's size variable, its value and this process's number; None without one."""
-    for size, rank in _LAUNCHERS:
-        if os.environ.get(size, "").isdigit():
-            number = os.environ.get(rank, "0")
-            return size, int(os.environ[size]), int(number) if number.isdigit() else 0
-    return None
 
 
 def library() -> str:
@@ -49,9 +32,9 @@ def start() -> World:
             "the source folder, or pip install mpich."
         ) from None
     launched = launcher()
-    if launched and launched[1] > 1 and MPI.COMM_WORLD.size == 1:
+    if launched and launched.size > 1 and MPI.COMM_WORLD.size == 1:
         raise InputError(
-            f"the launcher started {launched[1]} processes ({launched[0]}={launched[1]}), but "
+            f"the launcher started {launched.size} processes (says {launched.variable}), but "
             f"{library()} sees each as a world of one, so all would do the same work. Use the "
             "mpirun that belongs to this MPI library. Under SLURM use srun --mpi=pmi2 for MPICH "
             "and srun --mpi=pmix for Open MPI."

@@ -87,12 +87,14 @@ class World:
             self._collective(self.comm.Allreduce, self._mpi.IN_PLACE, result, operation)
         return result
 
-    def sum(self, terms: Floats) -> Floats:
+    def sum(self, *terms: Floats) -> Floats:
         """The sums of ``terms`` (n, k) over n and the ranks: (k,), exact before one rounding.
 
-        Neither the order of the terms nor their spread over the ranks changes a bit.
+        Neither the order of the terms nor their spread over the ranks changes a bit. The sums
+        of several arrays follow one another, and cost one reduction.
         """
-        limbs = exact.accumulate(np.ascontiguousarray(terms, dtype=np.float64))
+        parts = [exact.accumulate(np.ascontiguousarray(each, np.float64)) for each in terms]
+        limbs = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return exact.rounded(limbs if self.size == 1 else self.reduce(limbs, "sum"))
 
     def offset(self, count: int) -> int:

@@ -1,0 +1,7 @@
+"""``python -m hpcda``"""
+
+import sys
+
+from hpcda.cli.main import main
+
+sys.exit(main())

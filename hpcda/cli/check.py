@@ -1,0 +1,34 @@
+"""Validate settings and inputs, and show the subdomains, the observations and the memory."""
+
+import argparse
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from hpcda.cli.common import Job, add_options, plural
+from hpcda.experiment.offline import Offline
+from hpcda.experiment.run import Run
+from hpcda.parallel.world import World
+
+add_arguments = add_options
+
+
+def execute_on(world: World, arguments: argparse.Namespace) -> None:
+    job = Job(world, arguments, "check")
+    cycles = job.config.has("model") or job.config.has("twin")
+    subject = Run(world, job.config) if cycles else Offline(world, job.config)
+    job.config.finish("run" if cycles else "analyse")
+    facts = subject.check()
+    if job.speaks:
+        verdict = f"{arguments.config} is ready to run on {plural(world.size, 'rank')}."
+        print(*_lines(facts, ""), verdict, sep="\n")
+
+
+def _lines(facts: Mapping[str, Any], indent: str) -> Iterator[str]:
+    for key, value in facts.items():
+        label = key if indent else key.replace("_mb", " (MB)").replace("_", " ")
+        if isinstance(value, Mapping):
+            if value:
+                yield f"{indent}{label}:"
+                yield from _lines(value, indent + "  ")
+        else:
+            yield f"{indent}{label}: {value}"

@@ -1,0 +1,118 @@
+"""The entry point: pick the command, start MPI, and turn any failure into one message."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from hpcda.errors import InputError, RunError, log, suggest
+from hpcda.version import VERSION
+
+#: Each is a module here with ``add_arguments(parser)`` and ``execute(arguments)``. A command that
+#: needs MPI has ``execute_on(world, arguments)`` in place of the second.
+COMMANDS = {
+    "run": "cycle forecast and analysis",
+    "analyse": "analyse a netCDF ensemble once",
+    "check": "validate settings and inputs, and show how the work would be split",
+    "example": "list the bundled configurations, or print one",
+    "doctor": "show the MPI library, the launcher, the kernels and the threads",
+}
+_ALIASES = {"analyze": "analyse"}
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if _speaks():
+            super()._print_message(message, file)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    started = time.perf_counter()
+    # Before NumPy loads: a BLAS that threads on every rank oversubscribes the node.
+    for variable in _THREAD_VARIABLES:
+        os.environ.setdefault(variable, "1")
+    try:
+        command, arguments = _parse(list(sys.argv[1:] if words is None else words))
+        _show_warnings(_speaks())
+        if hasattr(command, "execute"):
+            return command.execute(arguments) or 0 if _speaks() else 0
+        from hpcda.parallel import launch
+
+        world = launch.start()
+    except RunError as error:
+        if _speaks():
+            _report(error, None)
+        else:
+            time.sleep(1)  # a launcher may kill the speaker as soon as one process has failed
+        return error.exit_status
+    world.meter.started = started
+    _show_warnings(world.is_root)
+    leave = launch.Exit(world)
+    try:
+        return command.execute_on(world, arguments) or 0
+    except (Exception, KeyboardInterrupt) as error:
+        failure, status = error, getattr(error, "exit_status", 1)
+    return leave.fail(status, lambda: _report(failure, getattr(arguments, "config", None)))
+
+
+def _parse(words: list[str]) -> tuple[Any, argparse.Namespace]:
+    """Only the chosen command's module is imported, which keeps the start quick."""
+    name = _ALIASES.get(words[0], words[0]) if words else "--help"
+    if name not in COMMANDS:
+        parser = _Parser(
+            prog="hpcda",
+            usage="[mpirun -n P] hpcda COMMAND ...",
+            description="Parallel ensemble data assimilation.\n\ncommands:\n"
+            + "\n".join(f"  {each:9}{job}" for each, job in COMMANDS.items()),
+            epilog="To begin: hpcda example lorenz96 > case.toml && hpcda run case.toml",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        parser.add_argument("--version", action="version", version=f"hpcda {VERSION}")
+        if name.startswith("-"):
+            parser.parse_args([name])
+        raise InputError(f"{name!r} is not a command. {suggest(name, COMMANDS)}")
+    command = importlib.import_module(f"hpcda.cli.{name}")
+    parser = _Parser(prog=f"hpcda {name}", description=command.__doc__, allow_abbrev=False)
+    command.add_arguments(parser)
+    return command, parser.parse_args(words[1:])
+
+
+def _speaks() -> bool:
+    """Whether this is the first process, for the time before MPI can tell."""
+    from hpcda.parallel.launcher import launcher
+
+    launched = launcher()
+    return launched is None or launched.rank == 0
+
+
+def _show_warnings(show: bool) -> None:
+    handler = logging.StreamHandler() if show else logging.NullHandler()
+    handler.setFormatter(logging.Formatter("hpcda: warning: %(message)s"))
+    log.handlers, log.propagate = [handler], False
+
+
+def _report(error: BaseException, config: object) -> None:
+    from hpcda.schema import SettingError
+
+    if isinstance(error, SettingError) and config:
+        message = f"{config}: {error}"
+    elif isinstance(error, RunError):
+        message = str(error)
+    elif isinstance(error, MemoryError):
+        message = "a rank ran out of memory. Use more nodes; `hpcda check` estimates the need."
+    elif isinstance(error, KeyboardInterrupt):
+        message = "interrupted."
+    else:
+        traceback.print_exception(error)
+        return
+    print(f"hpcda: {getattr(error, 'label', 'error')}: {message}", file=sys.stderr)

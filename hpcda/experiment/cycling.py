@@ -1,0 +1,48 @@
+"""The one cycling loop: forecast, observe, check, inflate, analyse, score."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from hpcda.analysis.window import Window, propagate
+from hpcda.experiment.protocol import Experiment
+from hpcda.experiment.scores import Scores
+from hpcda.grids.slab import Slab
+from hpcda.observations.block import Observed
+
+
+class Cycling:
+    """Runs an experiment that has been started. Collective."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment = experiment
+        self.scores = Scores(experiment.world, experiment.slabs, experiment.discard)
+
+    @property
+    def done(self) -> int:
+        """The number of finished cycles, which is also the next one's number."""
+        return self.scores.cycles
+
+    def run(self, watchers: Iterable[Callable[["Cycling"], None]] = ()) -> None:
+        """Cycle to the end. Watchers are called after each cycle, and may raise to stop."""
+        watchers = list(watchers)
+        while self.done < self.experiment.cycles:
+            self.step()
+            for watcher in watchers:
+                watcher(self)
+
+    def step(self) -> None:
+        """One cycle."""
+        experiment, scores, cycle = self.experiment, self.scores, self.done
+        batch = experiment.batch(cycle)
+        truth = experiment.truth()
+        seen: list[tuple[Observed, int]] = []
+
+        def forecast(slabs: Sequence[Slab]) -> Observed:
+            predicted = propagate(experiment.model, slabs, batch)
+            scores.forecast(batch.first + batch.steps, slabs, truth)
+            seen.append(experiment.screen(batch, predicted))
+            return seen[0][0]
+
+        outcome = experiment.method.assimilate(experiment.slabs, Window(cycle, batch, forecast))
+        ((observed, read),) = seen
+        scores.analysis(experiment.slabs, truth, observed, read, outcome)
+        scores.record(experiment.analysed(cycle))

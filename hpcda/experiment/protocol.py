@@ -1,0 +1,71 @@
+"""What the cycling loop needs from an experiment."""
+
+from pathlib import Path
+from typing import Any
+
+from hpcda.analysis.protocol import Method
+from hpcda.analysis.window import Batch
+from hpcda.arrays import Floats
+from hpcda.config.document import Config
+from hpcda.config.method import Choice
+from hpcda.grids.slab import Slab
+from hpcda.io.results import Results
+from hpcda.models.protocol import Model
+from hpcda.observations.block import Observed
+from hpcda.parallel.world import World
+
+
+class Experiment:
+    """A model, a method, an ensemble and a supply of observations. Every method is collective.
+
+    The constructor only takes and checks settings; :meth:`start` does the work.
+    """
+
+    choice: Choice
+    model: Model
+    members: int
+    # Set by start:
+    method: Method
+    slabs: list[Slab]
+    cycles: int
+
+    def __init__(self, world: World, config: Config) -> None:
+        self.world, self.seed = world, config.seed
+        #: Files that the results must not replace.
+        self.inputs: list[Path] = []
+        #: Cycles that end at or before this step are left out of the summary's scores.
+        self.discard = 0
+        #: What one cycle leaves to the next besides the slabs, as in :class:`Method`.
+        self.fields: dict[tuple[str, int], Floats] = {}
+        self.notes: dict[str, Floats] = {}
+
+    def check(self) -> dict[str, Any]:
+        """Facts for ``hpcda check`` to print."""
+        raise NotImplementedError
+
+    def start(self, resuming: bool = False) -> None:
+        """Decompose the grid, and make the method and the first ensemble.
+
+        When ``resuming``, the slabs need only their shapes: a checkpoint fills them.
+        """
+        raise NotImplementedError
+
+    def batch(self, cycle: int) -> Batch:
+        """The observations of a cycle. Cycles are asked for in order, once each."""
+        raise NotImplementedError
+
+    def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
+        """The observations that pass quality control, and how many this rank read."""
+        raise NotImplementedError
+
+    def truth(self) -> list[Floats] | None:
+        """Each slab's true values (columns × rows,) at the end of the last batch, if known."""
+        return None
+
+    def analysed(self, cycle: int) -> dict[str, float]:
+        """Called after each analysis. Returns further figures for the history."""
+        return {}
+
+    def write(self, results: Results) -> dict[str, Any]:
+        """Write final.nc and any other results. Returns further keys for the summary."""
+        raise NotImplementedError

@@ -1,0 +1,76 @@
+"""``hpcda run``: choose the kind of experiment, cycle it, and write its results."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpcda.config.document import Config
+from hpcda.config.plugins import builtin
+from hpcda.errors import InputError
+from hpcda.experiment.cycling import Cycling
+from hpcda.experiment.protocol import Experiment
+from hpcda.io.history import write_history
+from hpcda.io.results import Results
+from hpcda.parallel.world import World
+
+#: The first of these sections that a configuration has picks its experiment.
+EXPERIMENTS = {
+    "twin": "hpcda.experiment.twin:Twin",
+}
+
+
+def choose_experiment(world: World, config: Config) -> Experiment:
+    for section, spec in EXPERIMENTS.items():
+        if config.has(section):
+            return builtin(spec)(world, config)
+    raise InputError(
+        f"{config.path}: has no [twin] section, so there is nothing to cycle. Add one, or use "
+        "`hpcda analyse` for a single analysis of files."
+    )
+
+
+class Run:
+    """Building one only takes and checks the settings."""
+
+    def __init__(self, world: World, config: Config) -> None:
+        self.world = world
+        self.experiment = choose_experiment(world, config)
+        self.inputs = self.experiment.inputs
+
+    def check(self) -> dict[str, Any]:
+        return self.experiment.check()
+
+    def run(self, results: Results, progress: Callable[[int, int], None]) -> dict[str, Any]:
+        """Returns the summary. ``progress`` is given the cycles done and the total."""
+        experiment, phase = self.experiment, self.world.meter.phase
+        with phase["read"]:
+            experiment.start()
+        cycling = Cycling(experiment)
+        cycling.run([lambda _: progress(cycling.done, experiment.cycles)])
+        with phase["write"]:
+            self._write_history(results, cycling)
+            own = experiment.write(results)
+        return {
+            "method": experiment.choice.name,
+            "subdomains": experiment.slabs[0].layout.decomposition.tiling.count,
+            "members": experiment.members,
+            **cycling.scores.summary(),
+            **own,
+        }
+
+    def _write_history(self, results: Results, cycling: Cycling) -> None:
+        world, scores = self.world, cycling.scores
+        decomposition = self.experiment.slabs[0].layout.decomposition
+        by_subdomain = {}
+        for name, sums in scores.by_subdomain.items():
+            means = np.zeros(decomposition.tiling.counts)
+            means.flat[decomposition.subdomains] = sums / scores.scored
+            by_subdomain[name] = world.reduce(means, "sum")  # exact: one rank has each term
+        ranks, discard = world.reduce(scores.ranks, "sum"), self.experiment.discard
+        path = results.path("history.nc")
+        world.on_root(
+            lambda: write_history(
+                path, scores.history, scores.counted, discard, ranks, by_subdomain
+            )
+        )

@@ -1,0 +1,187 @@
+"""A twin experiment: the truth is a run of the model, and the observations are samples of it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpcda._kernels import rows, verification
+from hpcda.analysis.window import Batch, propagate
+from hpcda.arrays import Floats, Ints
+from hpcda.config.document import Config
+from hpcda.config.method import choose_method
+from hpcda.config.model import choose_model
+from hpcda.errors import RunError
+from hpcda.experiment.protocol import Experiment
+from hpcda.experiment.twin_settings import TwinEnsembleSettings, TwinQualitySettings, TwinSettings
+from hpcda.grids.noise import noise
+from hpcda.grids.slab import Layout, Slab
+from hpcda.io import states
+from hpcda.io.ensemble import memory
+from hpcda.io.results import Results
+from hpcda.observations.block import Network, Observed, arrange
+from hpcda.observations.quality import outliers
+from hpcda.observations.sampler import Probe, Sampler
+from hpcda.parallel.decomposition import Decomposition
+from hpcda.parallel.random import Random
+from hpcda.parallel.world import World
+from hpcda.schema import SettingError
+
+_OPERATORS: dict[str, Callable[[Floats], Floats] | None] = {
+    "identity": None,
+    "absolute": np.abs,
+    "square": np.square,
+}
+
+
+class Twin(Experiment):
+    """The first row of the model's columns is observed, on a regular network."""
+
+    settings_class: type[TwinSettings] = TwinSettings
+
+    def __init__(self, world: World, config: Config) -> None:
+        super().__init__(world, config)
+        self.model = choose_model(config)
+        self.choice = choose_method(config, with_model=True)
+        self.settings = config.section("twin", self.settings_class)
+        self.members = config.section("ensemble", TwinEnsembleSettings).size
+        self.threshold = config.section("quality", TwinQualitySettings).outlier_threshold
+        self.discard = self.settings.discard
+        if self.members < self.choice.cls.fewest_members:
+            fewest = self.choice.cls.fewest_members
+            raise SettingError("ensemble.size", f"must be at least {fewest} for this method.")
+        self.tiling = self.choice.subdomains.tile(self.model.grid.shape)
+        values = self.tiling.shape[0] * self.tiling.shape[1] * self.model.rows
+        memory.require_room(config.path, values, 2 * self.members, memory.capacity(world))
+        self._errors = Random(self.seed, "observation errors")
+        self._truth_noise = Random(self.seed, "truth noise")
+
+    def check(self) -> dict[str, Any]:
+        self._plan()
+        observations = int(self.world.reduce(len(self._network), "sum")) * self.cycles
+        need = memory.needed(self.layout.decomposition.box.size * self.model.rows, 2 * self.members)
+        return {
+            "method": self.choice.name,
+            "grid": " x ".join(str(n) for n in self.tiling.shape if n > 1) + " cells",
+            "members": self.members,
+            "subdomains": self.tiling.count,
+            "cycles": self.cycles,
+            "observations": {"read": observations},
+            "memory_per_rank_mb": round(int(self.world.reduce(need, "max")) / 2**20, 1),
+        }
+
+    def start(self, resuming: bool = False) -> None:
+        self._plan()
+        shape = (*self.layout.decomposition.box.shape, self.model.rows)
+        self.slabs = [Slab(self.layout, np.zeros((*shape, self.members)))]
+        state = self.model.initial_state(self.layout, Random(self.seed, "truth"))
+        truth = Slab(self.layout, np.array(state, np.float64).reshape(*shape, 1))
+        if not resuming:
+            self.model.advance([truth], -self.settings.spin_up, self.settings.spin_up)
+            self._require_sound(truth, "in the spin-up")
+            self.slabs[0].values[...] = self.first_ensemble(truth)
+        self.fields["truth", 0] = truth.values
+
+    def first_ensemble(self, truth: Slab) -> Floats:
+        """The truth plus an error, with members centred on it."""
+        error, scale = self.settings.initial_error, self.settings.initial_correlation
+        depth = self.model.rows
+        guess = noise(self.layout, Random(self.seed, "first guess"), 0, depth, scale)
+        members = noise(self.layout, Random(self.seed, "members"), 0, depth * self.members, scale)
+        members = members.reshape(-1, self.members)
+        members += (guess.ravel() - rows.moments(members)[0])[:, None]
+        members *= error
+        members += truth.entries
+        return members.reshape(self.slabs[0].values.shape)
+
+    def batch(self, cycle: int) -> Batch:
+        first, settings = cycle * self._steps, self.settings
+        batch = Batch(first, self._steps, self._network, np.empty(0), self._probes)
+        truth = Slab(self.layout, self.fields["truth", 0])
+        batch.value = propagate(self.model, [truth], batch, self.truth_visit(truth, first))[:, 0]
+        self.fields["truth", 0] = truth.values
+        for probe in self._probes:  # keyed by step, so that the window's length changes nothing
+            draws = self._errors.normal(first + probe.step, self._observed, 1)
+            batch.value[probe.index] += settings.observation_error * draws[:, 0]
+        return batch
+
+    def truth_visit(self, truth: Slab, first: int) -> Callable[[int], None] | None:
+        """What happens to the truth after each step of the window that starts at ``first``."""
+        if not self.settings.truth_noise:
+            return None
+
+        def add_noise(step: int) -> None:
+            draws = noise(self.layout, self._truth_noise, first + step, self.model.rows)
+            truth.values += self.settings.truth_noise * draws.reshape(truth.values.shape)
+
+        return add_noise
+
+    def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
+        network = batch.network
+        if self.threshold is None:
+            return Observed(network, batch.value, predicted, batch.probes), len(network)
+        mean, variance = rows.moments(predicted)
+        kept = ~outliers(batch.value, network.error, mean, np.sqrt(variance), self.threshold)
+        place = np.where(kept, np.cumsum(kept) - 1, -1)
+        probes = [dataclasses.replace(probe, index=place[probe.index]) for probe in batch.probes]
+        return Observed(network.select(kept), batch.value[kept], predicted[kept], probes), len(kept)
+
+    def truth(self) -> list[Floats]:
+        return [self.fields["truth", 0].ravel()]
+
+    def write(self, results: Results) -> dict[str, Any]:
+        states.write_final(results.path("final.nc"), self.slabs[0], self.fields["truth", 0])
+        return {}
+
+    def observed_columns(self) -> Ints:
+        """The global columns of this rank's box that are observed."""
+        columns, stride = self.layout.decomposition.columns, self.settings.observe_stride
+        y, x = np.divmod(columns, self.tiling.shape[1])
+        return columns[(y % stride == 0) & (x % stride == 0)]
+
+    def _plan(self) -> None:
+        self.layout = Layout(self.model.grid, Decomposition(self.world, self.tiling))
+        self.layout.decomposition.warn_if_idle()
+        self.model.bind([self.layout])
+        self.method = self.choice.build(self.members, [self.layout], self.model)
+        every = self.settings.observe_every
+        self._steps = self.method.window or every
+        self.cycles = self.settings.steps // self._steps
+        if self._steps % every:
+            problem = f"must divide the method's window of {self._steps} steps."
+            raise SettingError("twin.observe_every", problem)
+        if not self.cycles:
+            raise SettingError("twin.steps", f"is less than one window of {self._steps} steps.")
+        if self.discard >= self.cycles * self._steps:
+            problem = f"leaves nothing to score. Make it less than {self.cycles * self._steps}."
+            raise SettingError("twin.discard", problem)
+        self._lay_network(range(every, self._steps + 1, every))
+
+    def _lay_network(self, steps: range) -> None:
+        decomposition, grid = self.layout.decomposition, self.model.grid
+        self._observed = self.observed_columns()
+        columns = np.tile(self._observed, len(steps))
+        count, subdomain = len(columns), self.tiling.subdomain(columns)
+        order, key = arrange(subdomain, columns, np.repeat(steps, len(self._observed)))
+        self._network = Network(
+            subdomain=subdomain[order],
+            key=key,
+            position=grid.metric.embed(*grid.coordinates(columns[order])),
+            level=np.full(count, np.nan),
+            error=np.full(count, self.settings.observation_error),
+            error_scale=np.zeros(count),
+            group=np.zeros(count, np.int64),
+        )
+        entries = self._observed[:, None] * self.model.rows
+        sampler = Sampler(decomposition, self.model.rows, entries, np.ones(entries.shape))
+        places = np.argsort(order).reshape(len(steps), len(self._observed))
+        operator = _OPERATORS[self.settings.observation_operator]
+        self._probes = [
+            Probe(sampler, index, step=step, transform=operator)
+            for step, index in zip(steps, places, strict=True)
+        ]
+
+    def _require_sound(self, truth: Slab, when: str) -> None:
+        if self.world.reduce(int(not (abs(truth.values) < verification.BLOWN_UP).all()), "max"):
+            raise RunError(f"the truth blew up {when}. Try a shorter model.dt.")

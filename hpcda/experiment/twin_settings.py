@@ -1,0 +1,42 @@
+"""The settings of a twin experiment."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from hpcda.schema import SettingError, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwinSettings:
+    spin_up: int = setting("Steps of the truth before the experiment.", 0, at_least=0)
+    steps: int = setting("Steps of the experiment; it ends at the last whole cycle.", at_least=1)
+    discard: int = setting("The first steps, left out of the scores.", 0, at_least=0)
+    initial_error: float = setting("Of the first guess, and of the members around it.", at_least=0)
+    initial_correlation: float | None = setting(
+        "L, if those errors correlate as exp(-d² / 2L²).", None, above=0
+    )
+    truth_noise: float = setting("Added to the truth at each step.", 0.0, at_least=0)
+    observe_every: int = setting("Steps between observations.", 1, at_least=1)
+    observe_stride: int = setting("Grid points between observations, on each axis.", 1, at_least=1)
+    observation_error: float = setting("A standard deviation.", above=0)
+    observation_operator: Literal["identity", "absolute", "square"] = setting(
+        "What is observed of a value x: x, |x| or x².", "identity"
+    )
+
+    def __post_init__(self) -> None:
+        if self.steps < self.observe_every:
+            raise SettingError("steps", "is less than observe_every, so nothing is observed.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwinEnsembleSettings:
+    size: int = setting("The number of members.", at_least=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwinQualitySettings:
+    outlier_threshold: float | None = setting(
+        "Reject values further than this from the prior mean, in sqrt(spread² + error²).",
+        None,
+        above=0,
+    )

@@ -1,0 +1,59 @@
+"""history.nc: a run's scores and counts for each cycle."""
+
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from hpcda.arrays import Floats, Ints
+from hpcda.io.results import stamp, writing
+
+_LONG_NAMES = {
+    "step": "model step at the end of the cycle",
+    "rmse_forecast": "RMS error of the forecast mean",
+    "rmse_analysis": "RMS error of the analysis mean",
+    "spread_forecast": "RMS spread of the forecast, before inflation",
+    "spread_analysis": "RMS spread of the analysis",
+    "crps_forecast": "mean continuous ranked probability score of the forecast",
+    "innovation_mean": "mean of observed minus forecast",
+    "innovation_rms": "RMS of observed minus forecast",
+    "innovation_expected": "RMS of sqrt(spread^2 + error^2) at the observations",
+    "chi_square": "mean of innovation^2 / (spread^2 + error^2)",
+    "pi_fallbacks": "local analyses that took the enkf update in place of pi",
+    "local_analyses": "sites that an observation reached",
+    "local_observations": "observations in reach, summed over those sites",
+}
+
+
+def write_history(
+    path: Path,
+    history: Mapping[str, Sequence[float]],
+    counted: Collection[str],
+    discard: int,
+    ranks: Ints,
+    by_subdomain: Mapping[str, Floats],
+) -> None:
+    """``ranks`` and ``by_subdomain`` (y, x) cover the cycles after step ``discard``."""
+    with writing(path), netCDF4.Dataset(path, "w") as dataset:
+        stamp(dataset)
+        dataset.discarded_steps = np.int32(discard)
+
+        def store(name: str, dimensions: tuple[str, ...], values: object, long_name: str) -> None:
+            array = np.asarray(values)
+            for dimension, length in zip(dimensions, array.shape, strict=True):
+                if dimension not in dataset.dimensions:
+                    dataset.createDimension(dimension, length)
+            whole = name in (*counted, "cycle", "step", "rank_histogram") and array.max() < 2**31
+            variable = dataset.createVariable(name, "i4" if whole else "f8", dimensions)
+            variable.long_name = long_name
+            variable[:] = array
+
+        store("cycle", ("cycle",), np.arange(1, len(history["step"]) + 1), "cycle")
+        for name in sorted(history):
+            store(name, ("cycle",), history[name], _LONG_NAMES.get(name, name.replace("_", " ")))
+        if ranks.any():
+            store("rank_histogram", ("rank",), ranks, "times that so many members were below truth")
+        for name, means in by_subdomain.items():
+            long_name = f"time mean of the {name.replace('_', ' ')}"
+            store(name, ("subdomain_y", "subdomain_x"), means, long_name)
