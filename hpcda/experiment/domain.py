@@ -84,7 +84,7 @@ def load_state(
             levels=by_column.get(field.name, vertical.points if vertical else None),
             pressure=vertical is not None and vertical.kind == "pressure",
             times=field.times,
-            level_scale=_level_scale(field, ensemble),
+            level_scale=level_scale(field, ensemble),
         )
     slabs = []
     for slab, values in enumerate(read_members(ensemble, decompositions, members)):
@@ -93,8 +93,8 @@ def load_state(
     return State(slabs, quantities)
 
 
-def _level_scale(field: Field, ensemble: Ensemble) -> float:
-    """What turns a field's levels into those of the first variable that has several."""
+def level_scale(field: Field, ensemble: Ensemble) -> float:
+    """What turns a field's levels into those of the first variable that has several; else NaN."""
     layered = sorted(ensemble.fields, key=lambda other: other.view.shape[LEVEL] < 2)
     main, own = next((other.vertical for other in layered if other.vertical), None), field.vertical
     if main is None or own is None or own.kind != main.kind:

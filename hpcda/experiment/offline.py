@@ -11,12 +11,13 @@ from hpcda.analysis.protocol import Outcome
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError, RunError, log
-from hpcda.experiment.domain import State, decompose, load_state
+from hpcda.experiment.domain import State, decompose, level_scale, load_state
 from hpcda.io.ensemble import constraints, memory
 from hpcda.io.ensemble.describe import describe
 from hpcda.io.ensemble.members import write_members
 from hpcda.io.ensemble.moments import moments, write_moments
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
+from hpcda.io.ensemble.view import LEVEL
 from hpcda.io.observations.load import load_observations
 from hpcda.io.observations.settings import SourceSettings, input_files
 from hpcda.io.observations.write import write_observations
@@ -65,6 +66,8 @@ class Offline:
                 f"{self.choice.name} needs {self.choice.cls.fewest_members}. Add members, or "
                 "choose another analysis.method."
             )
+        if getattr(self.choice.sections.get("localization"), "vertical_radius", None):
+            self._check_levels()
         self.tiling = self.choice.subdomains.tile(self.ensemble.grids[0].grid.shape)
         self.inputs: list[Path] = [*self.ensemble.files, *input_files(self.sources)]
 
@@ -74,6 +77,7 @@ class Offline:
         state, placed, catalogue = self._load(members=1)
         probes = build_probes(placed, catalogue, state.quantities, state.slabs)
         predict_prior(placed.table, probes, state.slabs)
+        self.choice.build(ensemble.members, [slab.layout for slab in state.slabs])
         need = memory.needed(sum(values.size for values in state.values), ensemble.members)
         return {
             "method": self.choice.name,
@@ -123,6 +127,17 @@ class Offline:
             **self._summed(outcome.counts),
             **outcome.figures,
         }
+
+    def _check_levels(self) -> None:
+        """Say so where ``localization.vertical_radius`` cannot act."""
+        ensemble = self.ensemble
+        for field in ensemble.fields:
+            if field.view.shape[LEVEL] > 1 and np.isnan(level_scale(field, ensemble)):
+                log.warning(
+                    "%s is %s, unlike the first variable with levels, so it is not localized "
+                    "vertically.",
+                    *(field.name, ensemble.summary(field)),
+                )
 
     def _load(self, members: int | None = None) -> tuple[State, Placed, Catalogue]:
         world, ensemble = self.world, self.ensemble

@@ -77,10 +77,10 @@ def _describe(
         grids, slabs = _grids(items)
         fields: list[Field] = []
         for item in items:
-            slab = slabs[item.variable.name]
+            slab, own = slabs[item.variable.name]
             row = max((field.rows.stop for field in fields if field.slab == slab), default=0)
             with reading(item.header.path):
-                fields.append(_field(item, grids[slab], slab, row))
+                fields.append(_field(item, own, slab, row))
         ensemble = Ensemble(tuple(files), members, tuple(grids), tuple(fields))
         _check_effects(ensemble, grid)
         groups = ensemble.by_files().items()
@@ -166,28 +166,27 @@ def _count_members(items: list[_Found], settings: EnsembleSettings) -> int:
     return first.members
 
 
-def _grids(items: list[_Found]) -> tuple[list[Horizontal], dict[str, int]]:
-    """The distinct grids, the smallest first, and the number of each variable's."""
+def _grids(items: list[_Found]) -> tuple[list[Horizontal], dict[str, tuple[int, Horizontal]]]:
+    """The distinct grids, the smallest first; and each variable's, with its number."""
     grids: list[Horizontal] = []
-    built: dict[tuple[Path, Axes], int] = {}
+    built: dict[tuple[Path, Axes], tuple[int, Horizontal]] = {}
     for item in sorted(items, key=lambda item: item.columns):
         header = item.header
         if (header.path, item.axes) in built:
             continue
         with reading(header.path):
             new = horizontal.build(header, item.axes, grids[0] if grids else None)
-        first = (grids or [new])[0].grid
-        if (
-            new.grid.metric != first.metric
-            or np.abs(np.subtract(new.grid.shape, first.shape)).max() > 2
-        ):
+        own, first = new.grid, (grids or [new])[0].grid
+        if own.metric != first.metric or np.abs(np.subtract(own.shape, first.shape)).max() > 2:
             raise header.error(
-                f"{item.variable.name} is on a grid of {new.grid.shape[0]} x {new.grid.shape[1]} "
-                f"points, which is neither the others' ({first.shape[0]} x {first.shape[1]}) nor "
-                "staggered against it. Analyse it in a run of its own."
+                f"{item.variable.name} is on the grid {new.summary()}, which is neither the "
+                f"others' ({grids[0].summary()}) nor staggered against it. Analyse it in a run of "
+                "its own."
             )
-        built[header.path, item.axes] = len(grids)
-        grids.append(new)
+        slab = next((n for n, other in enumerate(grids) if new.coincides(other)), len(grids))
+        built[header.path, item.axes] = slab, new
+        if slab == len(grids):
+            grids.append(new)
     return grids, {item.variable.name: built[item.header.path, item.axes] for item in items}
 
 
@@ -204,6 +203,7 @@ def _field(item: _Found, grid: Horizontal, slab: int, row: int) -> Field:
     return Field(
         view=View(variable.name, variable.dimensions, spans, fixed),
         files=item.files,
+        horizontal=grid,
         slab=slab,
         row=row,
         units=text(variable, "units") or None,

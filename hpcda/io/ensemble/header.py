@@ -28,11 +28,12 @@ _STANDARD_NAMES = {
     r"|(atmosphere|ocean)_\w+_coordinate\w*",
     "member": r"realization",
 }
+_PLACES = r"(_?(stag|rho|psi|[cftuv]|cell|face|edge|cent(er|re)|dim|axis|grid))?"
 _NAMES = {
     "longitude": r"(nav_|geo|[xtuvc])?lon(g|gitude)?s?(_\w+|cell|edge|vertex|\d)?|glam[tuvf]",
     "latitude": r"(nav_|geo|[xtuvc])?lat(itude)?s?(_\w+|cell|edge|vertex|\d)?|gphi[tuvf]",
-    "x": r"n?x[cfhqtuv]?(_\w+)?|ni|west_east(_stag)?|xi_\w+|rlon",
-    "y": r"n?y[cfhqtuv]?(_\w+)?|nj|south_north(_stag)?|eta_(rho|u|v|psi)|rlat",
+    "x": rf"n?x[cfhqtuv]?{_PLACES}|ni|west_east(_stag)?|xi_\w+|rlon",
+    "y": rf"n?y[cfhqtuv]?{_PLACES}|nj|south_north(_stag)?|eta_(rho|u|v|psi)|rlat",
     "time": r"t|x?times?|time_\w+|\w+_time",
     "level": r"n?z[cfiltw]?|z_\w+|[nimp]?lev(el)?s?(_\w+)?|layers?|n?depth[tuvw]?|height"
     r"|alt(itude)?|pres(sure)?(_levels?)?|isobaric\w*|sigma|s_(rho|w)|bottom_top(_stag)?"
@@ -132,7 +133,8 @@ class Header:
 
     def fits(self, variable: Any, field: Any) -> bool:
         """Whether a variable varies along none but the dimensions of ``field``."""
-        return all(d in field.dimensions or len(self.selected(d)) == 1 for d in variable.dimensions)
+        others = set(variable.dimensions) - set(field.dimensions)
+        return 0 not in variable.shape and all(len(self.selected(name)) == 1 for name in others)
 
     def values(self, variable: Any, dimensions: tuple[str, ...] | None = None) -> Floats:
         """A variable's selected values; with ``dimensions``, it must vary along those only."""

@@ -69,6 +69,13 @@ class Horizontal:
         surface = "the sphere" if self.axes.spherical else "a plane"
         return ", ".join([f"{size} {self.kind} on {surface}", *spans])
 
+    def coincides(self, other: "Horizontal") -> bool:
+        """Whether the two have the same points in the same order."""
+        if self.grid.shape != other.grid.shape:
+            return False
+        columns = np.arange(self.grid.shape[0] * self.grid.shape[1])
+        return np.array_equal(self.grid.coordinates(columns), other.grid.coordinates(columns))
+
     def closes(self, word: str) -> bool:
         """Whether an entry of ``grid.periodic`` names an axis of this grid."""
         return self.kind == "rectilinear" and any(

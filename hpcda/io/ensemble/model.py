@@ -19,6 +19,7 @@ class Field:
 
     view: View  #: of one file
     files: tuple[Path, ...]
+    horizontal: Horizontal  #: its slab's grid, as these files name and order it
     slab: int
     row: int
     units: str | None
@@ -86,7 +87,7 @@ class Ensemble:
         """What the observation readers must know of each variable."""
         targets = {}
         for field in self.fields:
-            horizontal, vertical = self.grids[field.slab], field.vertical
+            horizontal, vertical = field.horizontal, field.vertical
             layered = field.view.shape[LEVEL] > 1
             targets[field.name] = Target(
                 field.units,

@@ -81,7 +81,7 @@ def _define(dataset: Any, ensemble: Ensemble, settings: EnsembleSettings) -> dic
         with opened(files[0]) as source:
             header = Header(files[0], source, settings, GridSettings())
             copier = _Copier(header, dataset, f"_{number + 1}")
-            plans = [copier.plan(field, ensemble) for field in fields]
+            plans = [copier.plan(field) for field in fields]
         copier.flush()
         for field, (names, attributes, title) in zip(fields, plans, strict=True):
             for suffix, meaning in _MEANINGS.items():
@@ -103,10 +103,10 @@ class _Copier:
         self.copies: dict[str, tuple[list[str], Any, dict[str, Any]]] = {}
         self.lengths: dict[str, int] = {}
 
-    def plan(self, field: Field, ensemble: Ensemble) -> tuple[dict[str, str], dict[str, str], str]:
+    def plan(self, field: Field) -> tuple[dict[str, str], dict[str, str], str]:
         """Note a field's coordinates; gives its dimensions, attributes and title."""
         header, variable = self.header, self.header.variables[field.name]
-        axes = ensemble.grids[field.slab].axes
+        axes = field.horizontal.axes
         needed = [axes.y.name, axes.x.name]
         if field.vertical and not field.vertical.terms:
             needed.append(field.vertical.name)

@@ -119,7 +119,8 @@ def counterparts(header: Header, term: Any, field: Any) -> dict[str, str] | None
     lengths = header.dataset.dimensions
     for own, other in pairs:
         close = abs(len(lengths[own]) - len(lengths[other])) <= 1
-        if own != other and (own in field.dimensions or not close or term.ndim < 2):
+        alike = close and header.dimension_role(own) == header.dimension_role(other)
+        if own != other and (own in field.dimensions or not alike or term.ndim < 2):
             return None
     return dict(pairs) if term.ndim <= field.ndim else None
 
