@@ -22,6 +22,7 @@ _LOOKALIKES = str.maketrans(
     dict.fromkeys("\xa0\u2009\u202f\u3000", " ") | dict.fromkeys("−–", "-") | {"\u200b": ""}
 )
 _MENDS = [
+    (r"(?m)^```\w*$", ""),  # pasted from a page
     (r"(?i)(?<=[=\[,])(\s*)(true|false)(?=[ \t]*(?:[\]},\n]|$))", lambda m: m[0].lower()),
     (r"([=\[,]\s*[+-]?)\.(?=\d)", r"\g<1>0."),
     (r"([=\[,]\s*[+-]?\d+)\.(?![\d\w])", r"\1.0"),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from hpcda.errors import InputError
 
@@ -28,6 +28,14 @@ _NOT_TEXT = {
     b"{\\rtf": "is rich text. Save it as plain text",
     b"PAR1": "is a Parquet file. Convert it to CSV or netCDF",
 }
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8, so that one stray byte spoils no other letter."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("hpcda-cp1252", _as_cp1252)
 
 
 @dataclass(frozen=True)
@@ -56,10 +64,7 @@ class Block:
                     f"line {self.line}. Save it again as UTF-8."
                 ) from None
         elif not raw.isascii():
-            try:
-                raw.decode()
-            except UnicodeError:
-                raw = raw.decode("cp1252", "replace").encode()
+            raw = raw.decode("utf-8", "hpcda-cp1252").encode()
         if b"\r" in raw:
             raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if not raw.isascii():  # files that were joined keep their marks

@@ -16,6 +16,7 @@ _MISSING = r"(?i)|[-–—.?]+|\*+|[+-]?(?:nan|inf|infinity)|na|nat|n/a|n\.a\.|n
 _DOUBTFUL = r"[+-]?[1-9][0-9]{0,2}[%s][0-9]{3}"
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([,.' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d*))?")
 _TIDY = str.maketrans("−–’\xa0\u202f\u2009", "--'   ", "\u200b")
+_TIDY |= {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}  # full-width forms
 _COMPASS = {"y": "NS", "x": "EW"}
 
 

@@ -11,13 +11,15 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from hpcda.arrays import Floats, Ints
+from hpcda.errors import InputError
 from hpcda.io.observations import cells, times
 from hpcda.io.observations.header import is_comment, read_header
 from hpcda.io.observations.records import NUMERIC, Labels, Records, Request
 from hpcda.io.observations.roles import key, noaa_flag_is_good
 from hpcda.io.text import blocks
 
-_RULE = re.compile(r"[\s\"|,;:+]*(?:[-=_]{3}[-=_\s|,;:+]*)?")
+_RULE = re.compile(r"[\s\"|,;:+]*(?:[-=_]{3}[-=_\s|,;:+]*|```)?")
+_TOTALS = re.compile(rb"(?i)\W*(?:(?:grand |sub)?totals?|sum|summe|gesamt|average)\W*[,;\t| ]")
 
 
 class DelimitedSheet:
@@ -108,6 +110,14 @@ class DelimitedSheet:
         if self.header.delimiter == " ":
             text = _single_spaced(text)
         text = text.rstrip(b"\n")
+        # A spreadsheet's last row may add up the others, coordinates included.
+        ending = text[-4096:].split(b"\n")[-2:]
+        totals = [bool(_TOTALS.match(row)) for row in ending]
+        if part == len(self.blocks) - 1 and totals == [False, True]:
+            number = line + text.count(b"\n")
+            raise self.request.fail(
+                "looks like a row of totals. Remove it, or start it with #.", f"line {number}"
+            )
         columns = self._clean_columns(text)
         if columns is None:
             return self._untidy_columns(text.decode(), line)
@@ -169,7 +179,7 @@ class DelimitedSheet:
         columns = {at: cells.strings([row[at] for row in rows]) for at in header.roles.used}
         return np.array(lines, np.int64), columns
 
-    def _ragged(self, row: list[str], line: int) -> Exception:
+    def _ragged(self, row: list[str], line: int) -> InputError:
         delimiter, count = self.header.delimiter, len(self.header.names)
         remedy = "Complete or remove the row, or start it with # if it is a remark."
         if len(row) > count:

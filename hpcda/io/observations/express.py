@@ -39,6 +39,9 @@ def express(request: Request, records: Records, source: int, random: Random) -> 
     for role in ("y", "x", "level", "time", "value", "error"):
         found = records.numbers.get(role, np.full(count, np.nan))
         numbers[role] = _known(found, () if role == "time" else settings.missing_values)
+        if role in ("y", "x") and records.units.get(role) in ("rad", "radian", "radians"):
+            spherical = any(target.spherical for target in request.targets.values())
+            numbers[role] = np.degrees(numbers[role]) if spherical else numbers[role]
     table = Table(
         index=np.zeros(count, np.int64),
         source=np.full(count, source),
@@ -146,6 +149,8 @@ def _place(request: Request, records: Records, table: Table, rows: Bools, target
     lost = np.isnan(table.y) | np.isnan(table.x)
     if target.level_name and not settings.predicted and "kernel" not in records.extra:
         lost |= np.isnan(table.level)
+        if "level" not in records.numbers and settings.level is None:
+            records.note("rejected for want of a level; set columns.level or `level`", rows)
     return rows & lost
 
 

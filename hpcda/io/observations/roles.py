@@ -142,7 +142,7 @@ def _needed(request: Request, role: str) -> bool:
         return source.error is None
     if role == "flag":
         return source.accepted_flags is not None
-    return role != "time"
+    return role != "time" or source.time_format is not None
 
 
 def _label(request: Request, role: str) -> str:

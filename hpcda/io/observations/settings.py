@@ -88,6 +88,8 @@ class SourceSettings:
         bounds = self.valid_range
         if bounds is not None and (len(bounds) != 2 or bounds[0] >= bounds[1]):
             raise SettingError("valid_range", f"must be [lowest, highest], not {list(bounds)}.")
+        if self.units and self.predicted:
+            raise SettingError("units", "has no effect: `predicted` values share the file's units.")
         if self.level is not None and "level" in self.roles:
             raise SettingError("level", "cannot go with columns.level. Keep one.")
         if len(self.roles) < len(self.columns):
