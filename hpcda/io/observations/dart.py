@@ -9,7 +9,7 @@ from hpcda.errors import InputError, suggest
 from hpcda.io.observations import times
 from hpcda.io.observations.records import Labels, Records, Request
 from hpcda.io.observations.roles import matching
-from hpcda.io.text import blocks
+from hpcda.io.text import Block, blocks
 
 _MISSING = -888888.0
 _START = re.compile(rb"(?m)^[ \t]*OBS[ \t]*\d+[ \t]*\n")
@@ -33,7 +33,9 @@ class DartSheet:
     noun = "line"
 
     def __init__(self, request: Request) -> None:
-        self.request, self.blocks, self.sizes = request, [], []
+        self.request = request
+        self.blocks: list[Block] = []
+        self.sizes: list[int] = []
         claimed, text = 0, b""
         for block, text in blocks(request.path, _whole_records):
             if not self.blocks:
@@ -65,7 +67,7 @@ class DartSheet:
             raise request.fail(f"columns.{min(unknown)} has no effect on a DART file. Remove it.")
         self.value = self._choose("value", "*observation*", names[:copies])
         self.flag = None
-        if source.accepted_flags is not None or source.roles.get("flag", flags):
+        if source.accepted_flags is not None or (flags and source.roles.get("flag") != ""):
             self.flag = copies + self._choose("flag", "*", names[copies:])
         pattern = "prior ensemble member *" if source.predicted is True else source.predicted
         self.predicted = matching(pattern, names[:copies]) if pattern else []

@@ -16,9 +16,15 @@ from hpcda.io.observations import cells, times
 from hpcda.io.observations.header import is_comment, read_header
 from hpcda.io.observations.records import NUMERIC, Labels, Records, Request
 from hpcda.io.observations.roles import key, noaa_flag_is_good
-from hpcda.io.text import blocks
+from hpcda.io.text import Block, blocks
 
 _RULE = re.compile(r"[\s\"|,;:+]*(?:[-=_]{3}[-=_\s|,;:+]*|```)?")
+_ODD_LINE = re.compile(rb'\n([ \t"]*#[^\n]*|[^0-9\n]*+)(?=\n)')
+_WORDY = np.array([chr(code).isalnum() for code in range(256)])
+_DATE_AND_CLOCK = (
+    r"(?s)^(?P<date>.*?)(?:[T ](?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)"
+    r"(?::(?P<second>[0-5]\d))?(?:Z| UTC)?)?$"
+)
 _TOTALS = re.compile(rb"(?i)\W*(?:(?:grand |sub)?totals?|sum|summe|gesamt|average)\W*[,;\t| ]")
 
 
@@ -28,7 +34,9 @@ class DelimitedSheet:
     noun = "line"
 
     def __init__(self, request: Request) -> None:
-        self.request, self.blocks, self.sizes = request, [], []
+        self.request = request
+        self.blocks: list[Block] = []
+        self.sizes: list[int] = []
         first = b""
         for block, text in blocks(request.path, _whole_rows):
             first = first or text
@@ -84,12 +92,18 @@ class DelimitedSheet:
             column = pc.binary_join_element_wise(columns[clock[0]], column, cells.strings([" "])[0])
         for zone in () if pattern else ("UTC", None):
             try:
+                column[:1].cast(pa.timestamp("us", zone))  # a failure costs as much for each row
                 stamps = column.cast(pa.timestamp("us", zone)).cast(pa.int64())
             except pa.ArrowInvalid:
                 continue
             seconds = cells.as_numpy(stamps) / 1e6
             if (seconds > -1.2e10).all():  # since the Gregorian reform
                 return times.recast(seconds, "proleptic_gregorian", request, records)
+        of_day = np.zeros(len(column))
+        if not pattern:  # dates repeat where whole times do not, and each is parsed once
+            column, *clock_parts = pc.extract_regex(column, _DATE_AND_CLOCK).flatten()
+            for digits, length in zip(clock_parts, (3600, 60, 1), strict=True):
+                of_day += length * cells.as_numpy(pc.ascii_lpad(digits, 1, "0").cast(pa.int64()))
         found = cells.labels(column)
         found = Labels(["" if cells.is_missing(n) else n for n in found.names], found.codes)
         plain = re.compile(r"|(?!(\d{8}|\d{12}|\d{14})$)[+-]?[\d]*[.,]?\d*(e[+-]?\d+)?")
@@ -99,7 +113,7 @@ class DelimitedSheet:
         # A column that we only guessed to be the time must not stop a run.
         asked = bool(pattern) or "time" in request.source.roles
         strict = asked or key(self.header.names[clock[-1]]) == "time"
-        return times.from_text(found, self.day_first, strict, request, records)
+        return of_day + times.from_text(found, self.day_first, strict, request, records)
 
     def _columns(self, part: int, text: bytes) -> tuple[Ints, dict[int, Any]]:
         """A block's rows: their line numbers, and the text of the columns that have a role."""
@@ -118,16 +132,15 @@ class DelimitedSheet:
             raise self.request.fail(
                 "looks like a row of totals. Remove it, or start it with #.", f"line {number}"
             )
-        columns = self._clean_columns(text)
+        kept, rows = _without_gaps(text)
+        columns = self._clean_columns(rows, len(kept))
         if columns is None:
             return self._untidy_columns(text.decode(), line)
-        return line + np.arange(text.count(b"\n") + 1), columns
+        return line + kept, columns
 
-    def _clean_columns(self, text: bytes) -> dict[int, Any] | None:
-        """Parse in bulk; None unless every line is one whole row."""
+    def _clean_columns(self, text: bytes, count: int) -> dict[int, Any] | None:
+        """Parse in bulk; None unless each of the ``count`` lines is one whole row."""
         header = self.header
-        if b"#" in text and re.search(rb'(?m)^[ \t"]*#', text):
-            return None
         names = [str(at) for at in range(len(header.names))]
         used = [names[at] for at in header.roles.used]
         try:
@@ -143,12 +156,14 @@ class DelimitedSheet:
             )
         except pa.ArrowInvalid:
             return None
-        if table.num_rows != text.count(b"\n") + 1:
+        if table.num_rows != count:
             return None
         columns = {int(name): table[name].combine_chunks() for name in used}
-        # Empty rows, rules and repeated headings have no digit where the position should be.
-        at = header.roles.columns.get("x", header.roles.used[0])
-        return columns if pc.all(pc.match_substring_regex(columns[at], "[0-9]")).as_py() else None
+        at = header.roles.columns["value"]
+        repeats_names = header.names[at].encode() in text and (
+            pc.any(pc.match_substring(columns[at], header.names[at])).as_py()
+        )
+        return None if repeats_names else columns
 
     def _untidy_columns(self, text: str, line: int) -> tuple[Ints, dict[int, Any]]:
         """Parse row by row, past comments, empty rows and repeated headings."""
@@ -193,13 +208,32 @@ class DelimitedSheet:
 
 def _whole_rows(text: bytes) -> int:
     """Where to end a block so that no quoted cell with line breaks is cut."""
-    stop, quotes = len(text), text.count(b'"')
+    stop, quotes = len(text), text.count(b'"') if b'"' in text else 0
     for _ in range(100):
         if quotes % 2 == 0 and stop:
             return stop
         start = text.rfind(b"\n", 0, max(stop - 1, 0)) + 1
         stop, quotes = start, quotes - text.count(b'"', start, stop)
     return len(text)  # a lone inch mark, most likely
+
+
+def _without_gaps(text: bytes) -> tuple[Ints, bytes]:
+    """The lines that are not empty, rules or comments: their places from 0, and their text."""
+    padded, gaps, pieces, done, place = b"\n" + text + b"\n", [], [], 0, 0
+    codes = np.frombuffer(padded + b"\n", np.uint8)
+    starts = 1 + np.flatnonzero(codes[:-2] == ord("\n"))
+    first, second = codes[starts], codes[starts + 1]
+    # The search is costly, and few files have a line that starts as these do.
+    if (_WORDY[first] | _WORDY[second] & (first != ord("#")) & (first != ord("\n"))).all():
+        return np.arange(len(starts)), text
+    for found in _ODD_LINE.finditer(padded):
+        if is_comment(row := found[1].decode()) or _RULE.fullmatch(row):
+            place += padded.count(b"\n", done, found.start()) + 1
+            gaps.append(place - 1)
+            pieces.append(padded[done : found.start()])
+            done = found.end()
+    rows = b"".join([*pieces, padded[done:]])[1:-1]
+    return np.delete(np.arange(len(starts)), gaps), rows
 
 
 def _single_spaced(text: bytes) -> bytes:

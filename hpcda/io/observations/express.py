@@ -35,13 +35,14 @@ def express(request: Request, records: Records, source: int, random: Random) -> 
     labels = records.types or Labels([_title(request)], np.zeros(count, np.int64))
     if len(labels.names) > MOST_TYPES:
         raise request.fail(f"has over {MOST_TYPES} types, the limit. Check columns.type.")
-    numbers = {}
+    numbers, spherical = {}, any(target.spherical for target in request.targets.values())
     for role in ("y", "x", "level", "time", "value", "error"):
         found = records.numbers.get(role, np.full(count, np.nan))
-        numbers[role] = _known(found, () if role == "time" else settings.missing_values)
-        if role in ("y", "x") and records.units.get(role) in ("rad", "radian", "radians"):
-            spherical = any(target.spherical for target in request.targets.values())
-            numbers[role] = np.degrees(numbers[role]) if spherical else numbers[role]
+        angle = spherical and role in ("y", "x")
+        # A sentinel such as -99 is also a good longitude; impossible ones are rejected later.
+        numbers[role] = _known(found, () if angle or role == "time" else settings.missing_values)
+        if angle and records.units.get(role) in ("rad", "radian", "radians"):
+            numbers[role] = np.degrees(numbers[role])
     table = Table(
         index=np.zeros(count, np.int64),
         source=np.full(count, source),
@@ -115,9 +116,12 @@ def _express_rows(
     _mark(table, rows & ~np.isfinite(table.error), Status.MISSING_ERROR)
     if (wrong := rows & (table.status == Status.USED) & (table.error <= 0)).any():
         row = np.argmax(wrong)
+        remedy = 'replace the file\'s errors with `error` and columns = { error = "" }'
+        if raw_error[row] < 0:
+            remedy = "list it in `missing_values` if it means missing"
         raise request.fail(
             f"the error is {raw_error[row]:g}, but a standard deviation must be above zero. "
-            "Correct it, or list it in `missing_values` if it means missing.",
+            f"Correct it, or {remedy}.",
             records.place(row),
         )
 

@@ -186,7 +186,7 @@ def _join(world: World, tables: list[Table]) -> Table:
         for key in list(table.extra):
             array = table.extra.pop(key)
             extra[key][start:][tuple(map(slice, array.shape))] = array
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name in (item.name for item in dataclasses.fields(Table) if item.name != "extra"):
         empty = np.empty(0, np.int64 if name in _WHOLE else np.float64)
         # Column by column, so that the parts and the whole are never both in memory.

@@ -83,8 +83,8 @@ def candidates(request: Request) -> dict[str, list[str]]:
     names["flag"] = _USUAL["flag"] if asked else list(NOAA_FLAGS)
     aliases = {fold(name): role for role, found in own.items() for name in found}
     for word, name in source.roles.items():
-        role = word if word in ROLES else aliases.get(word)
-        if role is None:
+        role = word if word in ROLES else aliases.get(word, "")
+        if not role:
             known = [*ROLES, "longitude", "latitude", *aliases]
             raise request.fail(f"columns.{word} is not a role. {suggest(word, known)}")
         if role not in names:

@@ -76,7 +76,7 @@ def _columns(
 ) -> dict[str, tuple[Array, str, dict[str, Any]]]:
     """Each variable of the file: its rows here, its type and its attributes."""
     variables = dict.fromkeys(kind.variable for kind in catalogue.kinds)
-    targets = [catalogue.targets[name] for name in variables if name in catalogue.targets]
+    targets = [catalogue.targets[name] for name in variables if name and name in catalogue.targets]
 
     def shared(key: str, name: str) -> dict[str, str]:
         found = {getattr(target, key) for target in targets if key == "units" or target.level_kind}
@@ -94,6 +94,8 @@ def _columns(
     if has_level:
         level = _LEVELS.get(shared("level_kind", "kind").get("kind", ""), {})
         about = {"long_name": "level", **level, **shared("level_units", "units")}
+        if "units" not in about:  # CF allows no standard name without them
+            about.pop("standard_name", None)
         columns["level"] = (table.level, "f8", about)
     if has_time:
         calendar = targets[0].calendar if targets else "standard"
@@ -112,7 +114,12 @@ def _columns(
     columns["status"] = (table.status, "i1", flags | located)
     columns["type"] = (table.kind, "i4", {"long_name": "index into type_name and type_variable"})
     columns["file"] = (table.source, "i4", {"long_name": "index into file_name"})
-    columns["line"] = (table.line, "i8", {"long_name": "line or record in the file, from 1"})
+    wide = world.reduce(table.line.max(initial=0), "max") >= 2**31
+    columns["line"] = (
+        table.line,
+        "i8" if wide else "i4",
+        {"long_name": "line or record in the file, from 1"},
+    )
     return columns
 
 

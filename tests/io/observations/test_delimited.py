@@ -98,6 +98,11 @@ def test_each_rejected_row_has_its_reason(read, caplog):
     assert "line 8: rejected, because the latitude" in caplog.text
 
 
+def test_angles_may_be_radians_or_look_like_a_sentinel(read):
+    table = read(f"lon,lat (rad),value\n-99,{np.pi / 4},280\n", error=1, missing_values=-99)
+    assert (table.x[0], table.y[0], table.status[0]) == (-99, 45, 0)
+
+
 def test_units_columns_and_levels(read):
     content = "lon,lat,p,temp\n1,2,85000,50\n1,2,,50\n"
     common = {"variable": "t", "error": 1.8, "units": "degF", "valid_range": [0, 60]}
@@ -123,7 +128,7 @@ def test_types_and_supplied_predictions(read, caplog):
     assert statuses(table) == ["used", "missing_value", "unmapped_type"]
     assert table.extra["predicted"][0].tolist() == [1, 2, 3]
     assert "has no type 'ozone'" in caplog.text
-    with pytest.raises(InputError, match="finds 2 members' values .* has 3"):
+    with pytest.raises(InputError, match=r"finds 2 members' values .* has 3"):
         read(content, error=1, predicted="m?")
 
 
@@ -150,7 +155,7 @@ def test_spellings_of_time(read, names, cell, settings):
 
 
 def test_doubtful_times(read, caplog):
-    with pytest.raises(InputError, match="line 2: .* the day or the month first"):
+    with pytest.raises(InputError, match=r"line 2: .* the day or the month first"):
         read("lon,lat,value,time\n1,2,3,01/02/2024\n", error=1)
     assert np.isnan(read("lon,lat,value,time\n1,2,3,12\n", error=1).time).all()
     assert "times are plain numbers" in caplog.text

@@ -25,9 +25,8 @@ def test_dart(world, tmp_path, monkeypatch, block):
     (path := tmp_path / "seq").write_text(dart_sequence(RECORDS))
     table, _ = load(world, path, types={"*TEMPERATURE": "t"})
     assert rows(table)[0].tolist() == [-30, 270, 850, 90000, 250.5, 2, 0]  # variance 4
-    assert statuses(table)[1:] == [
-        *["missing_value", "provider_flag", "missing_position", "unmapped_type"]
-    ]
+    rejected = ["missing_value", "provider_flag", "missing_position", "unmapped_type"]
+    assert statuses(table)[1:] == rejected
     assert table.line[:2].tolist() == [11, 25]
     table, _ = load(world, path, types={"*": "t"}, predicted=True)
     assert table.extra["predicted"][0].tolist() == [1, 2, 3]

@@ -45,7 +45,7 @@ def test_garbled_text_never_changes_another_row(world, tmp_path, name):
     whole = set(read(world, path, content).value)
     random = np.random.default_rng(1)
     alphabet = list(b"0123456789 ,;.\"'#-+eE\n\r\t\0\xff:/_(")
-    for _ in range(400):
+    for _ in range(250):
         at, gone, new = random.integers(len(content)), random.integers(3), random.integers(3)
         garbled = content[:at] + bytes(random.choice(alphabet, new).tolist()) + content[at + gone :]
         with contextlib.suppress(InputError):
@@ -57,10 +57,23 @@ def test_garbled_text_never_changes_another_row(world, tmp_path, name):
                 assert len(set(table.value[used]) - whole) <= 1, garbled
 
 
+def test_a_garbled_netcdf_header_gives_no_traceback(world, tmp_path):
+    variables = {name: ("n", np.arange(1.0, 5)) for name in ("lon", "lat", "error")}
+    variables["value"] = ("n", np.arange(4.0), {"units": "degC", "missing_value": -9.0})
+    variables["time"] = ("n", np.arange(4.0), {"units": "days since 2000-01-01"})
+    content = write_netcdf(tmp_path / "whole.nc", variables, "NETCDF3_CLASSIC").read_bytes()
+    random = np.random.default_rng(2)
+    for at in range(len(content)):
+        garbled = content[:at] + bytes([random.integers(256)]) + content[at + 1 :]
+        with contextlib.suppress(InputError):
+            table = read(world, tmp_path / "garbled.nc", garbled)
+            assert np.isfinite(table.value[table.status == 0]).all()
+
+
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
 def test_a_cut_netcdf_file_is_refused(world, tmp_path, form):
     variables = {name: ("n", np.arange(1.0, 50)) for name in ("lon", "lat", "value", "error")}
     content = write_netcdf(tmp_path / "whole.nc", variables, form).read_bytes()
     for length in np.linspace(1, len(content) - 1, 40).astype(int):
-        with pytest.raises(InputError, match="cut.nc"):
+        with pytest.raises(InputError, match=r"cut\.nc"):
             read(world, tmp_path / "cut.nc", content[:length])

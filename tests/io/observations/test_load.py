@@ -63,7 +63,7 @@ def test_the_ranks_change_nothing(tmp_path):
 
 def test_a_file_that_cannot_be_written_is_named(world, tmp_path):
     (path := tmp_path / "a.csv").write_text("lon,lat,value\n1,2,3\n")
-    with pytest.raises(RunError, match="out.nc: cannot be written"):
+    with pytest.raises(RunError, match=r"out\.nc: cannot be written"):
         write.write_observations(world, tmp_path / "no/out.nc", *load(world, path, error=1), {})
 
 
