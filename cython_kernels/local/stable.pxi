@@ -108,7 +108,7 @@ cdef Failure stable_matrices(
         if info:
             method, fell_back[0] = ENKF, True
 
-    # Each method has T = I - V two.
+    # T is I - V two; for `enkf` that is its transpose.
     for i in range(r):
         factor[i] = 1 / (1 + s[i] * s[i])
         half[i] = 1 - sqrt(factor[i])
@@ -121,7 +121,10 @@ cdef Failure stable_matrices(
         scale_rows(r, n, half, vt, two)
     memset(out.transform, 0, ld * ld * 8)
     memset(out.mean, 0, ld * 8)
-    gemm("T", "N", n, n, r, -1, two, n, vt, n, out.transform, ld)
+    if method == ENKF:
+        gemm("T", "N", n, n, r, -1, vt, n, two, n, out.transform, ld)
+    else:
+        gemm("T", "N", n, n, r, -1, two, n, vt, n, out.transform, ld)
     for i in range(n):
         out.transform[i * (ld + 1)] += 1
 

@@ -39,6 +39,8 @@ class Outcome:
     by_subdomain: dict[str, Floats] = field(default_factory=dict)
     #: (p, members), in the values' units, if the method perturbs the observations.
     perturbations: Floats | None = None
+    #: Diagnostic fields (ny, nx, rows) to be written out, by name and slab number.
+    fields: dict[tuple[str, int], Floats] = field(default_factory=dict)
 
 
 class Method:

@@ -19,6 +19,10 @@ COMMANDS = {
     "run": "cycle forecast and analysis",
     "analyse": "analyse a netCDF ensemble once",
     "check": "validate settings and inputs, and show how the work would be split",
+    "perturb": "make a first ensemble from one model file",
+    "tune": "search for the best settings",
+    "report": "write report.html for one run, or to compare several",
+    "bench": "measure the kernels and the scaling on this machine",
     "example": "list the bundled configurations, or print one",
     "doctor": "show the MPI library, the launcher, the kernels and the threads",
 }
@@ -41,6 +45,7 @@ def main(words: Sequence[str] | None = None) -> int:
     # Before NumPy loads: a BLAS that threads on every rank oversubscribes the node.
     for variable in _THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # some file systems grant no locks
     try:
         command, arguments = _parse(list(sys.argv[1:] if words is None else words))
         _show_warnings(_speaks())

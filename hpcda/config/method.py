@@ -20,6 +20,23 @@ METHODS = {
     "mixture": "hpcda.analysis.mixture:Mixture",
     "letkf": "hpcda.analysis.filters:Letkf",
     "enkf": "hpcda.analysis.filters:Enkf",
+    "denkf": "hpcda.analysis.denkf:Denkf",
+    "serial": "hpcda.analysis.serial:Serial",
+    "double-enkf": "hpcda.analysis.double:DoubleEnkf",
+    "enoi": "hpcda.analysis.enoi:Enoi",
+    "kf": "hpcda.analysis.kalman:Kalman",
+    "ekf": "hpcda.analysis.kalman:ExtendedKalman",
+    "polynomial": "hpcda.analysis.polynomial:Polynomial",
+    "cressman": "hpcda.analysis.cressman:Cressman",
+    "nudging": "hpcda.analysis.nudging:Nudging",
+    "bfn": "hpcda.analysis.nudging:BackAndForth",
+    "oi": "hpcda.variational.static:OptimalInterpolation",
+    "3dvar": "hpcda.variational.static:ThreeDVar",
+    "4dvar": "hpcda.variational.fourdvar:FourDVar",
+    "4dvar-weak": "hpcda.variational.fourdvar:WeakFourDVar",
+    "hybrid-3dvar": "hpcda.variational.hybrid:Hybrid3DVar",
+    "hybrid-4dvar": "hpcda.variational.hybrid:Hybrid4DVar",
+    "4denvar": "hpcda.variational.envar:FourDEnVar",
 }
 
 
@@ -64,7 +81,10 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
         section: config.section(section, kind, {"method": name} if section == "analysis" else None)
         for section, kind in wanted.items()
     }
-    return Choice(name, cls, config.seed, sections)
+    choice = Choice(name, cls, config.seed, sections)
+    if with_model and config.has("smoother"):
+        return builtin("hpcda.config.smoother:with_smoother")(config, choice)
+    return choice
 
 
 def sections_of(name: str) -> dict[str, type]:

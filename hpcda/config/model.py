@@ -8,6 +8,8 @@ MODELS = {
     "lorenz63": "hpcda.models.lorenz63:Lorenz63",
     "lorenz96": "hpcda.models.lorenz96:Lorenz96",
     "advection": "hpcda.models.advection:Advection",
+    "transport": "hpcda.models.transport:Transport",
+    "external": "hpcda.models.external:External",
 }
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.window import Window, propagate
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.scores import Scores
@@ -15,6 +16,8 @@ class Cycling:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
         self.scores = Scores(experiment.world, experiment.slabs, experiment.discard)
+        #: What the last analysis reported.
+        self.outcome = Outcome()
 
     @property
     def done(self) -> int:
@@ -42,7 +45,8 @@ class Cycling:
             seen.append(experiment.screen(batch, predicted))
             return seen[0][0]
 
-        outcome = experiment.method.assimilate(experiment.slabs, Window(cycle, batch, forecast))
+        window = Window(cycle, batch, forecast)
+        self.outcome = experiment.method.assimilate(experiment.slabs, window)
         ((observed, read),) = seen
-        scores.analysis(experiment.slabs, truth, observed, read, outcome)
+        scores.analysis(experiment.slabs, truth, observed, read, self.outcome)
         scores.record(experiment.analysed(cycle))

@@ -12,11 +12,14 @@ from hpcda.experiment.cycling import Cycling
 from hpcda.experiment.protocol import Experiment
 from hpcda.io.history import write_history
 from hpcda.io.results import Results
+from hpcda.io.states import write_fields
 from hpcda.parallel.world import World
 
 #: The first of these sections that a configuration has picks its experiment.
 EXPERIMENTS = {
+    "flux": "hpcda.experiment.flux:choose",
     "twin": "hpcda.experiment.twin:Twin",
+    "observations": "hpcda.experiment.real:RealRun",
 }
 
 
@@ -25,8 +28,8 @@ def choose_experiment(world: World, config: Config) -> Experiment:
         if config.has(section):
             return builtin(spec)(world, config)
     raise InputError(
-        f"{config.path}: has no [twin] section, so there is nothing to cycle. Add one, or use "
-        "`hpcda analyse` for a single analysis of files."
+        f"{config.path}: has neither [twin] nor [[observations]], so there is nothing to "
+        "assimilate. Add one; `hpcda example` lists configurations to start from."
     )
 
 
@@ -51,6 +54,10 @@ class Run:
         with phase["write"]:
             self._write_history(results, cycling)
             own = experiment.write(results)
+            if cycling.outcome.fields:
+                write_fields(
+                    results.path("diagnostics.nc"), experiment.slabs, cycling.outcome.fields
+                )
         return {
             "method": experiment.choice.name,
             "subdomains": experiment.slabs[0].layout.decomposition.tiling.count,

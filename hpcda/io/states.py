@@ -1,6 +1,6 @@
-"""final.nc: the last analysis of a model that has no files of its own."""
+"""final.nc and other fields of a model that has no files of its own."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -66,6 +66,17 @@ def write_final(path: Path, slab: Slab, truth: Floats | None) -> None:
         file.write("state", slab.values, (row, "member"), long_name="last analysis")
         if truth is not None:
             file.write("truth", truth[..., 0], (row,), long_name="truth at the last analysis")
+
+
+def write_fields(
+    path: Path, slabs: Sequence[Slab], fields: Mapping[tuple[str, int], Floats]
+) -> None:
+    """An outcome's diagnostic fields on the first slab's grid. Collective."""
+    with grid_file(path, slabs[0].layout) as file:
+        for (name, number), values in fields.items():
+            if number == 0:
+                row = f"{name}_row" if values.shape[2] > 1 else None
+                file.write(name, values, (row,), long_name=name.replace("_", " "))
 
 
 def _axes(layout: Layout) -> tuple[str | None, str]:

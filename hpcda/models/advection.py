@@ -23,7 +23,7 @@ from hpcda.schema import SettingError, setting
 
 @dataclass(frozen=True, kw_only=True)
 class AdvectionSettings:
-    shape: tuple[int, ...] = setting("Cells along x, or along y and x.", at_least=2)
+    shape: tuple[int, ...] = setting("Cells along x, or along y and x.", at_least=2, at_most=10**8)
     length: tuple[float, ...] = setting("The domain's length along each axis.", above=0)
     velocity: tuple[float, ...] = setting("The wind along each axis, of either sign.")
     diffusivity: float = setting("In length² per time.", 0.0, at_least=0)

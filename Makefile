@@ -1,0 +1,49 @@
+# `make demo` and `make test` set up all that they need, in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+KERNELS := $(shell find cython_kernels -type f)
+
+.PHONY: demo test test-slow lint clean
+
+demo: $(VENV)/installed
+	mkdir -p demo
+	$(BIN)/hpcda example tracer > demo/tracer.toml
+	$(MPIEXEC) -n 2 $(BIN)/hpcda run demo/tracer.toml --output demo/tracer --overwrite
+
+test: $(VENV)/installed-test
+	$(BIN)/pytest -q -n 2
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/pytest -q -n 2 -m slow --timeout 1800
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Open MPI refuses root, as in a container, and more ranks than cores. Others ignore these.
+MPIEXEC = env OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe mpiexec
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# The site's MPI if it has a launcher and a library that loads; otherwise MPICH from PyPI.
+$(VENV)/installed: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
+	$(BIN)/pip install -q -e '.[plot]'
+	(command -v mpiexec && $(BIN)/python -c 'import mpi4py; mpi4py.rc(initialize=False); import mpi4py.MPI') \
+		>/dev/null 2>&1 || $(BIN)/pip install -q mpich
+	touch $@
+
+# An extra's packages, without building the kernels again.
+$(VENV)/installed-%: $(VENV)/installed
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$*"], sep="\n")' \
+		| $(BIN)/pip install -q -r /dev/stdin
+	touch $@
+
+clean:
+	rm -rf $(VENV) build demo hpcda.egg-info hpcda/_kernels/*.so
