@@ -149,12 +149,7 @@ class Offline:
         self._usable(table)  # before the members are read
         counts = placed.per_subdomain(world, self.tiling)
         decompositions = decompose(world, ensemble, self.tiling, counts, self.choice.reach)
-        if idle := decompositions[0].idle:
-            log.warning(
-                "%d of %d ranks sit idle, since the grid has %d subdomains. Use fewer ranks, or "
-                "a smaller subdomains.size.",
-                *(idle, world.size, self.tiling.count),
-            )
+        decompositions[0].warn_if_idle()
         placed = placed.routed(decompositions[0])
         del table
         return load_state(ensemble, decompositions, self.settings, members), placed, catalogue

@@ -161,3 +161,24 @@ def test_staggered_winds_are_sampled_and_updated_at_their_own_places(case):
     np.testing.assert_allclose(result.prior, noise(MEMBERS).mean() + np.array([0.5, 6.4]))
     assert edges[result.analysis.u_increment.any("lat")].tolist() == [0.5, 6.5]
     assert prior.lon[result.analysis.ps_increment.any("lat")].values.tolist() == [0, 1, 6]
+
+
+def test_a_curvilinear_grid_may_be_stored_either_way_round(case):
+    prior = with_2d_coordinates(plain())
+    prior["nav_lat"] = (prior.nav_lat + 0.02 * prior.nav_lon**2).assign_attrs(LAT)
+
+    def turned(data):
+        return data.isel(j=slice(None, None, -1)).transpose(..., "i", "j")
+
+    options = {"analysis": {"method": "mixture"}}
+    expected = turned(case(prior, soundings(), **options).member())
+    assert np.array_equal(case(turned(prior), soundings(), **options).member().t, expected.t)
+
+
+def test_points_in_radians_with_time_first_and_levels_last(case):
+    table = {"lat": 42, "lon": 1, "level": 500, "value": 281}
+    cells = plain().stack(nCells=("lat", "lon")).reset_index("nCells").reset_coords()
+    cells = cells.rename(lat="latCell", lon="lonCell").expand_dims("Time").transpose(..., "lev")
+    for name in ("latCell", "lonCell"):
+        cells[name] = np.radians(cells[name][0] % 360).assign_attrs(units="rad")
+    assert case(cells, table).prior[0] == pytest.approx(plain().t.values[:, 1, 2, 6].mean())

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from hpcda.config.document import Config
 from hpcda.errors import InputError
+from hpcda.experiment.offline import Offline
 from hpcda.observations.table import Status
 from tests.support.fields import MEMBERS, Case, noise, plain, soundings, write_members
 
@@ -163,3 +165,72 @@ def test_a_satellite_column_applies_its_kernel_to_the_members(case):
     result = case(prior, None, source={"file": "columns.nc", "error": None})
     model = profile(44.2, 1.3, np.clip(pressure, 200, 800))
     assert result.prior[0] == pytest.approx((weight * (guess + kernel * (model - guess))).sum())
+
+
+@pytest.mark.parametrize(
+    ("name", "level"),
+    [  # at lev = 0.5, with ps = p0 = orog = 1000, ptop = 100, a = 0.25 and b = 0.5
+        ("atmosphere_sigma_coordinate", 550),
+        ("atmosphere_ln_pressure_coordinate", 1000 * np.exp(-0.5)),
+        ("atmosphere_hybrid_sigma_pressure_coordinate", 750),
+        ("atmosphere_hybrid_height_coordinate", 500.25),
+    ],
+)
+def test_atmospheric_formulas_give_levels(case, name, level):
+    prior = plain().assign_coords(lev=[0.1, 0.5, 0.9]).assign(p0=1000.0, top=100.0, a=0.25)
+    prior["ps"] = prior.ps * 0 + 1000
+    terms = "sigma: lev lev: lev a: a b: lev ps: ps orog: ps p0: p0 ptop: top"
+    prior.lev.attrs = {"standard_name": name, "formula_terms": terms}
+    result = case(prior, {"lat": 44, "lon": 0, "level": level, "value": 280})
+    assert result.prior[0] == pytest.approx(prior.t.values[:, 1, 4, 5].mean(), abs=1e-9)
+
+
+def test_geopotential_on_the_faces_gives_heights_between_them(case):
+    prior = plain().drop_vars("lev").rename(lev="bottom_top")
+    faces = xr.DataArray([0.0, 100, 300, 700], dims="bottom_top_stag") + 0 * prior.ps
+    prior["PH"] = (9.80665 * faces).transpose(*ORDER).assign_attrs(units="m2 s-2")
+    table = {"lat": 44, "lon": 0, "level": [200, 350], "value": 280}
+    mean = prior.t.values[:, :, 4, 5].mean(axis=0)
+    result = case(prior, table, grid={"vertical": "PH"})
+    np.testing.assert_allclose(result.prior, [mean[1], mean[1:].mean()])
+
+
+def test_times_may_be_character_stamps(case):
+    prior = plain().rename(lev="Time").drop_vars("Time")
+    prior["Times"] = "Time", np.array([f"2005-08-28_{hour}:00:00" for hour in (12, 15, 18)], "S19")
+    table = {"lat": 44, "lon": 0, "time": "2005-08-28T16:30:00", "value": 280}
+    result = case(write_members(case.folder, prior, format="NETCDF3_CLASSIC"), table)
+    assert result.prior[0] == pytest.approx(prior.t.values[:, 1:, 4, 5].mean())
+
+
+def test_one_pressure_level_takes_no_observation_of_another(case):
+    table = {"lat": 44, "lon": 0, "level": [500, 850, np.nan], "value": [280, 280, 281]}
+    result = case(plain(), table, ensemble={"select": {"lev": 1}})
+    assert result.status == [0, Status.OUTSIDE_LEVELS, 0]
+
+
+def test_supplied_predictions_stand_in_for_the_operator(case):
+    prior, table = plain(), {"lat": 44, "lon": 0, "level": 500, "value": 282}
+    expected = case(prior, table).member().t
+    members = {f"member_{m}": value for m, value in enumerate(prior.t.values[:, 1, 4, 5] + 7)}
+    result = case(prior, {**table, "value": 289, **members}, source={"predicted": "member_*"})
+    np.testing.assert_allclose(result.member().t, expected, rtol=0, atol=1e-9)
+
+
+def test_withheld_observations_are_predicted_but_not_assimilated(case):
+    config = {"file": "obs.csv", "variable": "t", "error": 0.5}
+    alone = case(plain(), soundings())
+    both = case(plain(), soundings(), observations=[config, {**config, "withheld": True}])
+    assert both.status == [0] * 30 + [Status.WITHHELD] * 30
+    assert np.array_equal(both.member().t, alone.member().t)
+    assert np.array_equal(both.observations.analysis_mean[30:], alone.observations.analysis_mean)
+
+
+def test_check_counts_what_the_analysis_would(case, world):
+    prior, table = plain(), soundings()
+    prior.t[..., :3] = np.nan
+    facts = Offline(world, Config.load(world, case.configure(prior, table))).check()
+    assert facts["observations"] == case(prior, table).summary["observations"]
+    assert facts["observations"]["status"] == {"masked": (table["lon"] < -2).sum()}
+    assert (facts["members"], facts["subdomains"]) == (MEMBERS, 9)
+    assert facts["variables"] == {"t": "in K, at 3 levels (lev 200 to 800 hPa)"}

@@ -51,10 +51,10 @@ def two_subdomains(case):
 
 
 def run_all(world, configs, folder):
-    summaries = []
+    summaries, usual = [], view.PIECE
     for number, config in enumerate(configs):
         # Small pieces make the small cases cross their edges, as large ones do.
-        view.PIECE = 1 << 20 if config.is_relative_to(SHARED) else 100 * view.BATCH
+        view.PIECE = usual if config.is_relative_to(SHARED) else 100 * view.BATCH
         summaries.append(run(world, config, folder / str(number)))
     return summaries
 

@@ -112,9 +112,9 @@ def test_nemo(case, shared):
     assert result.analysis.nav_lat.equals(first.nav_lat.drop_vars("time_centered", errors="ignore"))
 
 
-@pytest.mark.parametrize("name", ["T", "U", "V", "W"])
+@pytest.mark.parametrize("name", ["U", "V", "W"])
 def test_wrf(case, shared, name):
-    source, names = shared / "data/grids/mercator_sample.nc", ["U", "V", "W", "T", "T2"]
+    source, names = shared / "data/grids/mercator_sample.nc", [name, "T", "T2"]
     files = perturbed_copies(source, case.folder, names)
     pressure = (stored(source, "P").astype(float) + stored(source, "PB"))[1]
     k, j, i = 5, 20, 30

@@ -56,7 +56,6 @@ class Signature:
                     raise header.error(
                         f"{name} is {form}, but {expected} in {first}. The members must agree."
                     )
-                Coding.of(header.variables[name])
             for name, values in self.coordinates.items():
                 if not same_coordinates(values, header.values(header.variables[name])):
                     raise header.error(
@@ -75,8 +74,11 @@ def _form(header: Header, variable: Any) -> str:
     sizes = ", ".join(f"{name}={len(header.selected(name))}" for name in variable.dimensions)
     starts = [header.selected(name)[0] for name in variable.dimensions]
     units = text(variable, "units")
-    return (
-        f"({sizes})"
-        + (f" from {starts}" if any(starts) else "")
-        + (f" in {units}" if units else "")
-    )
+    packed = variable.name in header.settings.variables and Coding.of(variable).packed
+    words = [
+        f"({sizes})",
+        f"from {starts}" * any(starts),
+        "packed" * packed,
+        units and f"in {units}",
+    ]
+    return " ".join(filter(None, words))

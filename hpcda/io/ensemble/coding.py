@@ -70,14 +70,23 @@ class Coding:
             missing |= (stored < self.valid[0]) | (stored > self.valid[1])
         return missing
 
-    def decode(self, raw: Array) -> Floats:
+    def is_complete(self, raw: Array) -> bool:
+        """A quick test, from the extremes alone, that nothing is missing."""
+        stored = self._stored(raw)
+        low, high = stored.min(), stored.max()
+        within = self.valid[0] <= low <= high <= self.valid[1] and np.isfinite([low, high]).all()
+        return bool(within and not any(low <= fill <= high for fill in self.fills))
+
+    def decode(self, raw: Array, out: Floats | None = None) -> Floats:
         """The values, with NaN for those that are missing."""
+        values = np.empty(raw.shape) if out is None else out
         with np.errstate(invalid="ignore"):
-            values = self._stored(raw).astype(np.float64)
+            values[...] = self._stored(raw)
         if self.packed:
             values *= self.scale
             values += self.offset
-        np.copyto(values, np.nan, where=self.missing(raw))
+        if not self.is_complete(raw):
+            np.copyto(values, np.nan, where=self.missing(raw))
         return values
 
     def encode(self, values: Floats, bounds: tuple[float, float] = UNBOUNDED) -> Array:

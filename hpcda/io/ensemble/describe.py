@@ -212,6 +212,7 @@ def _field(item: _Found, grid: Horizontal, slab: int, row: int) -> Field:
         calendar=times.calendar(header, variable),
         bounds=(max(low, coding.limits[0]), min(high, coding.limits[1])),
         logarithmic=variable.name in settings.log_transform,
+        packed=coding.packed,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import log
-from hpcda.io.ensemble.coding import Coding
+from hpcda.io.ensemble.coding import UNBOUNDED, Coding
 from hpcda.io.ensemble.files import output_names
 from hpcda.io.ensemble.model import Ensemble, Field
 from hpcda.io.ensemble.stream import Scribe, gathered, scribe
@@ -43,6 +43,12 @@ class _Patch:
 
     def apply(self, ranges: Ranges, values: Floats) -> None:
         """Store ``values``, except where they are NaN or are what the file holds already."""
+        if self.new.dtype.kind == "f" and not self.new.packed and self.field.bounds == UNBOUNDED:
+            with np.errstate(over="ignore"):
+                raw = values.astype(self.new.dtype, copy=False)
+            if self.new.is_complete(raw):  # floats that did not change come back bit for bit
+                self.field.view.store(self.variable, ranges, raw)
+                return
         raw = self.field.view.load(self.variable, ranges)
         changed = (self.new.decode(raw) != values) & ~np.isnan(values)
         if changed.any():
@@ -103,7 +109,9 @@ def _copy(source: Path, target: Path) -> Any:
 
 
 def _extremes(field: Field, decomposition: Decomposition, slab: Floats) -> Floats:
-    """The lowest and the highest value that each file is to hold: (files, 2)."""
+    """The lowest and the highest value that each file is to hold, if it is packed: (files, 2)."""
+    if not field.packed:
+        return np.zeros((len(field.files), 2))
     values = slab[:, :, field.rows]
     ends = np.stack(
         [

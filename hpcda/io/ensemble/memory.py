@@ -25,7 +25,7 @@ def capacity(world: World) -> int:
 
 def needed(values: int, members: int) -> int:
     """The bytes for ``values`` in each member, with their prior and analysis moments."""
-    return 8 * values * (members + 5)
+    return 8 * values * (members + 4)
 
 
 def require_room(path: Path, values: int, members: int, available: int) -> None:

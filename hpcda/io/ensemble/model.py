@@ -28,6 +28,7 @@ class Field:
     calendar: str
     bounds: tuple[float, float]
     logarithmic: bool
+    packed: bool  #: each file has its own scale and offset
 
     @property
     def name(self) -> str:
@@ -89,6 +90,8 @@ class Ensemble:
         for field in self.fields:
             horizontal, vertical = field.horizontal, field.vertical
             layered = field.view.shape[LEVEL] > 1
+            if vertical and not layered and vertical.kind != "pressure":
+                vertical = None  # such as 2 m, which says nothing about a station's level
             targets[field.name] = Target(
                 field.units,
                 horizontal.axes.spherical,

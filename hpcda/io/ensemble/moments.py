@@ -1,6 +1,6 @@
 """Write the mean and spread of the prior and of the analysis as one CF file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,14 +52,19 @@ def write_moments(
         dataset = own.attempt(path, open_raw, path, "w") if world.is_root else None
         made = own.attempt(path, _define, dataset, ensemble, settings) if world.is_root else None
         for slab, (decomposition, prior) in enumerate(zip(decompositions, priors, strict=True)):
-            analysis = moments(slabs[slab])
-            arrays = [*analysis, *prior, analysis[0] - prior[0]]
-            for field in (field for field in ensemble.fields if field.slab == slab):
-                for suffix, array in zip(_MEANINGS, arrays, strict=True):
+            for suffix, array in zip(_MEANINGS, _statistics(prior, slabs[slab]), strict=True):
+                for field in (field for field in ensemble.fields if field.slab == slab):
                     variable, names = made[field.name, suffix] if made else (None, {})
                     view = _view(field, names)
                     write_view(decomposition, view, field.within(array), variable, path, own)
         own.close(path, dataset)
+
+
+def _statistics(prior: Floats, values: Floats) -> Iterator[Floats]:
+    """The arrays in the order of their meanings. The last overwrites the first, to save room."""
+    analysis = moments(values)
+    yield from (*analysis, *prior)
+    yield np.subtract(analysis[0], prior[0], out=analysis[0])
 
 
 def _view(field: Field, names: dict[str, str]) -> View:
@@ -157,16 +162,14 @@ class _Copier:
         return name
 
     def _values(self, source: Any, kept: list[str]) -> Any:
+        if source.name not in self.header.variables:  # a grid mapping of type char
+            return np.int32(0)
         key = []
         for name in source.dimensions:
             chosen = self.header.selected(name)
             key.append(slice(chosen[0], chosen[-1] + 1, chosen.step) if name in kept else chosen[0])
         values = np.asarray(source[tuple(key)])
-        return (
-            values.astype(values.dtype.newbyteorder("="))
-            if source.name in self.header.variables
-            else np.int32(0)
-        )
+        return values.astype(values.dtype.newbyteorder("="))
 
     def _differs(self, name: str, values: Any) -> bool:
         other = self.dataset.variables.get(name)

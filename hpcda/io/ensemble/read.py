@@ -11,7 +11,7 @@ from hpcda.arrays import Floats
 from hpcda.grids.scattered import ScatteredGrid
 from hpcda.io.ensemble.coding import Coding
 from hpcda.io.ensemble.model import Ensemble, Field
-from hpcda.io.ensemble.view import BATCH, MEMBER, View, X, Y, meet, outer
+from hpcda.io.ensemble.view import BATCH, MEMBER, View, X, Y, assign, meet, outer
 from hpcda.io.netcdf import open_raw, reading
 from hpcda.parallel.decomposition import Box, Decomposition
 
@@ -58,7 +58,7 @@ def _read_fields(
                 target = field.within(slabs[field.slab])[first:last]
                 sources = {path: dataset[field.name] for path, dataset in datasets.items()}
                 for key, values in decoded_pieces(view, sources):
-                    target[key] = values
+                    assign(target, key, values)
 
 
 def boxed(view: View, box: Box) -> View:
@@ -78,10 +78,12 @@ def decoded_pieces(view: View, sources: dict[Path, Any]) -> Iterator[tuple[Any, 
         for piece in view.pieces():
             ranges = (members, *piece)
             places, inner = meet(view.spans, ranges)
-            parts = []
-            for path, variable in sources.items():
+            if len(sources) > 1:
+                places[MEMBER] = np.arange(len(sources))
+            values = np.empty([len(each) for each in places])
+            for (path, variable), out in zip(
+                sources.items(), np.split(values, len(sources)), strict=True
+            ):
                 with reading(path):
-                    parts.append(codings[path].decode(view.load(variable, ranges)[outer(inner)]))
-            if len(parts) > 1:
-                places[MEMBER] = np.arange(len(parts))
-            yield outer(places), parts[0] if len(parts) == 1 else np.concatenate(parts)
+                    codings[path].decode(view.load(variable, ranges)[outer(inner)], out)
+            yield outer(places), values

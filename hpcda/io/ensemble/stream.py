@@ -9,7 +9,19 @@ import numpy as np
 
 from hpcda.arrays import Array, Floats, Ints
 from hpcda.errors import RunError
-from hpcda.io.ensemble.view import BATCH, MEMBER, TIME, Ranges, Span, View, X, Y, meet, outer
+from hpcda.io.ensemble.view import (
+    BATCH,
+    MEMBER,
+    TIME,
+    Ranges,
+    Span,
+    View,
+    X,
+    Y,
+    assign,
+    meet,
+    outer,
+)
 from hpcda.io.results import writing
 from hpcda.parallel.decomposition import Box, Decomposition
 from hpcda.parallel.world import World
@@ -63,11 +75,12 @@ def gathered(
     for ranges in view.pieces():
         places, inner = meet(view.spans[TIME:], ranges)
         own, own_inner = _clip(places, inner, decomposition.box)
-        sends = {
-            rank: np.ascontiguousarray(values[members][outer([_all(members), *own])])
-            for rank, members in writers.items()
-            if rank != world.rank and all(map(len, own))
-        }
+        sends = {}
+        for rank, members in writers.items():
+            if rank != world.rank and all(map(len, own)):
+                cut = _cut(values, members, own)
+                sends[rank] = np.empty(cut.shape)
+                assign(sends[rank], (slice(None),), cut)
         parts, arriving = {}, {}
         if mine is not None:
             for rank in _senders(boxes, places):
@@ -76,8 +89,10 @@ def gathered(
                     arriving[rank] = np.empty([len(each) for each in parts[rank]])
         world.wait(world.post(sends, arriving))
         if mine is not None:
-            piece = np.full([len(_all(mine)), *(r.stop - r.start for r in ranges)], np.nan)
-            piece[outer([_all(mine), *own_inner])] = values[mine][outer([_all(mine), *own])]
+            piece = np.empty([len(_all(mine)), *(r.stop - r.start for r in ranges)])
+            if piece.shape[TIME:] != tuple(map(len, inner)):
+                piece.fill(np.nan)
+            assign(piece, outer([_all(mine), *own_inner]), _cut(values, mine, own))
             for rank, part in parts.items():
                 piece[outer(part)] = arriving[rank]
             yield ranges, piece
@@ -85,6 +100,10 @@ def gathered(
 
 def _all(members: slice) -> Ints:
     return np.arange(members.stop - members.start)
+
+
+def _cut(values: Floats, members: slice, places: list[Ints]) -> Floats:
+    return values[members][outer([_all(members), *places])]
 
 
 def _clip(places: list[Ints], inner: list[Ints], box: Box) -> tuple[list[Ints], list[Ints]]:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Floats
+from hpcda.errors import InputError
 from hpcda.io.ensemble.header import Header, role
 from hpcda.io.ensemble.view import Span
 from hpcda.io.netcdf import text
+from hpcda.io.units import conversion
 
 GRAVITY = 9.80665
 _PRESSURE = r"[hkm]?pa|(hecto|kilo)?pascals?|mb|[md]?bars?|(milli|deci)bars?|atm"
@@ -194,12 +196,7 @@ def _factor(header: Header, variable: Any, units: str | None) -> float:
 
 def unit_ratio(source: str | None, target: str | None) -> float | None:
     """One ``source`` in ``target`` units; None if they measure different things."""
-    if source == target:
-        return 1.0
-    from cf_units import Unit
-
     try:
-        source, target = ("hPa" if units == "mb" else units for units in (source, target))
-        return float(Unit(source).convert(1.0, Unit(target)))
-    except ValueError:
+        return conversion(source, target).scale
+    except InputError:
         return None

@@ -15,9 +15,13 @@ from hpcda.io.netcdf import cache_chunks
 
 MEMBER, TIME, LEVEL, Y, X = range(5)
 #: Values in one piece that is read, sent or written.
-PIECE = 1 << 20
+PIECE = 1 << 19
 #: Members that move together: eight of them fill a cache line of the ensemble.
 BATCH = 8
+#: Levels that a piece spans at least, so that each visit to a column moves several lines.
+_LEVELS = 4
+#: Values that are transposed at once, few enough to stay in the cache.
+_BLOCK = 1 << 14
 
 Ranges = tuple[slice, ...]
 
@@ -66,9 +70,11 @@ class View:
 
     def pieces(self) -> Iterator[Ranges]:
         """Ranges of the file along time, level, y and x that cover a batch of members."""
-        room, ranges = PIECE // BATCH, []
-        for span in self.spans[:MEMBER:-1]:
-            ranges.append(span.ranges(room))
+        levels = min(_LEVELS, self.shape[LEVEL])
+        room, ranges = max(1, PIECE // BATCH // levels), []
+        for axis in (X, Y, LEVEL, TIME):
+            room *= levels if axis == LEVEL else 1
+            ranges.append(self.spans[axis].ranges(room))
             room = max(1, room // max((r.stop - r.start for r in ranges[-1]), default=1))
         return product(*reversed(ranges))
 
@@ -76,7 +82,9 @@ class View:
         """Size the variable's chunk cache for :meth:`pieces`."""
         lengths = dict(zip(variable.dimensions, variable.shape, strict=True))
         extent = {s.dimension: lengths[s.dimension] for s in self.spans[Y:] if s.dimension}
-        cache_chunks(variable, {self.spans[MEMBER].dimension or "": BATCH, **extent})
+        for axis, count in ((MEMBER, BATCH), (LEVEL, _LEVELS)):
+            extent[self.spans[axis].dimension or ""] = count
+        cache_chunks(variable, extent)
 
     def load(self, variable: Any, ranges: Ranges) -> Array:
         """The stored values in five ranges of the file, with the axes in the view's order."""
@@ -106,6 +114,16 @@ def outer(places: Sequence[Ints]) -> tuple[Any, ...]:
     if sum(not isinstance(part, slice) for part in parts) > 1:
         return np.ix_(*places)
     return tuple(parts)
+
+
+def assign(target: Array, key: tuple[Any, ...], values: Array) -> None:
+    """``target[key] = values`` along the five axes, in blocks: it transposes the members."""
+    if not all(isinstance(part, slice) for part in key):
+        target[key] = values
+        return
+    target, step = target[key], max(1, _BLOCK * values.shape[Y] // max(values.size, 1))
+    for start in range(0, values.shape[Y], step):
+        target[..., start : start + step, :] = values[..., start : start + step, :]
 
 
 def _as_slice(places: Ints) -> slice | Ints:
