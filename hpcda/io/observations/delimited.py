@@ -180,7 +180,7 @@ class DelimitedSheet:
         try:
             for row in reader:
                 number, start = start, line + reader.line_num
-                if _RULE.fullmatch("".join(row)) or list(map(str.strip, row)) == header.names:
+                if _RULE.fullmatch(",".join(row)) or list(map(str.strip, row)) == header.names:
                     continue
                 if len(row) < least or any(map(str.strip, row[most:])):
                     raise self._ragged(row, number)

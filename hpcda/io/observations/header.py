@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from hpcda.io.observations.cells import is_missing
 from hpcda.io.observations.records import Request
 from hpcda.io.observations.roles import Roles, assign, candidates, key, split_units
+from hpcda.io.units import declared
 
 #: A space stands for any run of blanks and tabs.
 DELIMITERS = ",;\t| "
@@ -59,7 +60,9 @@ def read_header(request: Request, text: str) -> Header:
                 units[column] = units[column] or "m"
     below = _split(lines[number + 1], delimiter) if number + 1 < len(lines) else []
     if len(below) == len(names) and _holds_units(below, roles):
-        units |= {column: below[column].strip("()[]") for column in units if below[column]}
+        units |= {
+            column: below[column].strip("()[]") for column in units if declared(below[column])
+        }
         number += 1
     return Header(number + 1, delimiter, names, roles, units, fills)
 
@@ -117,5 +120,7 @@ def _holds_units(cells: list[str], roles: Roles) -> bool:
     """Whether a row reads "degrees_east,degrees_north,K", as in ERDDAP's tables."""
     place = [cells[roles.columns[role]] for role in ("y", "x") if role in roles.columns]
     value = cells[roles.columns["value"]]
-    wordy = all(not re.search(r"\d", cell) and not is_missing(cell) for cell in place)
+    wordy = all(
+        not re.search(r"\d", cell) and (cell == "-" or not is_missing(cell)) for cell in place
+    )
     return bool(place) and wordy and not re.match(r"[+-]?\d(?<!^1)|1[\d.,]", value)

@@ -23,6 +23,7 @@ FORMS = {
     "capitals": CLEAN.upper(),
     "units in names": CLEAN.replace("value", "Value (K)").replace("lat", "lat [°N]"),
     "row of units": CLEAN.replace("error\n", "error\n,degrees_east,degrees_north,K,K\n"),
+    "dashes for units": CLEAN.replace("error\n", "error\n,-,-,-,-\n"),
     "empty rows": CLEAN.replace("\n", "\n,,,,\n\n# remark\n"),
     "trailing commas": CLEAN.replace("5\n", "5,,\n"),
     "repeated names": CLEAN.replace("Lima", "name,lon,lat,value,error\nLima"),
