@@ -40,9 +40,14 @@ class ScatteredGrid:
             np.zeros((count, 4), np.int64),
             np.zeros((count, 4)),
         )
+        low, high = self._surroundings
         for start in range(0, count, _BATCH):
-            part = slice(start, start + _BATCH)
-            points = self.metric.embed(y[part], x[part])
+            points = self.metric.embed(y[start : start + _BATCH], x[start : start + _BATCH])
+            # The search is slowest for points that it cannot place, so skip the hopeless ones.
+            hopeful = np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
+            if not len(hopeful):
+                continue
+            part, points = start + hopeful, points[hopeful]
             distance, near = self._neighbours(points, 8)
             columns, weights = self._interpolate(points, near)
             on_column = distance[:, 0] <= self.tolerance
@@ -63,6 +68,13 @@ class ScatteredGrid:
         positions = self.metric.embed(self._y, self._x)
         positions[~self.known] = np.nan
         return positions
+
+    @cached_property
+    def _surroundings(self) -> tuple[Floats, Floats]:
+        """The corners of a box around the columns, with room for the globe to bulge."""
+        low, high = np.nanmin(self._positions, axis=0), np.nanmax(self._positions, axis=0)
+        margin = 0.2 * (high - low).max() + self.tolerance
+        return low - margin, high + margin
 
     @cached_property
     def _tree(self) -> tuple[Any, Ints]:

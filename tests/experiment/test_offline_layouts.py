@@ -182,3 +182,14 @@ def test_points_in_radians_with_time_first_and_levels_last(case):
     for name in ("latCell", "lonCell"):
         cells[name] = np.radians(cells[name][0] % 360).assign_attrs(units="rad")
     assert case(cells, table).prior[0] == pytest.approx(plain().t.values[:, 1, 2, 6].mean())
+
+
+@pytest.mark.parametrize(
+    ("part", "table"),
+    [({"lat": [4]}, {"lon": 0}), ({"lon": 5}, {"lat": 44}), ({"lat": 4, "lon": 5}, {})],
+    ids=["a parallel", "a meridian", "one column"],
+)
+def test_an_axis_of_one_point_needs_no_column(case, part, table):
+    whole = case(plain(), {"lat": 44, "lon": 0, "level": 400, "value": 281})
+    result = case(plain().isel(part), {**table, "level": 400, "value": 281})
+    np.testing.assert_allclose(result.member().t, whole.member().t.isel(part), rtol=0, atol=1e-8)

@@ -8,7 +8,7 @@ from hpcda.config.document import Config
 from hpcda.errors import InputError
 from hpcda.experiment.offline import Offline
 from hpcda.observations.table import Status
-from tests.support.fields import MEMBERS, Case, noise, plain, soundings, write_members
+from tests.support.fields import LON, MEMBERS, Case, noise, plain, soundings, write_members
 
 SHIFT = xr.DataArray(noise(MEMBERS) - noise(MEMBERS).mean(), dims="member")
 ORDER = ("member", ..., "lat", "lon")
@@ -234,3 +234,14 @@ def test_check_counts_what_the_analysis_would(case, world):
     assert facts["observations"]["status"] == {"masked": (table["lon"] < -2).sum()}
     assert (facts["members"], facts["subdomains"]) == (MEMBERS, 9)
     assert facts["variables"] == {"t": "in K, at 3 levels (lev 200 to 800 hPa)"}
+
+
+def test_a_formula_on_the_mass_grid_serves_staggered_winds(case):
+    prior, pressure = hybrid()
+    edges = xr.DataArray(np.arange(-4.5, 6), dims="lon_u", attrs=LON)
+    winds = profile(prior.lat, edges, pressure.interp(lon=edges).drop_vars("lon")) + SHIFT
+    prior = prior.assign(u=winds.transpose("member", "lev", "lat", "lon_u"), lon_u=edges)
+    prior.lev.attrs = hybrid()[0].lev.attrs
+    expected = profile(44, 2.5, 600)
+    result = case(prior, {"lat": 44, "lon": 2.5, "level": 600, "value": expected}, "u")
+    assert result.prior[0] == pytest.approx(expected, abs=1e-9)

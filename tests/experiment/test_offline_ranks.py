@@ -11,7 +11,7 @@ from hpcda.io.ensemble import view
 from hpcda.io.ensemble.stream import write_distributed
 from hpcda.parallel.decomposition import Decomposition, Tiling
 from tests.support.commands import SHARED, on_ranks
-from tests.support.fields import LON, Case, noise, plain, run, soundings, write_members
+from tests.support.fields import LAT, LON, Case, noise, plain, run, soundings, write_members
 
 
 def staggered(case):
@@ -46,7 +46,11 @@ def points(case):
 
 
 def two_subdomains(case):
-    pattern = write_members(case.folder, plain())
+    """A curvilinear grid with two observations."""
+    prior = plain().rename(lat="j", lon="i")
+    lat, lon = (prior.j + 0.02 * prior.i).assign_attrs(LAT), (0.1 * (prior.j - 44) + prior.i)
+    prior = prior.assign_coords(lat=lat, lon=lon.assign_attrs(LON)).drop_vars(["j", "i"])
+    pattern = write_members(case.folder, prior)
     return case.configure(pattern, soundings(2), subdomains={"size": 9}, analysis={"method": "pi"})
 
 

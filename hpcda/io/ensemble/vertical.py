@@ -113,18 +113,27 @@ def find_vertical(
 def counterparts(header: Header, term: Any, field: Any) -> dict[str, str] | None:
     """The dimension of ``field`` that each of a term's stands for; None if the term does not fit.
 
-    Where the two are staggered against each other, dimensions pair up by position.
+    Dimensions that are staggered against each other pair up from the last.
     """
+    pairs = {name: name for name in term.dimensions if name in field.dimensions}
     if header.fits(term, field):
-        return {name: name for name in term.dimensions if name in field.dimensions}
-    pairs = list(zip(reversed(term.dimensions), reversed(field.dimensions), strict=False))
+        return pairs
     lengths = header.dataset.dimensions
-    for own, other in pairs:
-        close = abs(len(lengths[own]) - len(lengths[other])) <= 1
-        alike = close and header.dimension_role(own) == header.dimension_role(other)
-        if own != other and (own in field.dimensions or not alike or term.ndim < 2):
+    others = [name for name in reversed(field.dimensions) if name not in pairs]
+    for own in reversed(term.dimensions):
+        if own in pairs or len(header.selected(own)) == 1:
+            continue
+        alike = [
+            other
+            for other in others
+            if abs(len(lengths[own]) - len(lengths[other])) <= 1
+            and header.dimension_role(own) == header.dimension_role(other)
+        ]
+        if not alike or term.ndim < 2:
             return None
-    return dict(pairs) if term.ndim <= field.ndim else None
+        pairs[own] = alike[0]
+        others.remove(alike[0])
+    return pairs
 
 
 def _serve(header: Header, terms: list[Any], field: Any, dimension: str) -> bool:
@@ -160,16 +169,17 @@ def _sum(header: Header, variables: list[Any]) -> Vertical:
 def _formula(header: Header, variable: Any, field: Any) -> Vertical:
     formula = text(variable, "standard_name")
     names = dict(re.findall(r"(\w+)\s*:\s*(\S+)", text(variable, "formula_terms")))
-    remedy = "Name a variable that holds the levels as grid.vertical."
+    remedy = f"name a variable that holds the levels, such as {variable.name}, as grid.vertical."
     if formula not in FORMULAS:
-        raise header.error(f"{variable.name} is a {formula!r}, which is not supported. {remedy}")
+        raise header.error(f"{variable.name} is a {formula!r}, which is not supported: {remedy}")
     kind, measure, _ = FORMULAS[formula]
     sources = {term.lower(): header.variables.get(name) for term, name in names.items()}
-    for term, source in {measure: None, **sources}.items():
+    needed = [measure, *(["p0"] if kind == "pressure" and "a" in names else [])]
+    for term, source in {**dict.fromkeys(needed), **sources}.items():
         if source is None or counterparts(header, source, field) is None:
             raise header.error(
                 f"the term {term!r} in {variable.name}:formula_terms is not in the file, or does "
-                f"not fit {field.name}. Add it. Or: {remedy}"
+                f"not fit {field.name}. Add it, or {remedy}"
             )
     units = text(sources[measure], "units") or None
     terms = {
