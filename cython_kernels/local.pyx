@@ -72,6 +72,10 @@ cdef class Analyser:
         self.tile.analysis = self.tile.x + TILE * self.stride
         self.tile.pull = self.tile.x + 2 * TILE * self.stride if mixes else NULL
 
+    @property
+    def flops(self):
+        return self.tile.flops + self.column.matrices.flops
+
     def __dealloc__(self):
         free(self.vectors.block)
         free(self.found.block)
@@ -93,6 +97,7 @@ cdef class Analyser:
         self.across.sphere, self.across.period = index.sphere, index.period
         self.tile.problem.width = rows.shape[1]
         self.fallbacks = self.sites = self.pairs = 0
+        self.tile.flops = self.column.matrices.flops = 0
         cdef Failure failure = FINE if reserve(&self.found, index.count + 1) else NO_MEMORY
         cdef Py_ssize_t t, g, count
         cdef double[16] level
@@ -275,6 +280,7 @@ cdef class Analyser:
         for r in range(size):
             present[r] = self.load(column, group[r], &mean[r], x + r * n, 1)
         self.solvers.apply(size, n, x, matrices.transform, analysis)
+        matrices.flops += 2.0 * size * n * n
         if self.mixes:
             self.solvers.apply(size, n, x, matrices.pull, pull)
         for r in range(size):

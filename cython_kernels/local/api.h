@@ -35,6 +35,7 @@ typedef struct {
     int solved[TILE];                      /* in: lanes to solve; out: those that converged */
     double *x, *analysis, *pull;           /* pull = Y'k, or NULL if it is not wanted */
     double increment[TILE];
+    double flops; /* products add theirs */
 } Tile;
 
 /* One column's whole transform: a row x of anomalies becomes x * transform, the mean moves by
@@ -42,6 +43,7 @@ typedef struct {
 typedef struct {
     double *transform, *mean, *pull; /* pull may be NULL */
     double *work;                    /* MATRIX_WORK matrices */
+    double flops;                    /* products and inversions add theirs */
 } Matrices;
 
 enum { MATRIX_WORK = 6 };

@@ -26,12 +26,14 @@ cdef extern from "local/api.h" nogil:
         double* analysis
         double* pull
         double increment[16]
+        double flops
 
     ctypedef struct Matrices:
         double* transform
         double* mean
         double* pull
         double* work
+        double flops
 
     ctypedef struct Taper:
         int shape

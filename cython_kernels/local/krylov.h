@@ -43,7 +43,7 @@ static Space carve(const Tile *tile)
 }
 
 /* out = left' diag(taper) right in, where left and right point at y or z in the first row. */
-static void product(const Tile *tile, const Space *s, const double *left, const double *right,
+static void product(Tile *tile, const Space *s, const double *left, const double *right,
                     const double *in, double *out)
 {
     const Problem *p = &tile->problem;
@@ -51,6 +51,7 @@ static void product(const Tile *tile, const Space *s, const double *left, const 
     for (int j = 0; j < p->count; j++)
         EACH_PART PART(s->scratch, j) *= PART(tile->taper, j);
     multiply(p->members, TILE, p->count, left, 1, p->width, s->scratch, TILE, out);
+    tile->flops += 4.0 * p->count * p->members * TILE;
 }
 
 static void dot(int n, const double *a, const double *b, double *out)

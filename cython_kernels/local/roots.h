@@ -133,7 +133,7 @@ static double dominant(int members, int n, const double *m, double *work)
 }
 
 /* With `inverse_root`, root = m^(-1/2) for a symmetric m >= I; otherwise root = m^(1/2).
- * Destroys m. Work: 3 matrices. Returns whether it converged. */
+ * Destroys m. Work: 3 matrices. Returns the number of iterations, or 0 if it fails. */
 static int square_root(int members, int n, double *m, int inverse_root, double *root, double *work)
 {
     double *factor = work, *spare = work + n * n, *small = work + 2 * n * n;
@@ -167,7 +167,7 @@ static int square_root(int members, int n, double *m, int inverse_root, double *
             affine(n, m, -0.5, 1, factor);
             apply(n, n, now, factor, m);
             memcpy(root, m, sizeof(double) * n * n);
-            return 1;
+            return iteration + 1;
         }
         for (int i = 0; i < n; i++)
             m[i * (n + 1)] += 1;
@@ -205,6 +205,7 @@ static int matrices(const Problem *p, Matrices *out)
     /* For `pi` this is C', whose function is the T' that rows are multiplied by. */
     multiply(n, n, p->count, p->method == PI ? z : y, 1, p->width, y, p->width, c);
     affine(n, c, 1, p->method == PI ? 0.25 : 1, m);
+    out->flops += 2.0 * size * p->count;
 
     if (p->method == ENKF) {
         invert(n, m, work);
@@ -214,10 +215,13 @@ static int matrices(const Problem *p, Matrices *out)
         multiply(n, n, p->count, y, 1, p->width, z, p->width, c);
         apply(n, n, m, c, t);
         affine(n, t, -1, 1, t);
+        out->flops += 2.0 * size * (2 * n + p->count);
         return 1;
     }
-    if (!square_root(p->members, n, m, p->method == LETKF, t, work))
+    const int iterations = square_root(p->members, n, m, p->method == LETKF, t, work);
+    if (!iterations)
         return 0;
+    out->flops += 4.0 * size * n * (iterations + (p->method == PI));
     if (p->method == PI) {
         affine(n, t, 1, 0.5, t);
         invert(n, t, work);

@@ -48,6 +48,9 @@ class Mixing:
 class Analyser:
     """One method's settings and work space. ``across`` and ``upward`` are (shape, cut-off)."""
 
+    #: Operations in the vectorised matrix products of the last update.
+    flops: float
+
     def __init__(
         self,
         method: int,

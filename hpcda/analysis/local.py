@@ -95,6 +95,7 @@ class LocalAnalysis:
                 )
             except (FloatingPointError, local.SingularErrors) as error:
                 raise RunError(f"the analysis broke down: {error or 'R is singular'}.") from None
+            slab.layout.decomposition.world.meter.flops += self._kernel.flops
             for name, count in zip(counts, found, strict=True):
                 counts[name] += count * (ny * nx if self._global else 1)
         return counts

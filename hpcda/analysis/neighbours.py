@@ -23,12 +23,13 @@ class Extents:
     def __init__(self, layouts: Sequence[Layout]) -> None:
         world = layouts[0].decomposition.world
         self.metric = layouts[0].grid.metric
-        mine = [_bounds(layout.positions) for layout in layouts if len(layout.positions)]
-        corners = np.concatenate([[c - h, c + h] for c, h in mine]) if mine else None
-        boxes = world.collect(None if corners is None else _bounds(corners))
-        others = [rank for rank, box in enumerate(boxes) if box and rank != world.rank]
-        self.ranks = np.array(others, np.int64)
-        self.boxes = np.array([boxes[rank] for rank in others]).reshape(-1, 2, 3)
+        boxes = np.full((world.size, 2, 3), -np.inf)
+        if world.size > 1 and any(len(layout.positions) for layout in layouts):
+            boxes[world.rank] = _bounds(np.concatenate([layout.positions for layout in layouts]))
+        boxes = world.reduce(boxes, "max")
+        boxes[world.rank] = -np.inf
+        self.ranks = np.flatnonzero(np.isfinite(boxes[:, 0, 0]))
+        self.boxes = boxes[self.ranks]
 
     def wanting(self, position: Floats, chord: float) -> tuple[Array, Array]:
         """Pairs of another rank and a row of ``position`` that is within ``chord`` of its box."""

@@ -17,6 +17,7 @@ def costs(world: World) -> dict[str, Any]:
         "messages": meter.messages,
         "bytes_sent": meter.bytes,
         "collectives": meter.collectives,
+        "flops": meter.flops,
         "box": meter.box,
     }
     ranks: list[dict[str, Any]] = world.collect(own)

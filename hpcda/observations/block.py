@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints
+from hpcda.grids.slab import Layout
 from hpcda.observations.sampler import Probe
 
 #: A key is ``column * PER_COLUMN + ordinal``.
@@ -59,3 +60,20 @@ def arrange(subdomain: Ints, column: Ints, *ties: Floats | Ints) -> tuple[Ints, 
     column, place = column[order], np.arange(len(order))
     first = np.maximum.accumulate(np.where(np.diff(column, prepend=-1) != 0, place, 0))
     return order, column * PER_COLUMN + (place - first)
+
+
+def independent_network(
+    layout: Layout, columns: Ints, error: float, *ties: Floats | Ints
+) -> tuple[Ints, Network]:
+    """Observations at global ``columns`` of this rank's box: their order, and their network."""
+    subdomain, grid = layout.decomposition.tiling.subdomain(columns), layout.grid
+    order, key = arrange(subdomain, columns, *ties)
+    return order, Network(
+        subdomain=subdomain[order],
+        key=key,
+        position=grid.metric.embed(*grid.coordinates(columns[order])),
+        level=np.full(len(key), np.nan),
+        error=np.full(len(key), error),
+        error_scale=np.zeros(len(key)),
+        group=np.zeros(len(key), np.int64),
+    )

@@ -34,6 +34,8 @@ class Meter:
         self.messages = 0
         self.bytes = 0
         self.collectives = 0
+        #: Operations in the matrix products of the local analyses.
+        self.flops = 0.0
         #: The grid rows and columns that this rank owns, (y0, y1, x0, x1), once they are settled.
         self.box: tuple[int, ...] | None = None
 

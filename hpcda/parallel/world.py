@@ -1,5 +1,6 @@
 """One object that hides MPI. Every method is collective unless it says otherwise."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal, TypeVar
@@ -40,6 +41,19 @@ class World:
     def alone(self) -> "World":
         """A world that holds this rank only. Not collective."""
         return World(self._mpi.COMM_SELF)
+
+    def first(self, count: int) -> "World | None":
+        """A world of the first ``count`` ranks; None on the others."""
+        part = self.comm.Split(int(self.rank < count), self.rank)
+        world = World(part) if self.rank < count else None
+        part.Free()
+        return world
+
+    def rest(self) -> None:
+        """Wait for all ranks asleep, where a barrier would keep the core busy."""
+        everyone = self.comm.Ibarrier()
+        while not everyone.Test():
+            time.sleep(0.02)
 
     def ranks_on_node(self) -> int:
         """How many ranks share this one's memory."""

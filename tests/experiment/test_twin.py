@@ -54,10 +54,10 @@ def test_outliers_are_rejected_at_the_normal_rate(world):
 
 @pytest.mark.parametrize(("operator", "function"), [("absolute", np.abs), ("square", np.square)])
 def test_nonlinear_operators(world, operator, function):
-    changes = {**SHORT, "twin.observation_operator": operator, "twin.observe_stride": 4}
-    changes |= {"twin.observation_error": 0.5, "inflation.multiplicative": 1}
+    changes = {"twin.observation_operator": operator, "twin.observe_stride": 4}
+    changes |= {"twin.observation_error": 0.5, "twin.steps": 3, "twin.discard": 0}
     experiment = cycled(world, example("lorenz96", changes)).experiment
-    errors = experiment.batch(60).value - function(experiment.truth()[0][::4])
+    errors = experiment.batch(3).value - function(experiment.truth()[0][::4])
     assert len(errors) == 10 and abs(errors).max() < 2
 
 

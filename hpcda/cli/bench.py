@@ -1,0 +1,81 @@
+"""Measure the kernels on one core, and the scaling on 1, 2, 4, ... of the launched ranks."""
+
+import argparse
+import json
+import platform
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from hpcda._kernels import dispatch
+from hpcda.bench import kernels, scaling, tables
+from hpcda.errors import log
+from hpcda.io.results import Results, writing
+from hpcda.parallel import launch
+from hpcda.parallel.world import World
+
+_TITLES = {
+    "analyses": "Analysis on one core",
+    "forecast": "Advection step on one core",
+    "scaling": "Scaling; counts are the busiest rank's, for one call",
+    "projection": f"Projected, not measured: {scaling.LATENCY * 1e6:g} µs a message and "
+    f"{scaling.BANDWIDTH / 1e9:g} GB/s a rank",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("part", nargs="?", choices=["kernels", "scaling"], help="default: both")
+    parser.add_argument("--output", type=Path, default=Path("bench"), metavar="DIR")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    parser.add_argument("--quick", action="store_true", help="tiny grids, to try a job script")
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def execute_on(world: World, arguments: argparse.Namespace) -> None:
+    speaks, quick = world.is_root and not arguments.quiet, arguments.quick
+    found: dict[str, list[dict[str, Any]]] = {}
+
+    def gather(name: str, rows: Iterable[dict[str, Any]]) -> None:
+        for row in rows:
+            found.setdefault(name, []).append(row)
+            if speaks:
+                names = (value for value in row.values() if not isinstance(value, float))
+                print("measured", name, *names, file=sys.stderr, flush=True)
+
+    with Results(world, arguments.output, overwrite=arguments.overwrite) as results:
+        with world.together():
+            try:
+                if arguments.part != "scaling" and world.is_root:
+                    gather("analyses", kernels.analyses(world, quick))
+                    gather("forecast", kernels.forecast(world, quick))
+            finally:
+                world.rest()
+        if arguments.part != "kernels":
+            gather("scaling", scaling.measure(world, quick))
+            if world.is_root and world.size > 1:
+                found["projection"] = list(scaling.project(found["scaling"]))
+        text = world.on_root(lambda: _write(results, found, quick))
+        results.publish(
+            {"command": "bench", "ranks": world.size}, "# hpcda bench has no settings.\n"
+        )
+    if speaks:
+        print(f"{text}\nResults are in {arguments.output}.")
+
+
+def _write(results: Results, found: dict[str, list[dict[str, Any]]], quick: bool) -> str:
+    machine = {
+        "platform": platform.platform(),
+        "instruction_set": dispatch.NAMES[dispatch.chosen()],
+        "mpi": launch.library(),
+    }
+    text = "".join(f"## {_TITLES[name]}\n\n{tables.markdown(found[name])}\n\n" for name in found)
+    with writing(results.folder / "bench.json"):
+        record = {"format_version": 1, "quick": quick, **machine, **found}
+        results.path("bench.json").write_text(json.dumps(record, indent=2) + "\n")
+        results.path("bench.md").write_text(text, encoding="utf-8")
+        try:
+            tables.plot(found, results.path("bench.png"))
+        except ImportError:
+            log.warning("the plot needs the plot extra: pip install '.[plot]'.")
+    return text.rstrip() + "\n"
