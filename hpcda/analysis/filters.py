@@ -17,6 +17,7 @@ from hpcda.analysis.inflation import InflationSettings
 from hpcda.analysis.local import LocalAnalysis, Transform
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
 from hpcda.analysis.protocol import Method, NoSettings, Outcome, Setup
+from hpcda.analysis.rotation import Rotation, RotationSettings
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
@@ -97,7 +98,19 @@ class LocalFilter(EnsembleMethod):
 class Letkf(LocalFilter):
     """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh, 2007)."""
 
+    sections: ClassVar[Mapping[str, type]] = {**LocalFilter.sections, "analysis": RotationSettings}
     transform = "letkf"
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        rotates = getattr(setup.sections["analysis"], "rotate", False)
+        self._rotation = Rotation(setup.seed, setup.members) if rotates else None
+
+    def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
+        outcome = super().analyse(slabs, observed, cycle)
+        if self._rotation:
+            self._rotation(slabs, cycle)
+        return outcome
 
 
 class Enkf(LocalFilter):
