@@ -11,6 +11,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from hpcda.errors import InputError, RunError, log, suggest
+from hpcda.parallel import signals
+from hpcda.parallel.launcher import launcher
 from hpcda.version import VERSION
 
 #: Each is a module here with ``add_arguments(parser)`` and ``execute(arguments)``. A command that
@@ -41,13 +43,24 @@ class _Parser(argparse.ArgumentParser):
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
+    given = list(sys.argv[1:] if words is None else words)
+    # First of all, since a scheduler's warning may come while the libraries still load.
+    restore = signals.listen() if given[:1] == ["run"] else None
+    try:
+        return _execute(given)
+    finally:
+        if restore and words is not None:  # a calling program goes on; the command only exits
+            restore()
+
+
+def _execute(words: list[str]) -> int:
     started = time.perf_counter()
     # Before NumPy loads: a BLAS that threads on every rank oversubscribes the node.
     for variable in _THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # some file systems grant no locks
     try:
-        command, arguments = _parse(list(sys.argv[1:] if words is None else words))
+        command, arguments = _parse(words)
         _show_warnings(_speaks())
         if hasattr(command, "execute"):
             return command.execute(arguments) or 0 if _speaks() else 0
@@ -94,8 +107,6 @@ def _parse(words: list[str]) -> tuple[Any, argparse.Namespace]:
 
 def _speaks() -> bool:
     """Whether this is the first process, for the time before MPI can tell."""
-    from hpcda.parallel.launcher import launcher
-
     launched = launcher()
     return launched is None or launched.rank == 0
 

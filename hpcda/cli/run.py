@@ -16,6 +16,8 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
     with Progress("cycle", job.speaks) as progress:
         summary = job.produce(run.inputs, lambda results: run.run(results, progress))
     lines = [headline(summary)]
+    if "resumed_from" in summary:
+        lines.insert(0, f"Resumed from the checkpoint of cycle {summary['resumed_from']:,}.")
     for stage in ("forecast", "analysis", "smoother", "flux"):
         figures = {"error": summary.get(f"rmse_{stage}"), "spread": summary.get(f"spread_{stage}")}
         known = [f"{name} {value:.4g}" for name, value in figures.items() if value is not None]

@@ -8,6 +8,7 @@ import numpy as np
 from hpcda.config.document import Config
 from hpcda.config.plugins import builtin
 from hpcda.errors import InputError
+from hpcda.experiment.checkpoints import Checkpoints, CheckpointSettings
 from hpcda.experiment.cycling import Cycling
 from hpcda.experiment.protocol import Experiment
 from hpcda.io.history import write_history
@@ -18,6 +19,7 @@ from hpcda.parallel.world import World
 #: The first of these sections that a configuration has picks its experiment.
 EXPERIMENTS = {
     "flux": "hpcda.experiment.flux:choose",
+    "targeting": "hpcda.experiment.targeting:TargetedTwin",
     "twin": "hpcda.experiment.twin:Twin",
     "observations": "hpcda.experiment.real:RealRun",
 }
@@ -37,9 +39,12 @@ class Run:
     """Building one only takes and checks the settings."""
 
     def __init__(self, world: World, config: Config) -> None:
-        self.world = world
+        self.world, self.config = world, config
         self.experiment = choose_experiment(world, config)
         self.inputs = self.experiment.inputs
+        self._every = None
+        if config.has("checkpoint"):
+            self._every = config.section("checkpoint", CheckpointSettings).every
 
     def check(self) -> dict[str, Any]:
         return self.experiment.check()
@@ -47,10 +52,13 @@ class Run:
     def run(self, results: Results, progress: Callable[[int, int], None]) -> dict[str, Any]:
         """Returns the summary. ``progress`` is given the cycles done and the total."""
         experiment, phase = self.experiment, self.world.meter.phase
+        experiment.folder = results.folder
         with phase["read"]:
-            experiment.start()
-        cycling = Cycling(experiment)
-        cycling.run([lambda _: progress(cycling.done, experiment.cycles)])
+            checkpoints = Checkpoints(experiment, self.config, results, self._every)
+            cycling = checkpoints.start(lambda old: choose_experiment(self.world, old))
+        first = cycling.done
+        results.claim(getattr(experiment, "live", ()), afresh=not first)
+        cycling.run([lambda _: progress(cycling.done, experiment.cycles), checkpoints])
         with phase["write"]:
             self._write_history(results, cycling)
             own = experiment.write(results)
@@ -64,6 +72,8 @@ class Run:
             "members": experiment.members,
             **cycling.scores.summary(),
             **own,
+            "inputs": checkpoints.inputs,
+            **({"resumed_from": first} if first else {}),
         }
 
     def _write_history(self, results: Results, cycling: Cycling) -> None:

@@ -1,10 +1,11 @@
 """The output folder. Files are staged, and appear only when all of them are whole."""
 
-import errno
 import fcntl
 import json
 import os
+import re
 import shutil
+import socket
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -18,7 +19,8 @@ from hpcda.version import FORMAT_VERSION, VERSION
 
 SUMMARY = "summary.json"
 CHECKPOINTS = "checkpoints"
-_STAGING, _LOCK = ".partial", ".lock"
+_STAGING, _PUBLISHING, _LOCK = ".partial", ".publishing", ".lock"
+_OUTGOING, _CLAIMED = ".outgoing.json", ".claimed"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,10 +53,18 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
+def checkpoints_in(folder: Path) -> list[Path]:
+    """The checkpoints of an output folder, oldest first. Whatever else is there is the user's."""
+    found = (folder / CHECKPOINTS).glob("cycle-*")
+    ours = [path for path in found if re.fullmatch(r"cycle-[0-9]{8,}", path.name)]
+    return sorted(ours, key=lambda path: (len(path.name), path.name))
+
+
 class Results:
     """A context, entered on all ranks, that owns ``folder`` until the command ends.
 
     Write to :meth:`path`, then :meth:`publish`. Leaving without that removes what was staged.
+    Names that start with a dot are scratch, and are never published.
     """
 
     def __init__(
@@ -66,10 +76,13 @@ class Results:
         resume: bool = False,
     ) -> None:
         self.world, self.folder, self.resume = world, folder, resume
+        #: Whether the folder's checkpoints are this run's. Others go when it publishes.
+        self.checkpointed = False
         self._inputs, self._overwrite = list(inputs), overwrite
         self._staging = folder / _STAGING
         self._lock: int | None = None
         self._created = False
+        self._live: list[str] = []
 
     def __enter__(self) -> "Results":
         try:
@@ -96,6 +109,19 @@ class Results:
             path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
+    def claim(self, live: Iterable[str], afresh: bool) -> None:
+        """Take the subfolders that a run fills in place, so that they outlast a stop.
+
+        A run that starts ``afresh`` where another has filled them removes all that one's results.
+        """
+        self._live = list(live)
+        if self._live:
+            self.world.on_root(lambda: self._claim(afresh))
+
+    def held(self) -> list[str]:
+        """The names of earlier results in the folder. Not collective."""
+        return [name for name in self._earlier() if os.path.lexists(self.folder / name)]
+
     def publish(self, summary: dict[str, Any], settings: str) -> None:
         """Add the summary and the resolved settings, and move everything into the folder."""
         self.world.reduce(0, "sum")  # every rank has closed its files
@@ -106,20 +132,22 @@ class Results:
             self._created = not self.folder.exists()
             self.folder.mkdir(parents=True, exist_ok=True)
             self._take_lock()
-            shutil.rmtree(self._staging, ignore_errors=True)  # left by a run that was killed
+            # Either may be left by a run that was killed.
+            _move_in(self.folder)
+            shutil.rmtree(self._staging, ignore_errors=True)
             self._staging.mkdir()
         except OSError as error:
             raise InputError(
                 f"{self.folder}: cannot be the output folder ({error.strerror}). Choose another "
                 "with --output."
             ) from None
-        held = [n for n in (*self._earlier(), CHECKPOINTS) if (self.folder / n).exists()]
+        held = [*self.held(), *self._claimed(), *self._checkpoints()]
         if held and not (self._overwrite or self.resume):
             raise InputError(
                 f"{self.folder} already holds results ({held[0]}). Add --overwrite to replace them "
                 "or --resume to go on from a checkpoint, or choose another --output."
             )
-        self._protect(self._earlier())
+        self._protect([*self._earlier(), *held])
 
     def _take_lock(self) -> None:
         path = self.folder / _LOCK
@@ -127,19 +155,59 @@ class Results:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # The holder before us may have removed the file between our open and our lock.
-            if not os.path.samestat(os.fstat(lock), os.stat(path)):
-                raise BlockingIOError(errno.EAGAIN, "")
+            taken = not os.path.samestat(os.fstat(lock), os.stat(path))
         except (BlockingIOError, FileNotFoundError):
+            taken = True
+        except OSError:
+            taken = _lives(os.read(lock, 300).decode(errors="replace"))
+            if not taken:
+                log.warning(
+                    "%s: the file system grants no locks, so start no second run there.",
+                    self.folder,
+                )
+        if taken:
             os.close(lock)
             raise InputError(
                 f"{self.folder}: another run is writing there. Wait for it, or choose another "
                 "--output."
-            ) from None
-        except OSError:
-            log.warning(
-                "%s: the file system grants no locks, so start no second run there.", self.folder
             )
         self._lock = lock
+        os.ftruncate(lock, 0)
+        os.pwrite(lock, f"{socket.gethostname()} {os.getpid()}\n".encode(), 0)
+
+    def _names(self) -> list[str]:
+        return sorted(name for name in os.listdir(self._staging) if not name.startswith("."))
+
+    def _checkpoints(self) -> list[str]:
+        return [f"{CHECKPOINTS}/{path.name}" for path in checkpoints_in(self.folder)]
+
+    def _claimed(self) -> list[str]:
+        """The subfolders that an earlier run filled in place. Others of such names are not ours."""
+        with suppress(OSError, ValueError):
+            names = (self.folder / _CLAIMED).read_text().split()
+            return [name for name in names if name in os.listdir(self.folder)]
+        return []
+
+    def _claim(self, afresh: bool) -> None:
+        self._protect(self._live)
+        claimed = self._claimed()
+        for name in self._live:
+            if name not in claimed and afresh and os.path.lexists(self.folder / name):
+                raise InputError(
+                    f"{self.folder / name} exists and is not a result, but the run needs that "
+                    "name. Move it, or choose another --output."
+                )
+        with writing(self.folder / _CLAIMED):
+            if afresh and claimed:
+                trash = self.path(".earlier")
+                trash.mkdir()
+                for name in dict.fromkeys([*self.held(), *self._checkpoints(), *claimed]):
+                    os.replace(self.folder / name, trash / Path(name).name)
+                shutil.rmtree(trash)
+            self.path(_CLAIMED).write_text(
+                "\n".join(dict.fromkeys([*self._live, *self._claimed()]))
+            )
+            os.replace(self.path(_CLAIMED), self.folder / _CLAIMED)
 
     def _earlier(self) -> list[str]:
         """The names that results in this folder have: the usual ones, and those it lists."""
@@ -167,27 +235,56 @@ class Results:
     def _publish(self, summary: dict[str, Any], settings: str) -> None:
         with writing(self.folder / SUMMARY):
             self.path("config.toml").write_text(settings, encoding="utf-8")
-            names = sorted(os.listdir(self._staging))
-            earlier = [n for n in self._earlier() if os.path.lexists(self.folder / n)]
+            names, earlier = self._names(), self.held()
             self._protect(names)
             for name in names:
-                if name not in earlier and os.path.lexists(self.folder / name):
-                    if not (self._overwrite or self.resume):
-                        raise InputError(
-                            f"{self.folder / name} exists, and a result has that name. Add "
-                            "--overwrite, or choose another --output."
-                        )
-                    earlier.append(name)
+                unknown = name not in earlier and os.path.lexists(self.folder / name)
+                if unknown and not (self._overwrite or self.resume):
+                    raise InputError(
+                        f"{self.folder / name} exists, and a result has that name. Add "
+                        "--overwrite, or choose another --output."
+                    )
             stamped = {"format_version": FORMAT_VERSION, "version": VERSION, **summary}
             text = json.dumps(_plain({**stamped, "files": names}), indent=2, allow_nan=False)
             self.path(SUMMARY).write_text(text + "\n")
-            # The summary leaves first and arrives last: a folder that has one is whole.
-            replaced = self.path("replaced")
-            replaced.mkdir()
-            for name in dict.fromkeys(earlier):
-                os.replace(self.folder / name, replaced / name)
-            for name in (*names, SUMMARY):
-                os.replace(self._staging / name, self.folder / name)
+            stale = [] if self.checkpointed else self._checkpoints()
+            stale += [] if self._live else [*self._claimed(), _CLAIMED]
+            outgoing = [name for name in (*earlier, *stale) if name not in (*names, SUMMARY)]
+            self.path(_OUTGOING).write_text(json.dumps(outgoing))
+            self._staging.rename(self.folder / _PUBLISHING)
+        try:
+            _move_in(self.folder)
+        except OSError as error:
+            raise RunError(
+                f"{error.filename}: cannot be moved ({error.strerror}). The new results are whole, "
+                f"and wait in {self.folder / _PUBLISHING}; the next command there moves them in."
+            ) from None
+
+
+def _move_in(folder: Path) -> None:
+    """Replace the folder's results by those that are ready. After a kill, it can be repeated.
+
+    The summary leaves first and arrives last: a folder that has one is whole.
+    """
+    ready = folder / _PUBLISHING
+    if (ready / SUMMARY).exists():
+        names = [n for n in os.listdir(ready) if not n.startswith(".") and n != SUMMARY]
+        replaced = ready / ".replaced"
+        replaced.mkdir(exist_ok=True)
+        for name in (SUMMARY, *json.loads((ready / _OUTGOING).read_text()), *names):
+            if os.path.lexists(folder / name):
+                os.replace(folder / name, replaced / Path(name).name)
+        with suppress(OSError):
+            (folder / CHECKPOINTS).rmdir()  # only if empty
+        for name in (*names, SUMMARY):
+            os.replace(ready / name, folder / name)
+    shutil.rmtree(ready, ignore_errors=True)
+
+
+def _lives(holder: str) -> bool:
+    """Whether the process that signed a lock file still runs. Only its own node can tell."""
+    host, _, process = holder.strip().partition(" ")
+    return host == socket.gethostname() and process.isdigit() and Path("/proc", process).exists()
 
 
 def _plain(value: Any) -> Any:
