@@ -21,6 +21,8 @@ include "local/index.pxi"
 include "local/stable.pxi"
 include "local/column.pxi"
 include "local/mixture.pxi"
+include "local/fit.pxi"
+include "local/serial.pxi"
 
 cdef enum:
     CHUNK = 32  # values multiplied by a column's matrices at once
@@ -323,3 +325,6 @@ cdef inline bint reaches(const double* taper) noexcept nogil:
         if taper[lane] > 0:
             return True
     return False
+
+
+include "local/sums.pxi"

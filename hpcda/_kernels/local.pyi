@@ -86,3 +86,60 @@ class Analyser:
         Rows ``order[bounds[g]:bounds[g + 1]]`` share the level ``levels[column or 0, g]``.
         Returns the counts of fallbacks, of sites reached and of site-observation pairs.
         """
+
+def tapered_sums(
+    analyser: Analyser,
+    tiles: Ints,
+    position: Floats,
+    subdomain: Ints,
+    levels: Floats,
+    index: Index,
+    terms: Floats,
+) -> Floats:
+    """Σ taper · ``terms`` (p, k) at each site of ``tiles``: (columns, levels.shape[1], k)."""
+
+#: A fit drops to a lower degree where it would be more uncertain than this many means.
+LARGEST_LEVERAGE: float
+
+def fit_innovations(
+    index: Index,
+    position: Floats,
+    depth: int,
+    radius: float,
+    chord: float,
+    degree: int,
+    rows: Ints,
+    shares: Floats,
+    innovation: Floats,
+    error: Floats,
+) -> Floats:
+    """The fit at each value, and the sum of its Cressman weights: (2, columns, depth).
+
+    Observation j samples ``rows[j]`` of a column in ``shares[j]``; a NaN innovation is skipped.
+    """
+
+class Serial:
+    """The serial filter over the observations of ``index``, on :func:`observation_rows`."""
+
+    def __init__(
+        self,
+        index: Index,
+        members: int,
+        across: tuple[int, float],
+        upward: tuple[int, float],
+        chord: float,
+        isa: int,
+    ) -> None: ...
+    def condition(self, rows: Floats) -> None:
+        """Turn each row, in place, into what it is once all earlier ones are assimilated."""
+
+    def update(
+        self,
+        values: Floats,
+        position: Floats,
+        levels: Floats,
+        rows: Floats,
+        inflation: float,
+        inflate_everywhere: bool,
+    ) -> None:
+        """Analyse ``values`` (columns, rows, members) at ``levels`` (columns, rows) in place."""

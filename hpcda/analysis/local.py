@@ -100,6 +100,25 @@ class LocalAnalysis:
                 counts[name] += count * (ny * nx if self._global else 1)
         return counts
 
+    def sums(self, layouts: Sequence[Layout], network: Network, terms: Floats) -> list[Floats]:
+        """Σ taper · ``terms`` (p, k) at each site of each layout: (columns, levels, k)."""
+        neighbourhood = self.neighbourhood(network)
+        terms, found = neighbourhood.share(terms), []
+        for layout in layouts:
+            tiles, position, subdomain, _, _, levels = self.levels_of(layout)
+            sums = local.tapered_sums(
+                self._kernel, tiles, position, subdomain, levels, neighbourhood.index, terms
+            )
+            if self._global:
+                sums[1:] = sums[:1]
+            found.append(sums)
+        return found
+
+    def levels_of(self, layout: Layout) -> Sites:
+        """The sites of :meth:`sums`: one level, unless vertical localization parts the rows."""
+        levels = layout.levels if self._vertical else None
+        return self._sites_of(layout, 1 if levels is None else levels.shape[1])
+
     def _sites_of(self, layout: Layout, rows: int) -> Sites:
         if (layout, rows) not in self._sites:
             sites = (
