@@ -15,6 +15,8 @@ _SHAPES = {"none": 0, "boxcar": 0, "gaspari-cohn": 1, "gaussian": 2}
 
 @dataclass(frozen=True, kw_only=True)
 class LocalizationSettings:
+    """``[localization]``"""
+
     taper: Literal["gaspari-cohn", "gaussian", "boxcar", "none"] = setting(
         "The weight that multiplies an observation's inverse error variance.", "gaspari-cohn"
     )

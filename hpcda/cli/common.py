@@ -8,6 +8,7 @@ from typing import Any
 
 from hpcda.config.document import Config
 from hpcda.errors import log
+from hpcda.experiment.changes import protect_finished
 from hpcda.experiment.costs import costs
 from hpcda.io.results import Results
 from hpcda.parallel.world import World
@@ -59,6 +60,8 @@ class Job(logging.Handler):
         with Results(
             world, self.folder, protected, arguments.overwrite, arguments.resume
         ) as results:
+            if arguments.resume and self.command != "run":  # a run makes its own, finer check
+                protect_finished(config, results)
             summary = {"command": self.command, **work(results)}
             summary.setdefault("pi_fallbacks", 0)
             summary |= {"warnings": self._warnings, **costs(world)}
