@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcda._kernels import rows as kernels
 from hpcda.arrays import Array, Floats, Ints
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.operators import (
     Quantity,
@@ -57,9 +57,24 @@ def assemble(
 
     ``error_scales`` is the correlation length of each ``[[observations]]`` table; 0 for none.
     """
-    table, layout = placed.table, slabs[0].layout
     probes = build_probes(placed, catalogue, quantities, slabs)
-    predicted = predict_prior(table, probes, slabs)
+    predicted = predict_prior(placed.table, probes, slabs)
+    layout = slabs[0].layout
+    return screened(placed, catalogue, quantities, layout, probes, predicted, quality, error_scales)
+
+
+def screened(
+    placed: Placed,
+    catalogue: Catalogue,
+    quantities: Mapping[str, Quantity],
+    layout: Layout,
+    probes: Sequence[Probe],
+    predicted: Floats,
+    quality: QualitySettings,
+    error_scales: Sequence[float],
+) -> Assembled:
+    """:func:`assemble` for a caller that has ``predicted`` (rows, members) already. Collective."""
+    table = placed.table
     mean, spread = _mean_and_spread(predicted)
     subdomain, column = placed.subdomain(layout.decomposition.tiling), placed.column
     screen(layout.decomposition.world, table, catalogue, quality, subdomain, column, mean, spread)

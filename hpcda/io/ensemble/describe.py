@@ -42,10 +42,15 @@ class _Found(NamedTuple):
         return len(self.files) * (len(self.header.selected(member)) if member else 1)
 
 
-def describe(world: World, settings: EnsembleSettings, grid: GridSettings) -> Ensemble:
-    """The ensemble that the settings name, checked but not read. Collective."""
+def describe(
+    world: World, settings: EnsembleSettings, grid: GridSettings, single: bool = False
+) -> Ensemble:
+    """The ensemble that the settings name, checked but not read. Collective.
+
+    ``single`` lets one member alone pass.
+    """
     room = memory.capacity(world)
-    ensemble, signatures = world.on_root(lambda: _describe(settings, grid, room))
+    ensemble, signatures = world.on_root(lambda: _describe(settings, grid, room, single))
     others = [(signature, path) for signature in signatures for path in signature.files[1:]]
     count = -(-len(others) // world.size)
     with world.together():  # in runs, so that the first bad file is named at any rank count
@@ -55,7 +60,7 @@ def describe(world: World, settings: EnsembleSettings, grid: GridSettings) -> En
 
 
 def _describe(
-    settings: EnsembleSettings, grid: GridSettings, room: int
+    settings: EnsembleSettings, grid: GridSettings, room: int, single: bool
 ) -> tuple[Ensemble, list[Signature]]:
     files = expand(settings.files)
     with ExitStack() as stack:
@@ -63,11 +68,11 @@ def _describe(
         for names, paths in by_variables(files, settings.variables).items():
             with reading(paths[0]):
                 header = Header(paths[0], stack.enter_context(open_raw(paths[0])), settings, grid)
-                found.update({name: _roles(header, tuple(paths), name) for name in names})
+                found.update({name: _roles(header, tuple(paths), name, single) for name in names})
             headers[tuple(paths)] = header
         _check_names(list(headers.values()))
         items = [found[name] for name in settings.variables]
-        members = _count_members(items, settings)
+        members = _count_members(items, settings, single)
         values = sum(
             math.prod(len(item.header.selected(name)) for name in item.variable.dimensions)
             * len(item.files)
@@ -87,14 +92,14 @@ def _describe(
         return ensemble, [Signature.of(headers[paths], group) for paths, group in groups]
 
 
-def _roles(header: Header, files: tuple[Path, ...], name: str) -> _Found:
+def _roles(header: Header, files: tuple[Path, ...], name: str, single: bool) -> _Found:
     variable, member = header.variable(name), header.settings.member_dimension
     if member and member not in variable.dimensions:
         raise header.error(
             f"{name} has no dimension {member!r}, which ensemble.member_dimension names. "
             f"{suggest(member, variable.dimensions)}"
         )
-    if not member and len(files) == 1:
+    if not member and len(files) == 1 and not single:
         raise header.error(
             "ensemble.files gives this file alone, and an ensemble needs two members or more. If "
             "it holds them all, set ensemble.member_dimension to the dimension that counts them "
@@ -150,7 +155,7 @@ def _check_names(headers: list[Header]) -> None:
                 )
 
 
-def _count_members(items: list[_Found], settings: EnsembleSettings) -> int:
+def _count_members(items: list[_Found], settings: EnsembleSettings, single: bool) -> int:
     first = items[0]
     for item in items:
         if item.members != first.members:
@@ -158,7 +163,7 @@ def _count_members(items: list[_Found], settings: EnsembleSettings) -> int:
                 f"{item.variable.name} has {item.members} members, but {first.variable.name} has "
                 f"{first.members}, from {first.header.path} on. Add the files that are missing."
             )
-    if first.members < 2:
+    if first.members < 2 and not single:
         raise first.header.error(
             f"there is one member along {settings.member_dimension}, and an ensemble needs two or "
             "more. Check ensemble.member_dimension and ensemble.select."

@@ -14,12 +14,17 @@ from tests.support.fields import plain, write_members
 
 @pytest.fixture
 def read(world, tmp_path):
-    def read(grid=(), **settings):
+    def read(grid=(), single=False, **settings):
         settings = {"files": "m*.nc", "variables": ["t", "ps"], **settings}
         ensemble = parse(EnsembleSettings, settings, "ensemble", tmp_path)
-        return describe(world, ensemble, parse(GridSettings, dict(grid), "grid"))
+        return describe(world, ensemble, parse(GridSettings, dict(grid), "grid"), single)
 
     return read
+
+
+def test_one_state_can_be_described_on_request(read, tmp_path):
+    write_members(tmp_path, plain(1))
+    assert read(single=True).members == 1
 
 
 def test_a_pattern_is_taken_in_natural_order(read, tmp_path):
