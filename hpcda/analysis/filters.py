@@ -13,11 +13,12 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from hpcda._kernels import local
-from hpcda.analysis.inflation import InflationSettings
+from hpcda.analysis.inflation import Inflation, InflationSettings
 from hpcda.analysis.local import LocalAnalysis, Transform
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
 from hpcda.analysis.protocol import Method, NoSettings, Outcome, Setup
 from hpcda.analysis.rotation import Rotation, RotationSettings
+from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
@@ -33,7 +34,19 @@ class EnsembleMethod(Method):
         "inflation": InflationSettings,
     }
 
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._inflation = None if setup.sections["inflation"].plain else Inflation(self)
+        self._window_steps: int | None = None
+
+    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+        self._window_steps = window.batch.steps
+        return super().assimilate(slabs, window)
+
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
+        if self._inflation:
+            end = self._window_steps or max((probe.step for probe in observed.probes), default=0)
+            return self._inflation.around(self.update, slabs, observed, cycle, end)
         settings: InflationSettings = self.setup.sections["inflation"]
         everywhere = settings.where == "everywhere"
         return self.update(slabs, observed, cycle, settings.multiplicative, everywhere)

@@ -9,6 +9,7 @@ import numpy as np
 from hpcda._kernels import dispatch, local
 from hpcda.analysis.filters import Pi
 from hpcda.analysis.protocol import Outcome, Setup
+from hpcda.analysis.seams import Blending
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.parallel.random import Random
@@ -17,6 +18,8 @@ from hpcda.schema import setting
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureSettings:
+    """``[analysis]`` of ``mixture``."""
+
     gamma: float = setting(
         "Each member is the centre of a Gaussian with gamma² of the ensemble's covariance.",
         0.8,
@@ -25,6 +28,12 @@ class MixtureSettings:
     )
     weight_blend: float = setting(
         "The share of the likelihood weights; the rest is uniform.", 0.3, at_least=0, at_most=1
+    )
+    seam_width: int = setting(
+        "Grid points on each side of a border over which the subdomains' resampling is blended; "
+        "at most half a subdomain.",
+        0,
+        at_least=0,
     )
 
 
@@ -39,6 +48,7 @@ class Mixture(Pi):
         self._draws = Random(setup.seed, "resampling")
         self._isa = dispatch.chosen()
         self._subdomains = setup.layouts[0].decomposition.subdomains
+        self._blending = Blending(setup.layouts, setup.sections["analysis"].seam_width)
 
     def update(
         self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
@@ -52,10 +62,7 @@ class Mixture(Pi):
             index, rows, bounds, self.setup.members, gamma, settings.weight_blend, self._isa
         )
         parents = local.resample(weights, self._draws.uniform(cycle, self._subdomains))
-        mixings = []
-        for slab in slabs:
-            own = np.searchsorted(self._subdomains, slab.layout.subdomain)[:, None]
-            mixings.append(local.Mixing(gamma, weights, parents, own, np.ones(own.shape)))
+        mixings = self._blending.mixings(gamma, weights, parents)
         outcome.counts = self.local.update(slabs, network, rows, factor, everywhere, mixings)
         outcome.by_subdomain["effective_sample_size"] = 1 / np.square(weights).sum(axis=1)
         return outcome

@@ -15,8 +15,8 @@ from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.parallel.world import World
 
-#: The filter is said to diverge when χ² averages more than this over some cycles.
-_DIVERGED, _RECENT, _FEWEST_OBSERVATIONS = 4.0, 20, 50
+#: The filter is said to diverge when √χ² is more than this over some cycles.
+_DIVERGED, _RECENT, _FEWEST_OBSERVATIONS = 2.0, 20, 50
 
 
 class Scores:
@@ -93,6 +93,15 @@ class Scores:
         """How many of the last cycles count toward the means."""
         return sum(step > self._discard for step in self.history["step"])
 
+    def innovation_ratio(self, cycles: int, fewest_observations: int) -> float:
+        """√χ² over the last ``cycles``; NaN unless they are all scored and hold enough data."""
+        history = self.history
+        if self.cycles < cycles or history["step"][-cycles] <= self._discard:
+            return math.nan
+        if sum(history["observations_used"][-cycles:]) < fewest_observations:
+            return math.nan
+        return math.sqrt(_mean(history["chi_square"][-cycles:]))
+
     def summary(self) -> dict[str, Any]:
         """Counts over all cycles, and time means over the scored ones."""
         totals = {name: int(sum(self.history[name])) for name in self.counted}
@@ -126,17 +135,14 @@ class Scores:
         )
 
     def _watch_divergence(self) -> None:
-        used = self.history["observations_used"][-_RECENT:]
-        chi_square = _mean(self.history["chi_square"][-_RECENT:])
-        settled = self.history["step"][-_RECENT] > self._discard
-        if settled and sum(used) >= _FEWEST_OBSERVATIONS and chi_square > _DIVERGED:
-            if not self._warned:
-                log.warning(
-                    "by cycle %d the innovations are %.1f times their expected size, so the filter "
-                    "may be diverging. Raise the inflation, or check the observation errors.",
-                    *(self.cycles, math.sqrt(chi_square)),
-                )
+        ratio = self.innovation_ratio(_RECENT, _FEWEST_OBSERVATIONS)
+        if ratio > _DIVERGED and not self._warned:
             self._warned = True
+            log.warning(
+                "by cycle %d the innovations are %.1f times their expected size, so the filter "
+                "may be diverging. Raise the inflation, or check the observation errors.",
+                *(self.cycles, ratio),
+            )
 
 
 def _terms(slabs: Sequence[Slab], truth: Sequence[Floats] | None, ranks: Any) -> Floats:
