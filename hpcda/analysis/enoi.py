@@ -1,0 +1,115 @@
+"""Ensemble optimal interpolation: the Kalman update of one state, with a static ensemble."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hpcda._kernels.rows import moments
+from hpcda.analysis.denkf import damped_rows
+from hpcda.analysis.local import LocalAnalysis
+from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
+from hpcda.analysis.protocol import Outcome, Setup
+from hpcda.analysis.requirements import require_operators
+from hpcda.analysis.single import SingleState, mean_of, shift
+from hpcda.analysis.window import Window
+from hpcda.arrays import Floats
+from hpcda.errors import InputError
+from hpcda.grids.slab import Slab
+from hpcda.observations.block import Observed
+from hpcda.schema import SettingError, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnoiSettings:
+    """``[analysis]``"""
+
+    scale: float = setting("The factor on the static ensemble's anomalies.", 1.0, above=0)
+    samples: int | None = setting(
+        "Make the static ensemble from this many states of a free run of the model. Without it, "
+        "the members that the analysis or the run starts from are the static ensemble.",
+        None,
+        at_least=2,
+    )
+    sample_every: int | None = setting("Model steps between those states.", None, at_least=1)
+
+    def __post_init__(self) -> None:
+        if (self.samples is None) != (self.sample_every is None):
+            missing = "samples" if self.samples is None else "sample_every"
+            raise SettingError(missing, "is missing: samples and sample_every go together.")
+
+
+class Enoi(SingleState):
+    """The mean moves as in ``letkf``, by a covariance that never changes."""
+
+    sections: ClassVar[Mapping[str, type]] = {
+        "analysis": EnoiSettings,
+        "localization": LocalizationSettings,
+        "subdomains": SubdomainSettings,
+    }
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._settings: EnoiSettings = setup.sections["analysis"]
+        if self._settings.samples and setup.model is None:
+            raise SettingError(
+                "analysis.samples", "needs a model to run. Remove it: the members are the samples."
+            )
+        self._size = self._settings.samples or setup.members
+        if self._size < 2:
+            raise InputError(
+                "enoi takes its covariance from a static ensemble, and there is one member. Add "
+                + ("members, or set analysis.samples." if setup.model else "members, or choose oi.")
+            )
+        disjoint = setup.sections["subdomains"].observations == "disjoint"
+        localization = setup.sections["localization"]
+        self._local = LocalAnalysis("enkf", self._size, setup.layouts, localization, disjoint)
+
+    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+        if ("static", 0) not in self.fields:
+            for number, states in enumerate(self._static(slabs, window.batch.first)):
+                self.fields["static", number] = states.values - mean_of(states)
+        return super().assimilate(slabs, window)
+
+    def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
+        scale = self._settings.scale
+        if ("static", 0) in self.fields:
+            work, observed = self._dressed(slabs, observed)
+            scale = 1.0
+        else:
+            work = [Slab(slab.layout, slab.values.copy()) for slab in slabs]
+        before = [mean_of(slab) for slab in work]
+        rows = damped_rows(observed, scale, 0.0)
+        counts = self._local.update(work, observed.network, rows, scale, everywhere=False)
+        for slab, after, mean in zip(slabs, work, before, strict=True):
+            shift(slab, np.nan_to_num(mean_of(after) - mean))
+        return Outcome(counts)
+
+    def _static(self, slabs: Sequence[Slab], first: int) -> Sequence[Slab]:
+        model, every = self.setup.model, self._settings.sample_every
+        if model is None or every is None:
+            return slabs
+        free = [Slab(slab.layout, mean_of(slab)) for slab in slabs]
+        states: list[list[Floats]] = [[] for _ in slabs]
+        for sample in range(self._size):
+            with slabs[0].layout.decomposition.world.meter.phase["forecast"]:
+                model.advance(free, first + sample * every, every)
+            for kept, slab in zip(states, free, strict=True):
+                kept.append(slab.values.copy())
+        return [Slab(s.layout, np.concatenate(k, -1)) for s, k in zip(slabs, states, strict=True)]
+
+    def _dressed(self, slabs: Sequence[Slab], observed: Observed) -> tuple[list[Slab], Observed]:
+        """The forecast with the static anomalies around it, and what that ensemble predicts."""
+        require_operators(slabs[0].layout.decomposition.world, observed, "enoi")
+        work = [
+            Slab(slab.layout, mean_of(slab) + self._settings.scale * self.fields["static", number])
+            for number, slab in enumerate(slabs)
+        ]
+        predicted = np.empty((len(observed.network), self._size))
+        for probe in observed.probes:
+            probe.predict(work[probe.slab].values, predicted)
+        # The innovation stays that of the forecast, at each observation's own time.
+        predicted += (moments(observed.predicted)[0] - moments(predicted)[0])[:, None]
+        return work, dataclasses.replace(observed, predicted=predicted)

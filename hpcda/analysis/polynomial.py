@@ -1,0 +1,46 @@
+"""Local polynomial fitting (Panofsky, 1949; Gilchrist and Cressman, 1954)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from hpcda.analysis.objective import InfluenceSettings, ObjectiveSettings, Spreader, innovations
+from hpcda.analysis.protocol import Outcome, Setup
+from hpcda.analysis.single import SingleState, shift
+from hpcda.grids.slab import Slab
+from hpcda.observations.block import Observed
+from hpcda.schema import setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolynomialSettings(ObjectiveSettings):
+    """``[analysis]``"""
+
+    degree: int = setting(
+        "Of the polynomial. A point whose observations are too few or too one-sided for it takes "
+        "a lower one.",
+        2,
+        at_least=0,
+        at_most=2,
+    )
+
+
+class Polynomial(SingleState):
+    """A value moves by a weighted least-squares fit to the innovations around it."""
+
+    sections: ClassVar[Mapping[str, type]] = {
+        "analysis": PolynomialSettings,
+        "localization": InfluenceSettings,
+    }
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        radius = setup.sections["localization"].radius
+        self._spreader = Spreader("polynomial", setup.layouts, radius)
+
+    def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
+        settings: PolynomialSettings = self.setup.sections["analysis"]
+        fits = self._spreader.fit(slabs, observed, innovations(observed), settings.degree)
+        for slab, (fit, weight) in zip(slabs, fits, strict=True):
+            shift(slab, settings.trust(weight) * fit)
+        return Outcome()

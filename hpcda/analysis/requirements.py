@@ -1,0 +1,26 @@
+"""What some methods need of the observations. Each check is collective."""
+
+import numpy as np
+
+from hpcda.errors import InputError
+from hpcda.observations.block import Network, Observed
+from hpcda.parallel.world import World
+
+
+def require_independent_errors(world: World, network: Network, method: str) -> None:
+    if world.reduce(int(network.error_scale.any()), "max"):
+        raise InputError(
+            f"observations.error_length_scale has no effect with {method}, which takes the "
+            "errors as independent. Remove it, or choose letkf."
+        )
+
+
+def require_operators(world: World, observed: Observed, method: str) -> None:
+    """Every observation must have a probe, for a method that samples fields of its own."""
+    covered = sum(int(np.count_nonzero(probe.index >= 0)) for probe in observed.probes)
+    if missing := int(world.reduce(len(observed.network) - covered, "sum")):
+        raise InputError(
+            f"{method} applies the observation operator itself, and {missing} observations have "
+            "none. Remove quality.superobservations, ensemble.log_transform and predictions "
+            "that come with the observation file, or choose letkf."
+        )

@@ -1,0 +1,104 @@
+"""The serial square-root filter (Whitaker and Hamill, 2002), localized by a Schur product.
+
+Observation j, with predicted anomalies y and innovation d over σ√(N − 1), updates a value or a
+later observation whose anomalies are x and whose taper is ρ:
+
+    g = ρ x·y / (1 + y·y)      mean += g d      x −= g y / (1 + 1/√(1 + y·y))
+
+The observations first update one another, which is sequential and done on rank 0. After that
+each value needs only those in its reach.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from hpcda._kernels import dispatch, local
+from hpcda.analysis.filters import EnsembleMethod
+from hpcda.analysis.neighbours import Extents, Neighbourhood, index_of
+from hpcda.analysis.protocol import Outcome, Setup
+from hpcda.analysis.requirements import require_independent_errors
+from hpcda.analysis.rooted import Rooted
+from hpcda.analysis.rotation import Rotation, RotationSettings
+from hpcda.errors import InputError
+from hpcda.grids.slab import Slab
+from hpcda.observations.block import Network, Observed
+from hpcda.schema import SettingError
+
+#: Observations × members that rank 0 may hold: 0.4 GB, twice over while they are sorted.
+LARGEST_ENSEMBLE = 50_000_000
+
+
+class Serial(EnsembleMethod):
+    """One observation at a time, in the order of the subdomains."""
+
+    sections: ClassVar[Mapping[str, type]] = {
+        **EnsembleMethod.sections,
+        "analysis": RotationSettings,
+    }
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._layout, self._localization = setup.layouts[0], setup.sections["localization"]
+        if self._localization.vertical_radius and all(
+            each.levels is None for each in setup.layouts
+        ):
+            raise SettingError(
+                "localization.vertical_radius",
+                "has no effect, because no variable has a vertical coordinate. Remove it.",
+            )
+        self._chord = self._layout.grid.metric.chord(self._localization.reach)
+        self._extents = Extents(setup.layouts)
+        self._network: Network | None = None
+        rotates = setup.sections["analysis"].rotate
+        self._rotation = Rotation(setup.seed, setup.members) if rotates else None
+
+    def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
+        outcome = super().analyse(slabs, observed, cycle)
+        if self._rotation:
+            self._rotation(slabs, cycle)
+        return outcome
+
+    def update(
+        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+    ) -> Outcome:
+        network = observed.network
+        if network is not self._network:
+            self._plan(network)
+        rows = local.observation_rows(
+            observed.predicted, observed.value, network.error, None, factor
+        )
+        rows = self._rooted.gather(rows)
+        self._among_observations.condition(rows)
+        rows = self._neighbourhood.share(self._rooted.scatter(rows))
+        for slab in slabs:
+            layout, (ny, nx, depth, members) = slab.layout, slab.values.shape
+            levels = np.nan if layout.levels is None else layout.levels.astype(float, copy=False)
+            self._on_state.update(
+                slab.values.reshape(ny * nx, depth, members),
+                layout.positions,
+                np.broadcast_to(levels, (ny * nx, depth)),
+                rows,
+                factor,
+                everywhere,
+            )
+        return Outcome()
+
+    def _plan(self, network: Network) -> None:
+        world, members = self._layout.decomposition.world, self.setup.members
+        require_independent_errors(world, network, "serial")
+        count = int(world.reduce(len(network), "sum"))
+        if count * members > LARGEST_ENSEMBLE:
+            raise InputError(
+                f"serial holds all observations on one rank: at most {LARGEST_ENSEMBLE // members} "
+                f"with {members} members, and there are {count}. Thin them, or choose letkf."
+            )
+        self._network, self._rooted = network, Rooted(world, network.subdomain, network.key)
+        whole = index_of(self._rooted.network(network), self._layout.grid.metric)
+        self._neighbourhood = Neighbourhood(network, self._layout, self._extents, self._chord)
+        tapers = self._localization.across, self._localization.upward
+        self._among_observations, self._on_state = (
+            local.Serial(index, members, *tapers, self._chord, dispatch.chosen())
+            for index in (whole, self._neighbourhood.index)
+        )

@@ -1,0 +1,41 @@
+"""Methods that estimate one state: the members' mean is their background."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcda._kernels.rows import moments
+from hpcda.analysis.protocol import Method, Outcome
+from hpcda.analysis.window import Window
+from hpcda.arrays import Floats
+from hpcda.grids.slab import Slab
+
+
+class SingleState(Method):
+    """A single analysis moves every member by the mean's increment; a run cycles the mean."""
+
+    fewest_members = 1
+
+    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+        collapse(slabs)
+        return super().assimilate(slabs, window)
+
+
+def mean_of(slab: Slab) -> Floats:
+    """The members' mean, (ny, nx, rows, 1); NaN where a value is masked."""
+    return moments(slab.entries)[0].reshape(*slab.values.shape[:3], 1)
+
+
+def collapse(slabs: Sequence[Slab]) -> None:
+    """Put the members on their mean. Nothing else would stop them from drifting apart."""
+    for slab in slabs:
+        if slab.values.shape[-1] > 1:
+            mean = mean_of(slab)
+            np.copyto(slab.values, mean, where=np.isfinite(mean))
+
+
+def shift(slab: Slab, increment: Floats) -> None:
+    """Add ``increment``, one number for each value, to the members of those not masked."""
+    increment = increment.reshape(*slab.values.shape[:3], 1)
+    moved = (increment != 0) & np.isfinite(slab.values).all(axis=-1, keepdims=True)
+    np.add(slab.values, increment, out=slab.values, where=moved)
