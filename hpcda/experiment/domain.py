@@ -89,7 +89,12 @@ def load_state(
     slabs = []
     for slab, values in enumerate(read_members(ensemble, decompositions, members)):
         levels = _row_levels(ensemble, quantities, slab, decompositions[slab].box.size)
-        slabs.append(Slab(Layout(ensemble.grids[slab].grid, decompositions[slab], levels), values))
+        names = np.full(ensemble.rows(slab), "", object)
+        for field in ensemble.fields:
+            if field.slab == slab:
+                names[field.rows] = field.name
+        layout = Layout(ensemble.grids[slab].grid, decompositions[slab], levels, tuple(names))
+        slabs.append(Slab(layout, values))
     return State(slabs, quantities)
 
 

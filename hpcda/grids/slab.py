@@ -20,6 +20,8 @@ class Layout:
     grid: Grid
     decomposition: Decomposition
     levels: Floats | None = None
+    #: The name of each row's variable; empty where the rows have no names.
+    variables: tuple[str, ...] = ()
 
     @cached_property
     def positions(self) -> Floats:
