@@ -8,6 +8,7 @@ so both together are one convolution, exact to rounding within a halo. No solve 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -61,8 +62,9 @@ class Advection(Model):
         self._spare: dict[tuple[int, ...], Floats] = {}
 
     def bind(self, layouts: Sequence[Layout]) -> None:
+        self._decomposition = layouts[0].decomposition
         self._sweeps = [
-            Convolution(layouts[0].decomposition, axis, offset, taps)
+            Convolution(self._decomposition, axis, offset, taps)
             for axis, (offset, taps) in self.stencils.items()
         ]
 
@@ -74,12 +76,32 @@ class Advection(Model):
         return state[:, None]
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
-        (slab,) = slabs
+        self._run(slabs[0], self._sweeps * steps)
+
+    def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        self._run(changes[0], self._sweeps)
+
+    def adjoint(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        self._run(changes[0], self._mirrored)
+
+    def retreat(self, slabs: Sequence[Slab], last: int, steps: int) -> None:
+        """The wind is reversed. Diffusion keeps its sign, since undoing it is ill-posed."""
+        self._run(slabs[0], self._mirrored * steps)
+
+    @cached_property
+    def _mirrored(self) -> list[Convolution]:
+        """The transposes of the sweeps, last first. Their halos lie on the other side."""
+        return [
+            Convolution(self._decomposition, axis, 1 - offset - len(taps), taps[::-1])
+            for axis, (offset, taps) in reversed(self.stencils.items())
+        ]
+
+    def _run(self, slab: Slab, sweeps: Sequence[Convolution]) -> None:
         shape = slab.values.shape
         if shape not in self._spare:  # kept, because fresh pages cost more than a sweep
             self._spare[shape] = np.empty(shape)
         now, spare = slab.values, self._spare[shape]
-        for sweep in self._sweeps * steps:
+        for sweep in sweeps:
             sweep(now, spare)
             now, spare = spare, now
         if now is not slab.values:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda._kernels import lorenz
+from hpcda._kernels import lorenz, spreading, tangents
 from hpcda.arrays import Floats
 from hpcda.grids.rectilinear import periodic_cells
 from hpcda.grids.slab import Layout, Slab
@@ -44,7 +44,25 @@ class Lorenz63(Model):
         return np.array(self.settings.initial_state)[layout.decomposition.columns, None]
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
-        values, s = slabs[0].entries, self.settings
-        whole = self._whole.fetch(values)
-        lorenz.steps63(whole, s.sigma, s.rho, s.beta, s.dt, steps)
+        self._run(slabs[0].entries, steps, self.dt)
+
+    def retreat(self, slabs: Sequence[Slab], last: int, steps: int) -> None:
+        self._run(slabs[0].entries, steps, -self.dt)
+
+    def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        self._multiply(self._jacobian(states[0]), changes[0].entries)
+
+    def adjoint(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        self._multiply(self._jacobian(states[0]).T.copy(), changes[0].entries)
+
+    def _run(self, values: Floats, steps: int, dt: float) -> None:
+        whole, s = self._whole.fetch(values), self.settings
+        lorenz.steps63(whole, s.sigma, s.rho, s.beta, dt, steps)
         values[:] = whole[self._mine]
+
+    def _jacobian(self, state: Slab) -> Floats:
+        whole, s = self._whole.fetch(state.entries), self.settings
+        return tangents.jacobian63(whole.ravel(), s.sigma, s.rho, s.beta, s.dt)
+
+    def _multiply(self, matrix: Floats, values: Floats) -> None:
+        values[:] = spreading.multiply(matrix, self._whole.fetch(values)[None])[0, self._mine]

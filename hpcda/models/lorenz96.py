@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from hpcda._kernels import lorenz
+from hpcda._kernels import lorenz, tangents
 from hpcda.arrays import Floats
 from hpcda.grids.rectilinear import periodic_cells
 from hpcda.grids.slab import Layout, Slab
@@ -25,6 +26,7 @@ class Lorenz96Settings:
 
 class Lorenz96(Model):
     Settings = Lorenz96Settings
+    estimable = ("forcing",)
 
     def __init__(self, settings: Lorenz96Settings) -> None:
         super().__init__(settings)
@@ -34,6 +36,7 @@ class Lorenz96(Model):
         # Wide enough for all four stages, so that a step needs one exchange.
         self._halo = Halo(layouts[0].decomposition, ((0, 0), lorenz.HALO), (True, True))
         self._index = self._halo.index.ravel()
+        self._decomposition = layouts[0].decomposition
 
     def initial_state(self, layout: Layout, random: Random) -> Floats:
         """Mean F/4 and variance F/2, which is near the attractor's."""
@@ -42,9 +45,32 @@ class Lorenz96(Model):
         return forcing / 4 + math.sqrt(abs(forcing) / 2) * draws
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
-        (slab,) = slabs
+        self._run(slabs[0], steps, self.dt)
+
+    def retreat(self, slabs: Sequence[Slab], last: int, steps: int) -> None:
+        self._run(slabs[0], steps, -self.dt)
+
+    def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        self._linear(states[0], changes[0], transpose=False)
+
+    def adjoint(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        self._linear(states[0], changes[0], transpose=True)
+
+    def _run(self, slab: Slab, steps: int, dt: float) -> None:
         values = slab.entries
-        forcing = np.full(values.shape[1], self.settings.forcing)
+        forcing = np.full(values.shape[1], self.parameters.get("forcing", self.settings.forcing))
         for _ in range(steps):
-            values = lorenz.step96(values, self._halo.ghosts(values), self._index, forcing, self.dt)
+            values = lorenz.step96(values, self._halo.ghosts(values), self._index, forcing, dt)
         slab.values = values.reshape(slab.values.shape)
+
+    def _linear(self, state: Slab, change: Slab, transpose: bool) -> None:
+        """Each point gathers its terms of the transpose too, so ranks change no sum's order."""
+        around, changes = (self._wide.fetch(slab.entries) for slab in (state, change))
+        if change.values.size:
+            forcing = self.settings.forcing
+            values = tangents.step96(around.ravel(), changes[0], forcing, self.dt, transpose)
+            change.values = values.reshape(change.values.shape)
+
+    @cached_property
+    def _wide(self) -> Halo:
+        return Halo(self._decomposition, ((0, 0), (tangents.HALO, tangents.HALO)), (True, True))

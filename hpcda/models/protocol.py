@@ -1,7 +1,7 @@
 """What every forecast model offers."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from hpcda.arrays import Floats
 from hpcda.grids.protocol import Grid
@@ -24,9 +24,13 @@ class Model:
     dt: float
     #: The values in each column.
     rows: int = 1
+    #: Keys of ``[model]`` that may differ between members, so that they can be estimated.
+    estimable: tuple[str, ...] = ()
 
     def __init__(self, settings: Any) -> None:
         self.settings = settings
+        #: Each member's value (members,) of those being estimated; else ``settings`` holds.
+        self.parameters: dict[str, Floats] = {}
 
     def bind(self, layouts: Sequence[Layout]) -> None:
         """Plan the exchanges for slabs of these layouts. Collective, and called once, first."""
@@ -40,4 +44,24 @@ class Model:
 
         It may change each slab's values in place, or replace the array.
         """
+        raise NotImplementedError
+
+    def offers(self, part: Literal["tangent", "adjoint", "retreat"]) -> bool:
+        """Whether the model has one of the optional methods below."""
+        return getattr(type(self), part) is not getattr(Model, part)
+
+    def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        """Multiply ``changes``, of any width, by M: the derivative of one step. Collective.
+
+        ``states`` hold one member at step ``step``, where that step starts, and stay as they are.
+        The values of ``changes`` may be changed in place or replaced.
+        """
+        raise NotImplementedError
+
+    def adjoint(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        """As :meth:`tangent`, with Mᵀ."""
+        raise NotImplementedError
+
+    def retreat(self, slabs: Sequence[Slab], last: int, steps: int) -> None:
+        """As :meth:`advance`, backward in time from step ``last``."""
         raise NotImplementedError

@@ -1,0 +1,145 @@
+"""``[background]``: the static covariance B, row by row, and as a matrix for small problems."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.analysis.protocol import Setup
+from hpcda.arrays import Floats
+from hpcda.errors import InputError, RunError, suggest
+from hpcda.grids import lattice
+from hpcda.grids.noise import noise
+from hpcda.grids.slab import Layout, Slab
+from hpcda.parallel.gather import Gather
+from hpcda.parallel.random import Random
+from hpcda.schema import SettingError, setting
+
+#: The most values that a state with a climatological covariance may have.
+LARGEST_CLIMATOLOGY = 2000
+
+_RUNS, _SPIN_UP, _SAMPLES, _APART = 50, 1000, 200, 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackgroundSettings:
+    """``[background]``"""
+
+    error: float | dict[str, float] | None = setting(
+        "The background's error: one number, or one for each variable, as { t = 1.0, z = 40.0 }.",
+        None,
+        above=0,
+    )
+    length_scale: float | None = setting(
+        "L in the correlation exp(-d² / 2L²): km on the sphere, else the grid's units; 0 for none.",
+        None,
+        at_least=0,
+    )
+    vertical_length_scale: float | None = setting(
+        "The same between a variable's levels, in the vertical coordinate's units. Without it "
+        "levels are independent.",
+        None,
+        above=0,
+    )
+    climatology: float | None = setting(
+        "In place of the keys above: B is this factor times the covariance of free runs of the "
+        f"model, which may have up to {LARGEST_CLIMATOLOGY} values.",
+        None,
+        above=0,
+    )
+
+    def __post_init__(self) -> None:
+        for key in ("error", "length_scale", "vertical_length_scale"):
+            given = getattr(self, key) is not None
+            if given and self.climatology:
+                raise SettingError(key, "has no effect beside climatology. Remove one of them.")
+            if not given and not self.climatology and key != "vertical_length_scale":
+                raise SettingError(
+                    key, "is missing. This method needs [background] with error and length_scale."
+                )
+        for name, error in self.error.items() if isinstance(self.error, dict) else ():
+            if not 0 < error < np.inf:
+                raise SettingError(f"error.{name}", f"must be above 0 and finite, not {error}.")
+
+
+def row_errors(setup: Setup, slab: int, rows: int) -> Floats:
+    """The standard deviation of each row of a slab."""
+    error = setup.sections["background"].error
+    if not isinstance(error, dict):
+        return np.full(rows, error)
+    known = dict.fromkeys(name for layout in setup.layouts for name in layout.variables)
+    if not known:
+        raise SettingError("background.error", "must be one number for this model.")
+    for name in error.keys() - known.keys():
+        raise SettingError(f"background.error.{name}", f"is not analysed. {suggest(name, known)}")
+    for name in known.keys() - error.keys():
+        raise SettingError("background.error", f"has no value for {name}. Add one.")
+    return np.array([error[name] for name in setup.layouts[slab].variables])
+
+
+def mean_levels(layout: Layout) -> Floats:
+    """Each row's vertical coordinate, averaged over the grid; NaN if it has none. Collective."""
+    assert layout.levels is not None
+    world, known = layout.decomposition.world, np.isfinite(layout.levels)
+    if not world.reduce(int(len(known) != 1), "max"):
+        return layout.levels[0]
+    total, count = world.sum(np.where(known, layout.levels, 0.0), known * 1.0).reshape(2, -1)
+    return np.where(count > 0, total, np.nan) / np.maximum(count, 1)
+
+
+def row_correlation(setup: Setup, slab: int) -> Floats | None:
+    """The correlation (rows, rows) within a column; None for independent rows. Collective."""
+    scale, layout = setup.sections["background"].vertical_length_scale, setup.layouts[slab]
+    if scale and all(each.levels is None for each in setup.layouts):
+        raise SettingError(
+            "background.vertical_length_scale", "has no effect, since there are no levels."
+        )
+    if not scale or layout.levels is None:
+        return None
+    levels = mean_levels(layout)
+    names = np.array(layout.variables or [""] * len(levels))
+    result = np.nan_to_num(np.exp(-0.5 * np.square((levels[:, None] - levels) / scale)))
+    np.fill_diagonal(result, 1.0)
+    return np.asarray(result * (names[:, None] == names))
+
+
+def dense_covariance(setup: Setup, slab: int, rows: int) -> Floats:
+    """B (n, n) of a small slab, on every rank, by ``global column * rows + row``. Collective."""
+    settings, grid = setup.sections["background"], setup.layouts[slab].grid
+    if settings.climatology:
+        return settings.climatology * _climatology(setup)
+    columns = np.arange(grid.shape[0] * grid.shape[1])
+    across = np.eye(len(columns))
+    if settings.length_scale:
+        position = grid.metric.embed(*grid.coordinates(columns))
+        across = lattice.correlation(grid.metric, settings.length_scale, position)
+    errors, upward = row_errors(setup, slab, rows), row_correlation(setup, slab)
+    return np.kron(across, np.outer(errors, errors) * (np.eye(rows) if upward is None else upward))
+
+
+def _climatology(setup: Setup) -> Floats:
+    """The covariance of free runs that start near the model's initial state."""
+    model, layout = setup.model, setup.layouts[0]
+    if model is None or len(setup.layouts) > 1:
+        raise InputError(
+            "background.climatology needs a built-in or Python model to run. Give error and "
+            "length_scale instead, or choose the method enoi."
+        )
+    size = layout.grid.shape[0] * layout.grid.shape[1] * model.rows
+    if size > LARGEST_CLIMATOLOGY:
+        raise InputError(
+            f"background.climatology is a dense matrix, for up to {LARGEST_CLIMATOLOGY} values, "
+            f"and this model has {size}. Give error and length_scale instead."
+        )
+    random = Random(setup.seed, "climatology")
+    shape = (*layout.decomposition.box.shape, model.rows)
+    kicks = 0.01 * noise(layout, random, 1, model.rows * _RUNS).reshape(*shape, _RUNS)
+    runs = Slab(layout, np.reshape(model.initial_state(layout, random), (*shape, 1)) + kicks)
+    whole = Gather(layout.decomposition, np.arange(size), model.rows)
+    model.advance([runs], 0, _SPIN_UP)
+    samples = []
+    for number in range(_SAMPLES):
+        model.advance([runs], _SPIN_UP + number * _APART, _APART)
+        samples.append(whole.fetch(runs.entries))
+    if not np.isfinite(samples[-1]).all():
+        raise RunError("the free runs for background.climatology blew up. Try a shorter model.dt.")
+    return np.atleast_2d(np.cov(np.hstack(samples)))

@@ -1,0 +1,145 @@
+"""A square root U of the Gaussian correlation exp(−d² / 2L²) between any points.
+
+U takes values on a lattice, 0.8 L apart in the space of the metric, to the points, with weights
+exp(−r² / L²) on the 7 nearest nodes along each axis. U Uᵀ has a unit diagonal, is positive
+semi-definite, and is within 0.002 of the Gaussian. On the sphere d is the chord, and along a
+periodic axis the Gaussian goes round the ring. The cost for a point does not depend on L.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcda._kernels import rows, spreading
+from hpcda.arrays import Bools, Floats, Ints
+from hpcda.grids.metric import Metric
+from hpcda.parallel.route import Route
+from hpcda.parallel.world import World
+
+_SPACING, _NODES = 0.8, 7
+
+
+class Points(NamedTuple):
+    """Points of one rank. Those of a subdomain are on one rank, in an order that is global."""
+
+    position: Floats
+    subdomain: Ints
+
+
+class _Axis(NamedTuple):
+    first: Ints  #: each point's first node, before wrapping
+    weights: Floats  #: (points, nodes)
+    ring: int  #: the nodes round a periodic axis, else 0
+
+
+class Lattice:
+    """U and Uᵀ for several sets of points, which share the nodes. Collective.
+
+    ``scale`` may be infinite. Each node is owned by one rank, which holds ``size`` of them. Uᵀ
+    sums within each subdomain, then over the subdomains in order, so ranks change no bit.
+    """
+
+    def __init__(self, world: World, metric: Metric, scale: float, sets: Sequence[Points]) -> None:
+        position, subdomain = (np.concatenate(part) for part in zip(*sets, strict=True))
+        axes = _axes(metric, scale, position, _varying(world, position))
+        cells, cell = _distinct(np.column_stack([subdomain, *(axis.first for axis in axes)]))
+        outer, middle, inner = (axis.weights.shape[1] for axis in axes)
+        shifts = np.array([(0, a, b, 0) for a in range(outer) for b in range(middle)])
+        starts, start = _distinct((cells[:, None] + shifts).reshape(-1, 4))
+        copies, place = _runs(starts, inner)
+        self._runs, self._copies = place[start].reshape(len(cells), len(shifts)), len(copies)
+        ends = np.cumsum([0, *(len(each.subdomain) for each in sets)])
+        self._sets = [
+            (cell[a:b], *(axis.weights[a:b] for axis in axes))
+            for a, b in pairwise(ends)
+        ]
+
+        nodes = copies[:, 1:].copy()
+        for column, axis in zip(nodes.T, axes, strict=True):
+            if axis.ring:
+                column %= axis.ring
+        # Whole blocks of nodes go to one rank, so that a rank has few peers.
+        self._route = Route(world, (nodes >> 4) @ np.array([7919, 389, 1]) % world.size)
+        #: The lattice indices (size, 3) of this rank's nodes.
+        self.nodes, self._node = _distinct(self._route.send(nodes))
+        self._order = np.argsort(self._route.send(copies[:, 0]), kind="stable")
+        self._targets = self._node[self._order]
+        self.size = len(self.nodes)
+
+    def __call__(self, values: Floats, sets: Sequence[int] = (0,)) -> list[Floats]:
+        """U: from the nodes (size, width) to each of ``sets`` (points, width)."""
+        copies = self._route.reply(rows.pack(values, self._node))
+        return [spreading.interpolate(copies, self._runs, *self._sets[n]) for n in sets]
+
+    def adjoint(self, values: Sequence[Floats], sets: Sequence[int] = (0,)) -> Floats:
+        """Uᵀ."""
+        copies, out = (np.zeros((n, values[0].shape[1])) for n in (self._copies, self.size))
+        for each, n in zip(values, sets, strict=True):
+            spreading.spread(each, self._runs, *self._sets[n], copies)
+        spreading.add_rows(self._route.send(copies), self._order, self._targets, out)
+        return out
+
+
+def correlation(metric: Metric, scale: float, position: Floats) -> Floats:
+    """U Uᵀ (n, n) between a few positions."""
+    result = np.ones((len(position), len(position)))
+    for first, weights, ring in _axes(metric, scale, position, np.ptp(position, axis=0) > 0):
+        near = first[:, None] + np.arange(weights.shape[1])
+        nodes, index = np.unique(near % ring if ring else near, return_inverse=True)
+        root = np.zeros((len(position), len(nodes)))
+        np.put_along_axis(root, index.reshape(near.shape), weights, axis=1)
+        result *= root @ root.T
+    return result
+
+
+def _varying(world: World, position: Floats) -> Bools:
+    highest = world.reduce(np.hstack([position, -position]).max(axis=0, initial=-np.inf), "max")
+    return np.asarray(highest[:3] + highest[3:] > 0)
+
+
+def _axes(metric: Metric, scale: float, position: Floats, varying: Bools) -> list[_Axis]:
+    """The three axes. Those along which nothing varies have one node, and come first."""
+    single = _Axis(np.zeros(len(position), np.int64), np.ones((len(position), 1)), 0)
+    periods = (*metric.periods, 0.0)
+    used = np.flatnonzero(varying) if np.isfinite(scale) else ()
+    return [single] * (3 - len(used)) + [_axis(position[:, n], scale, periods[n]) for n in used]
+
+
+def _axis(place: Floats, scale: float, period: float) -> _Axis:
+    ring = int(np.ceil(period / (_SPACING * scale)))
+    spacing = period / ring if ring else _SPACING * scale
+    reach = int(np.ceil(_NODES / 2 * _SPACING * scale / spacing - 0.75))
+    if 0 < ring <= 2 * reach:  # the nodes go round the ring: add up those that repeat
+        first, count = np.zeros(len(place), np.int64), ring
+        turns = range(-min(reach // ring + 2, 50), min(reach // ring + 2, 50) + 1)
+        place = place % period
+    else:
+        first, count = np.rint(place / spacing).astype(np.int64) - reach, 2 * reach + 1
+        turns = range(1)
+    gap = (first[:, None] + np.arange(count)) * spacing - place[:, None]
+    weights = sum(np.exp(-np.square((gap + turn * period) / scale)) for turn in turns)
+    return _Axis(first, weights / np.sqrt(np.square(weights).sum(axis=1, keepdims=True)), ring)
+
+
+def _distinct(table: Ints) -> tuple[Ints, Ints]:
+    """The distinct rows in ascending order, and where each row is among them."""
+    order = np.lexsort(table.T[::-1])
+    ordered = table[order]
+    new = np.ones(len(order), bool)
+    new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    which = np.empty(len(order), np.int64)
+    which[order] = np.cumsum(new) - 1
+    return ordered[new], which
+
+
+def _runs(starts: Ints, length: int) -> tuple[Ints, Ints]:
+    """The union of runs along the last axis from ascending ``starts``, and where each begins."""
+    step = np.diff(starts, axis=0)
+    count = np.full(len(starts), length)
+    count[:-1] = np.where(step[:, :-1].any(axis=1), length, np.minimum(step[:, -1], length))
+    place = np.cumsum(count) - count
+    union = np.repeat(starts, count, axis=0)
+    union[:, -1] += np.arange(len(union)) - np.repeat(place, count)
+    return union, place
