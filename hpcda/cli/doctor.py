@@ -2,27 +2,95 @@
 
 import argparse
 import os
+import platform
+import shutil
+import subprocess
+import sys
+from contextlib import suppress
+from importlib import metadata
+from typing import TYPE_CHECKING
 
-from hpcda._kernels import dispatch
-from hpcda.parallel import launch
+from hpcda.errors import InputError
 from hpcda.parallel.launcher import launcher
-from hpcda.parallel.world import World
 from hpcda.version import VERSION
+
+# The rest is imported late, since a broken installation is what this command is for.
+if TYPE_CHECKING:
+    from hpcda.parallel.world import World
+
+_LIBRARIES = ("numpy", "scipy", "mpi4py", "netCDF4")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     pass
 
 
-def execute_on(world: World, arguments: argparse.Namespace) -> None:
-    launched = launcher()
-    facts = {
-        "hpcda": VERSION,
-        "MPI library": launch.library(),
-        "launcher": f"{launched.variable}={launched.size}" if launched else "none",
-        "ranks": world.size,
-        "kernels": f"compiled, using {dispatch.NAMES[dispatch.chosen()]}",
-        "BLAS threads": os.environ["OPENBLAS_NUM_THREADS"],
-    }
-    if world.is_root:
-        print(*(f"{name}: {value}" for name, value in facts.items()), sep="\n")
+def before_mpi() -> None:
+    """Print what one process can tell, since starting MPI may fail or never return."""
+    _show("hpcda", f"{VERSION}, on Python {platform.python_version()} ({sys.executable})")
+    _show("libraries", ", ".join(f"{name} {_version(name)}" for name in _LIBRARIES))
+    try:
+        from hpcda._kernels import dispatch
+        from hpcda.parallel import launch
+    except ImportError as error:
+        raise InputError(
+            f"the compiled kernels cannot be loaded ({error}). Run `pip install .` again, and "
+            "start hpcda from outside the source folder."
+        ) from None
+    _show("kernels", "compiled")
+    chosen, supported = dispatch.NAMES[dispatch.chosen()], ", ".join(dispatch.supported())
+    _show("instruction set", f"{chosen} (this processor runs {supported})")
+    _show("BLAS threads", f"{os.environ['OPENBLAS_NUM_THREADS']} a rank")
+    launched, (path, family) = launcher(), _mpiexec()
+    _show("launcher", f"{launched.variable}={launched.size}" if launched else "none")
+    _show("mpiexec", f"{path} ({family or 'of unknown make'})" if path else "not on the PATH")
+    _show("MPI library", launch.library())
+
+
+def execute_on(world: "World", arguments: argparse.Namespace) -> None:
+    from hpcda.parallel import launch, placement
+
+    with world.together():
+        place = placement.here()
+    places = world.collect(place)
+    if not world.is_root:
+        return
+    _show("ranks", world.size)
+    _show("nodes", len({place.node for place in places}))
+    _show("cores", f"{place.cores} on this node, of which rank 0 may use {len(place.allowed)}")
+    problems, library = placement.diagnose(places), launch.library()
+    path, family = (None, None) if launcher() else _mpiexec()
+    if family and (family == "Open MPI") != library.startswith("Open MPI"):
+        problems.append(
+            f"{path} belongs to {family}, but the library is {library}, so it would start "
+            "separate worlds of one. Put the library's own mpiexec first on the PATH."
+        )
+    for problem in problems:
+        _show("problem", problem)
+    if not problems:
+        alone = " Run this under mpiexec or srun to check the launch too." * (world.size == 1)
+        print(f"No problem found.{alone}")
+
+
+def _show(name: str, value: object) -> None:
+    print(f"{name}: {value}", flush=True)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "missing"
+
+
+def _mpiexec() -> tuple[str | None, str | None]:
+    """The launcher on the PATH, and the family of MPI that it belongs to."""
+    path, text = shutil.which("mpiexec") or shutil.which("mpirun"), ""
+    if path:
+        with suppress(OSError, subprocess.TimeoutExpired):
+            asked = subprocess.run(
+                [path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=10
+            )
+            text = asked.stdout.decode(errors="replace")
+    marks = {"Open MPI": "Open MPI", "OpenRTE": "Open MPI", "HYDRA": "MPICH", "Intel": "Intel MPI"}
+    return path, next((family for mark, family in marks.items() if mark in text), None)

@@ -16,7 +16,8 @@ from hpcda.parallel.launcher import launcher
 from hpcda.version import VERSION
 
 #: Each is a module here with ``add_arguments(parser)`` and ``execute(arguments)``. A command that
-#: needs MPI has ``execute_on(world, arguments)`` in place of the second.
+#: needs MPI has ``execute_on(world, arguments)`` in place of the second, and may have
+#: ``before_mpi()``, which the first process calls.
 COMMANDS = {
     "run": "cycle forecast and analysis",
     "analyse": "analyse a netCDF ensemble once",
@@ -45,7 +46,7 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     given = list(sys.argv[1:] if words is None else words)
     # First of all, since a scheduler's warning may come while the libraries still load.
-    restore = signals.listen() if given[:1] == ["run"] else None
+    restore = signals.listen() if given[:1] in (["run"], ["tune"]) else None
     try:
         return _execute(given)
     finally:
@@ -64,6 +65,8 @@ def _execute(words: list[str]) -> int:
         _show_warnings(_speaks())
         if hasattr(command, "execute"):
             return command.execute(arguments) or 0 if _speaks() else 0
+        if hasattr(command, "before_mpi") and _speaks():
+            command.before_mpi()
         from hpcda.parallel import launch
 
         world = launch.start()

@@ -18,7 +18,7 @@ from hpcda.experiment.protocol import Experiment
 from hpcda.grids.slab import Layout
 from hpcda.io.checkpoints import Checkpoint, Store
 from hpcda.io.results import Results
-from hpcda.parallel import signals
+from hpcda.parallel import launch, signals
 from hpcda.schema import setting
 from hpcda.version import VERSION
 
@@ -38,7 +38,7 @@ class CheckpointSettings:
 class Stopped(RunError):
     """A signal has ended the run at a checkpoint."""
 
-    exit_status = 75  # EX_TEMPFAIL in sysexits.h
+    exit_status = launch.RESUME_ME
     label = "stopped"
 
 

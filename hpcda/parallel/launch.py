@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 from hpcda.errors import InputError
 from hpcda.parallel.launcher import launcher
@@ -11,19 +12,22 @@ from hpcda.parallel.world import World
 
 #: Seconds that a failed rank waits for the others to fail too, before it aborts them.
 _GRACE = 3.0
+#: The exit status of a stop at a checkpoint, on which the ranks have agreed (EX_TEMPFAIL).
+RESUME_ME = 75
 
 
 def library() -> str:
-    """The name and version of the MPI library in use."""
-    from mpi4py import MPI
-
-    name, version = MPI.get_vendor()
+    """The name and version of the MPI library in use. This does not start it."""
+    name, version = _load().get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
 
 
-def start() -> World:
-    """All the processes that were started together. One process alone is a world of one."""
+def _load() -> Any:
     try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (RuntimeError, ImportError) as error:
         raise InputError(
@@ -31,15 +35,23 @@ def start() -> World:
             "the site's MPI module. Elsewhere install the mpich extra: pip install '.[mpich]' in "
             "the source folder, or pip install mpich."
         ) from None
+    return MPI
+
+
+def start() -> World:
+    """All the processes that were started together. One process alone is a world of one."""
+    mpi = _load()
+    if not mpi.Is_initialized():
+        mpi.Init_thread()
     launched = launcher()
-    if launched and launched.size > 1 and MPI.COMM_WORLD.size == 1:
+    if launched and launched.size > 1 and mpi.COMM_WORLD.size == 1:
         raise InputError(
             f"the launcher started {launched.size} processes (says {launched.variable}), but "
             f"{library()} sees each as a world of one, so all would do the same work. Use the "
             "mpirun that belongs to this MPI library. Under SLURM use srun --mpi=pmi2 for MPICH "
-            "and srun --mpi=pmix for Open MPI."
+            "and srun --mpi=pmix for Open MPI. For one process inside a job step, use mpirun -n 1."
         )
-    return World(MPI.COMM_WORLD)
+    return World(mpi.COMM_WORLD)
 
 
 class Exit:
@@ -55,7 +67,7 @@ class Exit:
         # Later ranks wait longer, so that the first to give up aborts them before they speak.
         deadline = time.monotonic() + _GRACE + 0.5 * math.log2(1 + comm.rank)
         while not everyone.Test():
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline and status != RESUME_ME:
                 report()
                 sys.stderr.flush()
                 time.sleep(0.1)  # lets the launcher forward the message

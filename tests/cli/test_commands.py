@@ -3,11 +3,10 @@ import sys
 import pytest
 import xarray
 
-from hpcda.errors import InputError, RunError
 from hpcda.examples import examples
-from hpcda.io.results import Results, writing
 from tests.support.cases import contents
 from tests.support.commands import hpcda, launch, summary
+from tests.support.fields import Case, plain, soundings
 
 SHORT = ["--set", "twin.steps=10", "--set", "twin.discard=0", "--set", "twin.spin_up=10"]
 
@@ -46,8 +45,9 @@ def test_bad_input_is_one_line_on_many_ranks(case, words, message):
     assert list(case.parent.iterdir()) == [case]
 
 
-def test_a_launcher_that_mpi_does_not_see(case):
-    done = hpcda("run", case, cwd=case.parent, env={"SLURM_STEP_NUM_TASKS": "4"}, status=2)
+@pytest.mark.parametrize("variable", ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_a_launcher_that_mpi_does_not_see(case, variable):
+    done = hpcda("run", case, cwd=case.parent, env={variable: "4"}, status=2)
     assert "4 processes" in done.stderr and "--mpi=pmi2" in done.stderr
     assert list(case.parent.iterdir()) == [case]
 
@@ -76,38 +76,57 @@ sys.exit(main(sys.argv[1:]))
     assert done.returncode and not (case.parent / "case/summary.json").exists()
 
 
-def publish(world, folder, name, **options):
-    with Results(world, folder, **options) as results:
-        results.path(name).write_text(name)
-        results.publish({}, "")
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
+def test_one_blas_thread_unless_asked(case):
+    program = """
+import os, sys
+for name in [name for name in os.environ if name.endswith("_NUM_THREADS")]:
+    del os.environ[name]
+os.environ.update(word.split("=") for word in sys.argv[2:])
+from hpcda.cli.main import main
+main(["check", sys.argv[1], "--quiet"])
+print(len(os.listdir("/proc/self/task")))
+"""
+    unset, one = (
+        launch([sys.executable, "-c", program, case, *asked]).stdout.split()[-1]
+        for asked in ([], ["OPENBLAS_NUM_THREADS=1"])
+    )
+    assert int(unset) == int(one)
 
 
-def test_overwrite_replaces_results_and_nothing_else(world, tmp_path):
-    publish(world, tmp_path, "old.nc")
-    (tmp_path / "notes.txt").write_text("mine")
-    with pytest.raises(RunError, match="No space"), Results(world, tmp_path, [], True) as results:
-        results.path("half.nc").write_text("half")
-        with writing(results.path("half.nc")):
-            raise OSError(28, "No space left on device")
-    assert summary(tmp_path)["files"] == ["config.toml", "old.nc"]
-    publish(world, tmp_path, "new.nc", overwrite=True)
-    names = sorted(path.name for path in tmp_path.iterdir())
-    assert names == ["config.toml", "new.nc", "notes.txt", "summary.json"]
+def test_memory_falls_as_ranks_are_added(case):
+    large = ["model.size=300000", "subdomains.size=500", "twin.steps=1", "twin.spin_up=0"]
+    changes = [f"--set={change}" for change in (*large, "twin.discard=0", "checkpoint.every=1")]
+    changes += ["--set=localization.length_scale=0.4", "--set=subdomains.observations="]
+    peaks = []
+    for ranks, more in ((1, SHORT), (1, changes), (3, changes)):
+        hpcda("run", case, *more, "--overwrite", cwd=case.parent, ranks=ranks)
+        peaks.append(summary(case.parent / "case")["peak_memory_mb"])
+    idle, one, three = peaks
+    assert three - idle < 0.5 * (one - idle)
 
 
-@pytest.mark.parametrize("name", ["members/a.nc", "observations.nc", "config.toml"])
-def test_an_input_is_never_replaced(world, tmp_path, name):
-    path = tmp_path / name
-    path.parent.mkdir(exist_ok=True)
-    path.write_text("input")
-    with pytest.raises(InputError, match="is an input"):
-        publish(world, tmp_path, name, inputs=[path], overwrite=True)
-    assert path.read_text() == "input"
+def test_a_full_disk_names_the_file_and_spares_earlier_results(case):
+    hpcda("run", case, *SHORT, cwd=case.parent)
+    before = {path: path.read_bytes() for path in (case.parent / "case").iterdir()}
+    program = """
+import resource, sys
+from hpcda.cli.main import main
+from mpi4py import MPI
+resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+sys.exit(main())
+"""
+    command = [sys.executable, "-c", program, "run", case, *SHORT, "--overwrite", "--quiet"]
+    done = launch(command, 2, cwd=case.parent)
+    assert done.returncode == 1 and done.stderr.count("hpcda: error") == 1, done.stderr
+    assert "case/history.nc: cannot be written" in done.stderr and "free space" in done.stderr
+    assert {path: path.read_bytes() for path in (case.parent / "case").iterdir()} == before
 
 
-def test_two_runs_cannot_share_a_folder(world, tmp_path):
-    with Results(world, tmp_path) as first:
-        with pytest.raises(InputError, match="another run"):
-            publish(world, tmp_path, "b.nc")
-        first.publish({}, "")
-    assert summary(tmp_path)["files"] == ["config.toml"]
+def test_resume_does_not_replace_another_analysis(world, tmp_path):
+    config = Case(world, tmp_path).configure(plain(), soundings())
+    hpcda("analyse", config, "--resume", cwd=tmp_path)
+    again = hpcda(
+        "analyse", config, "--resume", "--set=localization.radius=9", cwd=tmp_path, status=2
+    )
+    assert "localization.radius was 300.0 and is now 9.0" in again.stderr
