@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from hpcda.analysis.protocol import Outcome
+from hpcda.analysis.smoother import LagSmoother
 from hpcda.analysis.window import Window, propagate
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.scores import Scores
+from hpcda.experiment.smoothed import score_smoother
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 
@@ -15,7 +17,9 @@ class Cycling:
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
-        self.scores = Scores(experiment.world, experiment.slabs, experiment.discard)
+        self.scores = Scores(
+            experiment.world, experiment.scored(experiment.slabs), experiment.discard
+        )
         #: What the last analysis reported.
         self.outcome = Outcome()
 
@@ -41,12 +45,14 @@ class Cycling:
 
         def forecast(slabs: Sequence[Slab]) -> Observed:
             predicted = propagate(experiment.model, slabs, batch)
-            scores.forecast(batch.first + batch.steps, slabs, truth)
+            scores.forecast(batch.first + batch.steps, experiment.scored(slabs), truth)
             seen.append(experiment.screen(batch, predicted))
             return seen[0][0]
 
         window = Window(cycle, batch, forecast)
         self.outcome = experiment.method.assimilate(experiment.slabs, window)
         ((observed, read),) = seen
-        scores.analysis(experiment.slabs, truth, observed, read, self.outcome)
+        scores.analysis(experiment.scored(experiment.slabs), truth, observed, read, self.outcome)
+        if isinstance(experiment.method, LagSmoother):
+            scores.record(score_smoother(experiment, experiment.method, truth, self.outcome))
         scores.record(experiment.analysed(cycle))

@@ -1,5 +1,6 @@
 """What the cycling loop needs from an experiment."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,8 @@ class Experiment:
     method: Method
     slabs: list[Slab]
     cycles: int
+    #: The subfolders of ``folder`` that it fills while cycling, from its first batch on.
+    live: tuple[str, ...] = ()
 
     def __init__(self, world: World, config: Config) -> None:
         self.world, self.seed = world, config.seed
@@ -38,6 +41,10 @@ class Experiment:
         #: What one cycle leaves to the next besides the slabs, as in :class:`Method`.
         self.fields: dict[tuple[str, int], Floats] = {}
         self.notes: dict[str, Floats] = {}
+        #: The output folder, which a run sets before :meth:`start`.
+        self.folder: Path | None = None
+        #: Files that belong to the state, by relative name; a checkpoint keeps them too.
+        self.files: dict[str, Path] = {}
 
     def check(self) -> dict[str, Any]:
         """Facts for ``hpcda check`` to print."""
@@ -57,6 +64,10 @@ class Experiment:
     def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
         """The observations that pass quality control, and how many this rank read."""
         raise NotImplementedError
+
+    def scored(self, slabs: Sequence[Slab]) -> Sequence[Slab]:
+        """The part of the slabs that the scores and :meth:`truth` speak of."""
+        return slabs
 
     def truth(self) -> list[Floats] | None:
         """Each slab's true values (columns × rows,) at the end of the last batch, if known."""

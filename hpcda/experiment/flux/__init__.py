@@ -1,0 +1,24 @@
+"""Surface fluxes from concentrations: any configuration with ``[flux]``."""
+
+from hpcda.config.document import Config
+from hpcda.config.model import choose_model
+from hpcda.config.plugins import builtin
+from hpcda.experiment.protocol import Experiment
+from hpcda.parallel.world import World
+from hpcda.schema import SettingError
+
+
+def choose(world: World, config: Config) -> Experiment:
+    """The kind of inversion that the model and the observations call for."""
+    on_sphere = choose_model(config).grid.metric.spherical
+    if config.has("twin"):
+        name = "stations:StationTwin" if on_sphere else "twin:SourceTwin"
+    elif on_sphere:
+        name = "real:RealInversion"
+    else:
+        raise SettingError(
+            "[flux]",
+            "on real observations needs a model on the sphere, such as transport. Choose one, or "
+            "add [twin].",
+        )
+    return builtin(f"{__name__}.{name}")(world, config)

@@ -1,0 +1,150 @@
+"""The settings of flux inversions."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from hpcda.experiment.twin_settings import TwinSettings
+from hpcda.io.maps import MapSettings
+from hpcda.models.atmosphere import check_box
+from hpcda.schema import SettingError, setting
+
+#: The name of the whole domain among regions, and of the sum among categories.
+ALL = "all"
+
+
+@dataclass(frozen=True, kw_only=True)
+class WindowSettings:
+    window: int = setting("Steps over which a flux is constant: one cycle.", at_least=1)
+    lag: int = setting("How many windows are estimated together.", 1, at_least=1, at_most=1000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FluxSettings(WindowSettings):
+    """``[flux]`` on a line or a plane"""
+
+    prior: Literal["perturbed", "zero"] = setting(
+        "The first guess: the true flux plus an error, or zero.", "perturbed"
+    )
+    error: float = setting("Of the first guess, and of the members around it.", above=0)
+    drift: float = setting(
+        "The flux's random walk in one step; drift × √window is added between windows.", at_least=0
+    )
+    drift_correlation: float | None = setting(
+        "L, in cells, if the walk correlates as exp(-d² / 2L²).", None, above=0
+    )
+
+    def __post_init__(self) -> None:
+        if self.drift_correlation and not self.drift:
+            raise SettingError("drift_correlation", "has no effect when drift is 0. Remove it.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrueSourceSettings:
+    """``[twin.source]`` on a line or a plane"""
+
+    interval: tuple[float, ...] = setting(
+        "Where the source lies along each axis, as fractions of the domain.", at_least=0, at_most=1
+    )
+    strength: float = setting("Added to the concentration there in each step.")
+    growth: float = setting("The factor on the source every growth_every steps.", 1.0, above=0)
+    growth_every: int | None = setting("Counted from the end of the spin-up.", None, at_least=1)
+
+    def __post_init__(self) -> None:
+        if len(self.interval) != 2 or self.interval[0] > self.interval[1]:
+            raise SettingError("interval", f"must be [from, to], not {list(self.interval)}.")
+        if self.growth != 1 and not self.growth_every:
+            raise SettingError("growth_every", "is missing, and growth needs it. Add it.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceTwinSettings(TwinSettings):
+    """``[twin]`` with ``[flux]`` on a line or a plane"""
+
+    source: TrueSourceSettings = setting("The true flux, as a table [twin.source].")
+
+
+@dataclass(frozen=True, kw_only=True)
+class InventorySettings(MapSettings):
+    """``[[flux.inventory]]``"""
+
+    name: str | None = setting("The category's name in the results. Default: `variable`.", None)
+    unknown: Literal["scale", "additive"] = setting(
+        "What is estimated in each cell: a factor on the inventory, or an amount to add.", "scale"
+    )
+    positive: bool = setting(
+        "Keep the flux from changing sign: a factor is log-normal, and a sum is cut at zero.", False
+    )
+    error: float = setting(
+        "The prior's error: a fraction for a factor, else in the inventory's units.", above=0
+    )
+    correlation_length: float | None = setting(
+        "L, in km, if that error correlates as exp(-d² / 2L²).", None, at_least=1
+    )
+    correlation_days: float | None = setting(
+        "T, if it correlates between windows as exp(-Δt / T).", None, above=0
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class InversionSettings(WindowSettings):
+    """``[flux]`` on the sphere"""
+
+    inventory: tuple[InventorySettings, ...] = setting("A table for each category of flux.")
+    regions: dict[str, tuple[float, ...]] = setting(
+        "Boxes to total the flux over, as name = [south, north, west, east] in degrees.", {}
+    )
+    region_map: MapSettings | None = setting(
+        "Further regions, as a field of whole numbers. Its flag_values and flag_meanings name "
+        "them; without those, 0 is no region.",
+        None,
+    )
+
+    def __post_init__(self) -> None:
+        names = [each.name or each.variable for each in self.inventory]
+        if not names:
+            raise SettingError("inventory", "is empty. Add a [[flux.inventory]] table.")
+        if len({*names, ALL}) <= len(names):
+            raise SettingError("inventory", f"needs a different name in each table, not {ALL!r}.")
+        for name, box in self.regions.items():
+            check_box(f"regions.{name}", box)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RealInversionSettings(InversionSettings):
+    """``[flux]`` on real observations"""
+
+    windows: int = setting("The length of the run, in windows.", at_least=1, at_most=10**6)
+    initial_error: float = setting("Of model.background, in model.units.", at_least=0)
+    initial_correlation: float | None = setting(
+        "L, in km, if that error correlates as exp(-d² / 2L²).", None, at_least=1
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrueFactorSettings:
+    """``[twin.source]`` on the sphere"""
+
+    factors: dict[str, float] = setting("The true flux over the inventories', by region.")
+
+    def __post_init__(self) -> None:
+        for name, factor in self.factors.items():
+            if not 0 < factor < float("inf"):
+                raise SettingError(f"factors.{name}", f"must be above 0, not {factor}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationTwinSettings(TwinSettings):
+    """``[twin]`` with ``[flux]`` on the sphere"""
+
+    source: TrueFactorSettings = setting("The true flux, as a table [twin.source].")
+    stations: int | None = setting(
+        "Observe this many cells, spread evenly by area, in place of a regular network.",
+        None,
+        at_least=1,
+        at_most=10**7,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stations and self.observe_stride > 1:
+            raise SettingError("observe_stride", "has no effect with stations. Keep one.")

@@ -1,0 +1,33 @@
+"""Scores of the fixed-lag smoother, which speak of a state some cycles back."""
+
+import math
+
+import numpy as np
+
+from hpcda._kernels import rows, verification
+from hpcda.analysis.protocol import Outcome
+from hpcda.analysis.smoother import LagSmoother
+from hpcda.arrays import Floats
+from hpcda.experiment.protocol import Experiment
+
+
+def score_smoother(
+    experiment: Experiment, method: LagSmoother, truth: list[Floats] | None, outcome: Outcome
+) -> dict[str, float]:
+    """The error and spread of the oldest state; its moments go into ``outcome``. Collective."""
+    terms = []
+    for number, values in enumerate(method.smoothed()):
+        entries, shape, then = values.reshape(-1, values.shape[-1]), values.shape[:3], None
+        if truth is not None:
+            unknown = np.full((*shape, method.lag), np.nan)
+            past = experiment.fields.get(("past truth", number), unknown)
+            then = past[..., 0].flatten()
+            now = truth[number].reshape(*shape, 1)
+            experiment.fields["past truth", number] = np.concatenate([past[..., 1:], now], axis=3)
+        terms.append(verification.against_truth(entries, then, None))
+        mean, variance = rows.moments(entries).reshape(2, *shape)
+        outcome.fields["smoothed_mean", number] = mean
+        outcome.fields["smoothed_spread", number] = np.sqrt(variance)
+    count, variance, error = experiment.world.sum(np.concatenate(terms))[:3].tolist()
+    sums = {"spread_smoother": variance, **({} if truth is None else {"rmse_smoother": error})}
+    return {name: math.sqrt(total / count) if count else math.nan for name, total in sums.items()}

@@ -1,0 +1,151 @@
+"""One netCDF variable on latitude and longitude, and perhaps time: a wind, an inventory, a mask.
+
+Every rank reads the whole of a record, so all meet the same errors.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cftime
+import numpy as np
+
+from hpcda.arrays import Floats
+from hpcda.errors import InputError, suggest
+from hpcda.grids.canonical import longitude_axis, plain_axis
+from hpcda.grids.rectilinear import RectilinearGrid
+from hpcda.io.ensemble.coding import Coding
+from hpcda.io.ensemble.header import role
+from hpcda.io.netcdf import is_numeric, opened, require_whole, text
+from hpcda.io.units import conversion, declared
+from hpcda.schema import setting
+
+_TOLERANCE = 1e-4  # degrees: single precision
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapSettings:
+    """``{ file = ..., variable = ... }``, a field on latitude and longitude"""
+
+    file: Path = setting("A netCDF file.")
+    variable: str = setting("The variable in it.")
+    units: str | None = setting("Its units, in place of the file's.", None)
+    select: dict[str, int] = setting("An index for each further dimension, as { level = 3 }.", {})
+
+
+class Map:
+    """Building one reads the coordinates. ``along`` is the role or name of the records' axis."""
+
+    def __init__(self, settings: MapSettings, along: str = "time") -> None:
+        self.settings, self.path = settings, settings.file
+        require_whole(self.path)
+        with opened(self.path) as dataset:
+            numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v)}
+            if settings.variable not in numeric:
+                hint = suggest(settings.variable, numeric)
+                raise InputError(f"{self.path}: has no variable {settings.variable!r}. {hint}")
+            variable = numeric[settings.variable]
+            self.units = settings.units or text(variable, "units")
+            self.attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
+            self._sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
+            free = set(self._sizes) - set(settings.select)
+            axes = {role(v): v for v in numeric.values() if v.ndim == 1 and v.dimensions[0] in free}
+            self._read_grid(axes)
+            clock = axes.get("time") if along == "time" else None
+            self._along = along if clock is None else clock.dimensions[0]
+            self._check_dimensions()
+            self.records: int = self._sizes.get(self._along, 1)
+            #: Seconds since 1970 of each record, ascending; None for a field with no time.
+            self.times = None if clock is None else self._read_times(clock)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.path}: {self.settings.variable} {problem}")
+
+    def factor(self, *choices: tuple[str, float]) -> float:
+        """What turns the values into the first units that fit, times the number beside those."""
+        wanted = " or ".join(units for units, _ in choices)
+        if not declared(self.units):
+            raise self.error(f'declares no units. Add units = "..." beside its file: {wanted}.')
+        for units, further in choices:
+            try:
+                return conversion(self.units, units).scale * further
+            except InputError:
+                continue
+        raise self.error(
+            f"is in {self.units!r}, which cannot be converted to {wanted}. Convert the file, or "
+            "set `units` beside it if its label is wrong."
+        )
+
+    def read(self, record: int = 0) -> Floats:
+        """One record on :attr:`grid`, (ny, nx), with NaN where it is missing."""
+        chosen = {self._along: record, **self.settings.select}
+        key = tuple(slice(None) if d in self._plane else chosen.get(d, 0) for d in self._sizes)
+        with opened(self.path) as dataset:
+            variable = dataset[self.settings.variable]
+            values = Coding.of(variable).decode(np.asarray(variable[key]))
+        if [name for name in self._sizes if name in self._plane] != self._plane:
+            values = values.T
+        return values[np.ix_(*self._orders)]
+
+    def at(self, record: int, latitudes: Floats, longitudes: Floats) -> Floats:
+        """A record, interpolated to every pair of the coordinates: (latitudes, longitudes)."""
+        y, x = (a.ravel() for a in np.meshgrid(latitudes, longitudes, indexing="ij"))
+        found = self.grid.locate(y, x)
+        near = np.where(found.weights != 0, self.read(record).ravel()[found.columns], 0.0)
+        values = np.where(found.inside, (near * found.weights).sum(axis=1), np.nan)
+        if not np.isfinite(values).all():
+            lost = int(np.argmin(np.isfinite(values)))
+            when = "" if self.times is None else f" on {date(self.times[record])}"
+            raise self.error(
+                f"has no value at latitude {y[lost]:g}, longitude {x[lost]:g}{when}, which the "
+                "model needs. Fill it in, or choose a smaller model.region."
+            )
+        return values.reshape(len(latitudes), len(longitudes))
+
+    def _read_grid(self, axes: dict[str | None, Any]) -> None:
+        if "latitude" not in axes or "longitude" not in axes:
+            raise self.error("needs an axis of latitude and one of longitude. Regrid it.")
+        self._plane = [axes[name].dimensions[0] for name in ("latitude", "longitude")]
+        y, x = (_values(axes[name]) for name in ("latitude", "longitude"))
+        for values in (y, x):
+            if len(np.unique(values[np.isfinite(values)])) < max(len(values), 2):
+                raise self.error("needs two or more distinct coordinates on each axis, and no gap.")
+        (north, rows), (east, columns) = plain_axis(y, _TOLERANCE), longitude_axis(x, _TOLERANCE)
+        self.grid, self._orders = RectilinearGrid(north, east, spherical=True), (rows, columns)
+
+    def _check_dimensions(self) -> None:
+        select = self.settings.select
+        for name, index in select.items():
+            if name not in self._sizes:
+                raise self.error(f"has no dimension {name!r}. {suggest(name, self._sizes)}")
+            if not 0 <= index < self._sizes[name]:
+                raise self.error(f"has {name} from 0 to {self._sizes[name] - 1}, not {index}.")
+        for name, size in self._sizes.items():
+            if not size:
+                raise self.error(f"is empty along {name}.")
+            if size > 1 and name not in (*self._plane, self._along, *select):
+                raise self.error(
+                    f"also varies along {name}. Choose an index with select = {{ {name} = 0 }}."
+                )
+
+    def _read_times(self, clock: Any) -> Floats | None:
+        units, calendar = text(clock, "units"), text(clock, "calendar").lower() or "standard"
+        if " since " not in units and self.records == 1:
+            return None
+        try:
+            dates = cftime.num2date(_values(clock), units, calendar)
+            times = np.array([each.isoformat() for each in dates], "datetime64[s]").astype(float)
+        except (ValueError, OverflowError, AttributeError) as error:
+            raise self.error(f"has times that are not real dates ({error}).") from None
+        if (np.diff(times) <= 0).any():
+            raise self.error("has times that do not ascend. Sort them.")
+        return times
+
+
+def date(seconds: float) -> str:
+    """Seconds since 1970, for a message."""
+    return str(np.datetime64(round(seconds), "s").astype("datetime64[m]"))
+
+
+def _values(variable: Any) -> Floats:
+    return Coding.of(variable).decode(np.asarray(variable[:]))

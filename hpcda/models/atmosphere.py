@@ -1,0 +1,110 @@
+"""What an inversion on the sphere needs of a model: cells, dates, and a gas with units."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from hpcda.arrays import Floats
+from hpcda.grids.cells import Cells, box_cell
+from hpcda.grids.slab import Layout
+from hpcda.io.clock import parse_date
+from hpcda.models.protocol import Model
+from hpcda.parallel.random import Random
+from hpcda.schema import SettingError, setting
+
+#: In g mol⁻¹.
+MOLAR_MASSES = {"ch4": 16.043, "co2": 44.009, "n2o": 44.013, "co": 28.010, "sf6": 146.06}
+_PARTS = {"ppm": 1e6, "ppb": 1e9, "ppt": 1e12}
+_AIR, _GRAVITY = 28.9647, 9.80665
+
+
+@dataclass(frozen=True, kw_only=True)
+class AtmosphereSettings:
+    species: str = setting("The gas, which observation tables name as their `variable`.")
+    molar_mass: float | None = setting(
+        "In g/mol. It is known for ch4, co2, n2o, co and sf6.", None, above=0
+    )
+    units: Literal["ppm", "ppb", "ppt"] = setting("Of mole fractions and their errors.", "ppb")
+    start: str = setting("The date and time of step 0, in UTC, as 2015-01-01T00:00:00.")
+    dt: float = setting("The step, in seconds. Observations fall on the nearest one.", above=0)
+    resolution: tuple[float, ...] = setting(
+        "A cell's size in degrees: [latitude, longitude], or one number for both.", at_least=0.01
+    )
+    region: tuple[float, ...] = setting(
+        "[south, north, west, east] in degrees. Default: the globe.", (-90.0, 90.0, -180.0, 180.0)
+    )
+
+    def __post_init__(self) -> None:
+        if self.molar_mass is None and self.species.lower() not in MOLAR_MASSES:
+            raise SettingError("molar_mass", f"is missing, and {self.species!r} needs it (g/mol).")
+        if len(self.resolution) not in (1, 2):
+            raise SettingError("resolution", "takes one number, or two: [latitude, longitude].")
+        check_box("region", self.region)
+
+
+def check_box(key: str, box: tuple[float, ...]) -> None:
+    """Refuse what is not [south, north, west, east]."""
+    if len(box) != 4 or not -90 <= box[0] < box[1] <= 90 or not np.isfinite(box).all():
+        raise SettingError(key, f"must be [south, north, west, east] in degrees, not {list(box)}.")
+
+
+class Atmosphere(Model):
+    """One row, the mole fraction of a gas, on evenly spaced cells.
+
+    A subclass gives ``advance``, and :attr:`background` or ``initial_state``.
+    """
+
+    Settings: type = AtmosphereSettings  # type: ignore[misc]
+    #: The mole fraction at the start.
+    background = 0.0
+    #: The weight of the air that takes up a surface flux, in hPa.
+    layer_pressure = 1000.0
+
+    def __init__(self, settings: AtmosphereSettings) -> None:
+        super().__init__(settings)
+        whole, sizes = box_cell(*settings.region), settings.resolution
+        self.cells = Cells(_divide(whole.latitudes, sizes[0]), _divide(whole.longitudes, sizes[-1]))
+        self.grid, self.dt, self.start = self.cells.grid, settings.dt, _seconds(settings.start)
+        #: In kg mol⁻¹.
+        self.molar_mass = (settings.molar_mass or MOLAR_MASSES[settings.species.lower()]) / 1000
+        #: The files that it reads.
+        self.inputs: list[Path] = []
+
+    @property
+    def parts(self) -> float:
+        """The model's units in a mole fraction of one."""
+        return _PARTS[self.settings.units]
+
+    @property
+    def gain(self) -> float:
+        """The mole fraction that 1 kg m⁻² s⁻¹ adds in a step, in the model's units."""
+        air = 100 * self.layer_pressure / _GRAVITY / (_AIR / 1000)  # mol m⁻²
+        return self.parts * self.dt / self.molar_mass / air
+
+    def time(self, step: float) -> float:
+        """Seconds since 1970."""
+        return self.start + step * self.dt
+
+    def require(self, first: int, last: int) -> None:
+        """Raise an InputError unless the model's inputs serve from step ``first`` to ``last``."""
+
+    def initial_state(self, layout: Layout, random: Random) -> Floats:
+        return np.full((layout.decomposition.box.size, 1), self.background)
+
+
+def _divide(ends: Floats, size: float) -> Floats:
+    span = ends[1] - ends[0]
+    count = round(span / size)
+    if count < 2 or abs(count * size - span) > 1e-6 * span:
+        problem = f"must divide the region's {span:g} degrees into two or more cells."
+        raise SettingError("model.resolution", f"is {size:g}, but {problem}")
+    return np.linspace(ends[0], ends[1], count + 1)
+
+
+def _seconds(start: str) -> float:
+    try:
+        return parse_date(start, "standard")
+    except ValueError as error:
+        raise SettingError("model.start", str(error)) from None

@@ -1,0 +1,69 @@
+"""A transport model with surface fluxes: qₖ₊₁ = F qₖ + gain · Σ φ."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcda.arrays import Floats
+from hpcda.grids.slab import Layout, Slab
+from hpcda.models.protocol import Model
+from hpcda.parallel.random import Random
+
+
+class Source:
+    """One category of flux, and how it follows from its unknown. Here they are the same."""
+
+    name = "source"
+
+    def bind(self, layout: Layout) -> None:
+        """Learn this rank's box."""
+
+    def flux(self, unknown: Floats, window: int) -> Floats:
+        """Both are (ny, nx, members)."""
+        return unknown
+
+
+class Sourced(Model):
+    """Row 0 is the concentration. Each further row is a source's unknown, which a step keeps.
+
+    ``window`` is the steps over which a flux is constant, and ``gain`` the concentration that
+    a unit of flux adds in one step.
+    """
+
+    def __init__(
+        self, transport: Model, sources: Sequence[Source], window: int, gain: float = 1.0
+    ) -> None:
+        super().__init__(transport.settings)
+        self.transport, self.sources, self.window, self.gain = transport, sources, window, gain
+        self.grid, self.dt, self.rows = transport.grid, transport.dt, 1 + len(sources)
+
+    def bind(self, layouts: Sequence[Layout]) -> None:
+        self.transport.bind(layouts)
+        for source in self.sources:
+            source.bind(layouts[0])
+
+    def initial_state(self, layout: Layout, random: Random) -> Floats:
+        state = np.zeros((layout.decomposition.box.size, self.rows))
+        state[:, :1] = self.transport.initial_state(layout, random)
+        return state
+
+    def fluxes(self, unknowns: Floats, window: int) -> Floats:
+        """Both are (ny, nx, categories, members)."""
+        each = [source.flux(unknowns[:, :, n], window) for n, source in enumerate(self.sources)]
+        return np.stack(each, axis=2)
+
+    def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
+        (slab,) = slabs
+        tracer = Slab(slab.layout, slab.values[:, :, :1].copy())
+        for step in range(first, first + steps):
+            if step == first or step % self.window == 0:
+                window = max(step // self.window, 0)  # a spin-up has the first window's flux
+                added = self.gain * summed(self.fluxes(slab.values[:, :, 1:], window))
+            self.transport.advance([tracer], step, 1)
+            tracer.values[:, :, 0] += added
+        slab.values[:, :, :1] = tracer.values
+
+
+def summed(fluxes: Floats) -> Floats:
+    """The sum over axis 2, the categories, in an order that the array's shape does not change."""
+    return sum((fluxes[:, :, n] for n in range(1, fluxes.shape[2])), fluxes[:, :, 0])
