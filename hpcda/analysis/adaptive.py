@@ -5,6 +5,9 @@ An observation with innovation d, error σ and inflated spread s expects d² = �
 χ = d² / (σ² + s²) and f = s² / (σ² + s²), its likelihood is to first order that of a measurement
 ℓ + (χ − 1) / f of precision f² / 2, where ℓ is that of the observation's own site. The taper
 multiplies the precision.
+
+One of the two f in the precision is cut off. Otherwise the places and times at which the spread
+is large by chance would count the most, and the factor would come out too small.
 """
 
 import math
@@ -23,7 +26,8 @@ STATE = "inflation"
 #: χ is cut here, so that a gross error counts as no more than five standard deviations.
 LARGEST_CHI = 25.0
 
-_FIRST_VARIANCE = 0.05
+_FIRST_VARIANCE = 0.5
+_FULL_WEIGHT = 0.05
 _LARGEST_STEP = math.log(2)
 #: The share of its distance from the first value that ℓ loses in a cycle without observations.
 _DECAY = 0.1
@@ -63,9 +67,10 @@ class AdaptiveFactor:
         expected = variance + network.error**2
         chi = np.minimum((observed.value - mean) ** 2 / expected, LARGEST_CHI)
         share = variance / expected
-        precision = share**2 / 2
+        weight = np.minimum(share, _FULL_WEIGHT) / 2
+        precision = weight * share
         terms = np.column_stack(
-            [np.ones(len(own)), precision, precision * own + share * (chi - 1) / 2]
+            [np.ones(len(own)), precision, precision * own + weight * (chi - 1)]
         )
         sums = self._reach.sums(self._layouts, network, terms)
         for state, each in zip(states, sums, strict=True):

@@ -1,13 +1,16 @@
 """One analysis of an ensemble that is stored in a model's own files."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcda.analysis.protocol import Outcome
+from hpcda.analysis.inflation import InflationSettings
+from hpcda.analysis.protocol import Method, Outcome
+from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError, RunError, log
@@ -18,6 +21,7 @@ from hpcda.io.ensemble.members import write_members
 from hpcda.io.ensemble.moments import moments, write_moments
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.view import LEVEL
+from hpcda.io.estimates import read_estimates, write_estimates
 from hpcda.io.observations.load import load_observations
 from hpcda.io.observations.settings import SourceSettings, input_files
 from hpcda.io.observations.write import write_observations
@@ -28,8 +32,11 @@ from hpcda.observations.block import Observed
 from hpcda.observations.operators import build_probes, predict_prior
 from hpcda.observations.placement import Placed, place
 from hpcda.observations.quality import QualitySettings
-from hpcda.observations.table import Catalogue, Table
+from hpcda.observations.table import Catalogue, Status, Table
 from hpcda.parallel.world import World
+
+#: For each variable, the cells that are missing in all members and in some only.
+_Masks = Mapping[str, tuple[int, int]]
 
 _WARNINGS = {
     "partly_missing": "%s is missing in some members only at %d cells; they are left as they are.",
@@ -59,7 +66,9 @@ class Offline:
                 "does not perturb the observations. Remove it."
             )
         with world.meter.phase["read"]:
-            self.ensemble = describe(world, self.settings, grid)
+            self.ensemble = describe(
+                world, self.settings, grid, self.choice.cls.fewest_members == 1
+            )
         if self.ensemble.members < self.choice.cls.fewest_members:
             raise InputError(
                 f"{self.ensemble.files[0]}: the ensemble has {self.ensemble.members} members, and "
@@ -70,6 +79,14 @@ class Offline:
             self._check_levels()
         self.tiling = self.choice.subdomains.tile(self.ensemble.grids[0].grid.shape)
         self.inputs: list[Path] = [*self.ensemble.files, *input_files(self.sources)]
+        self.inflation = self.choice.sections.get("inflation") or InflationSettings()
+        if self.inflation.previous:
+            self.inputs.append(self.inflation.previous)
+        if self.inflation.adds and len({field.units for field in self.ensemble.fields}) > 1:
+            log.warning(
+                "inflation.additive adds noise of one size to variables of different units. "
+                "inflation.relax_spread or inflation.adaptive would scale with each."
+            )
 
     def check(self) -> dict[str, Any]:
         """Facts to print. Masks are those of the first member, and no outlier is looked for."""
@@ -77,7 +94,7 @@ class Offline:
         state, placed, catalogue = self._load(members=1)
         probes = build_probes(placed, catalogue, state.quantities, state.slabs)
         predict_prior(placed.table, probes, state.slabs)
-        self.choice.build(ensemble.members, [slab.layout for slab in state.slabs])
+        self._method(state)
         need = memory.needed(sum(values.size for values in state.values), ensemble.members)
         return {
             "method": self.choice.name,
@@ -92,41 +109,64 @@ class Offline:
     def run(self, results: Results) -> dict[str, Any]:
         """Analyse, and write the members, analysis.nc and observations.nc. Returns the summary."""
         world, ensemble, phase = self.world, self.ensemble, self.world.meter.phase
-        with phase["read"]:
-            state, placed, catalogue = self._load()
-            masks = {f.name: constraints.unify_masks(f, state.values) for f in ensemble.fields}
-        scales = [source.error_length_scale or 0.0 for source in self.sources]
-        block = assemble(placed, catalogue, state.quantities, state.slabs, self.quality, scales)
-        del placed
+        state, block, catalogue, masks = self._prepare()
         counts = self._usable(block.table)
         priors = [moments(values) for values in state.values]
-        with constraints.logarithms(ensemble, state.values) as not_positive, phase["analysis"]:
-            outcome = self._analyse(state, block.observed)
-        cells = {
-            "masked": {name: pair[0] for name, pair in masks.items()},
-            "partly_missing": {name: pair[1] for name, pair in masks.items()},
-            "not_positive": not_positive,
-            "clipped": {f.name: constraints.clip(f, state.values) for f in ensemble.fields},
-        }
-        self._require_finite(state, masks)
+        method, outcome, cells = self._analyse(state, block.observed, masks)
         mean, spread = block.fit(state.slabs)
         with phase["write"]:
             decompositions = [slab.layout.decomposition for slab in state.slabs]
             write_members(ensemble, decompositions, state.values, results.path("members"))
             path = results.path("analysis.nc")
-            write_moments(ensemble, decompositions, priors, state.values, self.settings, path)
+            write_moments(
+                ensemble, decompositions, priors, state.values, self.settings, path, outcome.fields
+            )
+            if self.inflation.estimates:
+                path = results.path("inflation.nc")
+                write_estimates(path, method.setup.layouts, method.fields, method.notes)
             fields = {"analysis_mean": mean, "analysis_spread": spread}
             self._write_observations(results, block, catalogue, fields, outcome)
+        types = statistics.by_type(world, block.table, catalogue, block.prior_mean, mean)
+        if self.inflation.estimate_observation_error:
+            self._estimate_errors(types, block, mean)
         return {
             "method": self.choice.name,
             "subdomains": self.tiling.count,
             "members": ensemble.members,
             "observations": counts,
-            "types": statistics.by_type(world, block.table, catalogue, block.prior_mean, mean),
+            "types": types,
             "cells": {name: self._report(name, each) for name, each in cells.items()},
             **self._summed(outcome.counts),
             **outcome.figures,
         }
+
+    def withheld_error(self) -> float:
+        """Analyse without writing: the RMS of withheld observations minus the analysis.
+
+        Several types may differ in units, so each is then taken relative to the prior's RMS.
+        NaN if nothing is withheld.
+        """
+        state, block, catalogue, masks = self._prepare()
+        self._usable(block.table)
+        self._analyse(state, block.observed, masks)
+        mean, _ = block.fit(state.slabs)
+        types = statistics.by_type(self.world, block.table, catalogue, block.prior_mean, mean)
+        fits = [each["withheld"] for each in types if each.get("withheld", {}).get("prior_rms")]
+        errors = np.array([fit["analysis_rms"] for fit in fits], float)
+        if len(fits) < 2:
+            return float(errors[0]) if fits else math.nan
+        errors /= [fit["prior_rms"] for fit in fits]
+        return math.sqrt(np.average(errors**2, weights=[fit["count"] for fit in fits]))
+
+    def _estimate_errors(self, types: list[dict[str, Any]], block: Assembled, mean: Floats) -> None:
+        """Add Desroziers' estimate of each type's error, from this analysis alone."""
+        table = block.table
+        product = (table.value - block.prior_mean) * (table.value - mean)
+        used = np.isin(table.status, [Status.USED, Status.MERGED]) & np.isfinite(product)
+        for kind, entry in enumerate(types):
+            terms = product[used & (table.kind == kind), None]
+            total, count = self.world.sum(terms, np.ones(terms.shape))
+            entry["error_estimate"] = math.sqrt(total / count) if total > 0 else None
 
     def _check_levels(self) -> None:
         """Say so where ``localization.vertical_radius`` cannot act."""
@@ -169,13 +209,40 @@ class Offline:
             f"whose grid is {self.ensemble.grids[0].summary()}; {layouts}."
         )
 
-    def _analyse(self, state: State, observed: Observed) -> Outcome:
+    def _prepare(self) -> tuple[State, Assembled, Catalogue, _Masks]:
+        with self.world.meter.phase["read"]:
+            state, placed, catalogue = self._load()
+            masks = {f.name: constraints.unify_masks(f, state.values) for f in self.ensemble.fields}
+        scales = [source.error_length_scale or 0.0 for source in self.sources]
+        block = assemble(placed, catalogue, state.quantities, state.slabs, self.quality, scales)
+        return state, block, catalogue, masks
+
+    def _method(self, state: State) -> Method:
+        method = self.choice.build(self.ensemble.members, [slab.layout for slab in state.slabs])
+        if previous := self.inflation.previous:
+            read_estimates(previous, method.setup.layouts, method.fields, method.notes)
+        return method
+
+    def _analyse(
+        self, state: State, observed: Observed, masks: _Masks
+    ) -> tuple[Method, Outcome, dict[str, Mapping[str, int]]]:
+        """Analyse in place. The last result counts each variable's cells that needed care."""
+        ensemble, timer = self.ensemble, self.world.meter.phase["analysis"]
         if self.settings.log_transform:  # the probes would sample logarithms
             observed = dataclasses.replace(observed, probes=())
-        method = self.choice.build(self.ensemble.members, [slab.layout for slab in state.slabs])
-        return method.analyse(state.slabs, observed, cycle=0)
+        with constraints.logarithms(ensemble, state.values) as not_positive, timer:
+            method = self._method(state)
+            outcome = method.analyse(state.slabs, observed, cycle=0)
+        cells: dict[str, Mapping[str, int]] = {
+            "masked": {name: pair[0] for name, pair in masks.items()},
+            "partly_missing": {name: pair[1] for name, pair in masks.items()},
+            "not_positive": not_positive,
+            "clipped": {f.name: constraints.clip(f, state.values) for f in ensemble.fields},
+        }
+        self._require_finite(state, masks)
+        return method, outcome, cells
 
-    def _require_finite(self, state: State, masks: Mapping[str, tuple[int, int]]) -> None:
+    def _require_finite(self, state: State, masks: _Masks) -> None:
         """Writing takes NaN for "leave as it is", which must not hide a failed analysis."""
         lost = {
             f.name: constraints.not_finite(f, state.values) - sum(masks[f.name])

@@ -1,6 +1,7 @@
 """Write the mean and spread of the prior and of the analysis as one CF file."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,17 +43,26 @@ def write_moments(
     slabs: list[Floats],
     settings: EnsembleSettings,
     path: Path,
+    diagnostics: Mapping[tuple[str, int], Floats] | None = None,
 ) -> None:
     """Write each variable's five statistics on the input's own axes. Collective.
 
-    ``priors`` holds :func:`moments` of each slab before the analysis.
+    ``priors`` holds :func:`moments` of each slab before the analysis. ``diagnostics`` are
+    further fields (ny, nx, rows) by name and slab, which follow as ``V_name``.
     """
-    world = decompositions[0].world
+    world, diagnostics = decompositions[0].world, diagnostics or {}
     with scribe(world) as own:
         dataset = own.attempt(path, open_raw, path, "w") if world.is_root else None
-        made = own.attempt(path, _define, dataset, ensemble, settings) if world.is_root else None
+        plan = (dataset, ensemble, settings, list(diagnostics))
+        made = own.attempt(path, _define, *plan) if world.is_root else None
         for slab, (decomposition, prior) in enumerate(zip(decompositions, priors, strict=True)):
-            for suffix, array in zip(_MEANINGS, _statistics(prior, slabs[slab]), strict=True):
+            statistics = zip(_MEANINGS, _statistics(prior, slabs[slab]), strict=True)
+            further = (
+                (name, np.where(np.isnan(prior[0]), np.nan, values[..., None]))
+                for (name, number), values in diagnostics.items()
+                if number == slab
+            )
+            for suffix, array in itertools.chain(statistics, further):
                 for field in (field for field in ensemble.fields if field.slab == slab):
                     variable, names = made[field.name, suffix] if made else (None, {})
                     view = _view(field, names)
@@ -77,7 +87,9 @@ def _view(field: Field, names: dict[str, str]) -> View:
     return View(field.name, dimensions, (Span(), *spans), dict.fromkeys(dimensions, 0))
 
 
-def _define(dataset: Any, ensemble: Ensemble, settings: EnsembleSettings) -> dict[Any, Any]:
+def _define(
+    dataset: Any, ensemble: Ensemble, settings: EnsembleSettings, further: Sequence[tuple[str, int]]
+) -> dict[Any, Any]:
     """Create the variables; gives each one, and its new name for each dimension of the input."""
     dataset.title = "Ensemble analysis: mean and spread"
     stamp(dataset)
@@ -89,15 +101,28 @@ def _define(dataset: Any, ensemble: Ensemble, settings: EnsembleSettings) -> dic
             plans = [copier.plan(field) for field in fields]
         copier.flush()
         for field, (names, attributes, title) in zip(fields, plans, strict=True):
-            for suffix, meaning in _MEANINGS.items():
+            own = {name: name.replace("_", " ") for name, slab in further if slab == field.slab}
+            for suffix, meaning in (_MEANINGS | own).items():
                 variable = dataset.createVariable(
                     f"{field.name}_{suffix}", "f8", tuple(names.values()), fill_value=np.nan
                 )
-                variable.setncatts({**attributes, "long_name": f"{title}: {meaning}"})
-                if not suffix.endswith("mean") and "standard_name" in attributes:
-                    variable.delncattr("standard_name")
+                variable.setncatts(
+                    {**_suited(attributes, suffix), "long_name": f"{title}: {meaning}"}
+                )
                 made[field.name, suffix] = variable, names
     return made
+
+
+def _suited(attributes: Mapping[str, str], suffix: str) -> dict[str, str]:
+    """A variable's attributes as far as they hold for one of its statistics."""
+    suited = dict(attributes)
+    if not suffix.endswith("mean"):
+        suited.pop("standard_name", None)
+    if suffix == "inflation":
+        suited["units"] = "1"
+    elif "variance" in suffix and "units" in suited:
+        suited["units"] = f"({suited['units']})^2"
+    return suited
 
 
 class _Copier:

@@ -1,0 +1,64 @@
+"""Search for the settings that give the smallest error, and write them to best.toml."""
+
+import argparse
+import importlib.util
+import sys
+from typing import Any
+
+from hpcda.cli.common import Job, add_options, plural
+from hpcda.cli.progress import Progress
+from hpcda.errors import log
+from hpcda.experiment.tuning.search import Search, Watcher, describe
+from hpcda.io.results import Results, writing
+from hpcda.parallel.world import World
+
+add_arguments = add_options
+
+
+class _Shown(Watcher):
+    def runs(self) -> Progress:
+        return Progress("run", True)
+
+    def generation(self, row: dict[str, Any]) -> None:
+        values = {key: value for key, value in row.items() if "." in key}
+        print(
+            f"generation {row['generation']}: best {row['best']:.4g} at {describe(values)}; "
+            f"{plural(row['candidates'], 'candidate')} so far",
+            file=sys.stderr,
+            flush=True,
+        )
+
+
+def execute_on(world: World, arguments: argparse.Namespace) -> None:
+    job = Job(world, arguments, "tune")
+    search = Search(world, job.config)
+    job.config = search.config
+
+    def work(results: Results) -> dict[str, Any]:
+        summary = search.run(results, _Shown() if job.speaks else Watcher())
+        world.on_root(lambda: _plot(results))
+        return summary
+
+    summary = job.produce(search.inputs, work)
+    fresh, score = summary["fresh"], summary["score"]
+    ending = f", converged in generation {summary['generations']}" if summary["converged"] else ""
+    job.close_with(
+        summary,
+        f"{summary['method']}: {plural(summary['candidates'], 'candidate')}, "
+        f"{plural(summary['runs'], 'run')} ({summary['diverged']:,} diverged){ending}.",
+        f"  best     {describe(summary['best'])}",
+        f"  search   {score} {summary['fitness']:.4g}, "
+        f"the mean of {plural(len(summary['seeds']), 'seed')}",
+        f"  fresh    {score} {fresh['mean']:.4g}, "
+        f"the mean of {plural(len(fresh['seeds']), 'other seed')}; median {fresh['median']:.4g}",
+    )
+
+
+def _plot(results: Results) -> None:
+    if importlib.util.find_spec("matplotlib") is None:
+        log.warning("convergence.png is left out; it needs `pip install 'hpcda[plot]'`.")
+        return
+    from hpcda.report.tuning import write_convergence
+
+    with writing(path := results.path("convergence.png")):
+        write_convergence(path.parent, path)

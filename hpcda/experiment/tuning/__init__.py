@@ -1,0 +1,1 @@
+"""``hpcda tune``: search for the settings that give the smallest error."""
