@@ -1,0 +1,90 @@
+"""Choose what is said about one results folder, from the command and the files that it wrote."""
+
+from collections.abc import Iterator
+
+from hpcda.report import analysis, cycling, fluxes, machine, tuning
+from hpcda.report.content import Block, Finding, Grade, Heading, Listing, Verdict
+from hpcda.report.departures import Departures
+from hpcda.report.folder import Folder
+from hpcda.report.judge_fit import judge_observations
+from hpcda.report.judge_run import judge_run
+from hpcda.report.observations import observations
+
+#: Commands whose results are not estimates, so that there is nothing to judge.
+_UNJUDGED = {
+    "bench": "These are timings of a machine, not an assimilation.",
+    "perturb": "This is a first ensemble; nothing has been assimilated yet.",
+}
+
+
+class Account:
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+        self.departures = Departures(folder) if folder.has("observations.nc") else None
+        self.verdict = Verdict(self._findings(), _UNJUDGED.get(folder.command))
+
+    def about(self) -> str:
+        """One line on what was run."""
+        summary = self.folder.summary
+        facts = [f"method {summary['method']}"] if "method" in summary else []
+        for key in ("members", "cycles", "candidates", "subdomains", "ranks"):
+            if isinstance(count := summary.get(key), int):
+                facts.append(f"{count:,} {key[:-1] if count == 1 else key}")
+        if counts := summary.get("observations"):
+            facts.append(f"{counts['used']:,} of {counts['read']:,} observations used")
+        return f"hpcda {self.folder.command}: {', '.join(facts)}."
+
+    def blocks(self) -> Iterator[Block]:
+        folder = self.folder
+        if warnings := folder.summary.get("warnings"):
+            yield Heading("Warnings")
+            yield from warnings[:10]
+            if warnings[10:]:
+                yield Listing(f"{len(warnings) - 10} more", "\n".join(warnings[10:]))
+        if folder.command == "tune":
+            yield from tuning.search(folder)
+        if folder.has("fluxes.nc"):
+            yield from fluxes.fluxes(folder)
+        if folder.history is not None:
+            yield from cycling.over_time(folder, folder.history)
+        if folder.has("analysis.nc"):
+            yield from analysis.fields(folder)
+        if folder.has("final.nc"):
+            yield from cycling.last_state(folder)
+        if self.departures:
+            yield from observations(self.departures)
+        if timings := folder.read("bench.md"):
+            yield Heading("Timings")
+            yield Listing("bench.md", timings, folded=False)
+        yield from machine.costs(folder)
+        yield from machine.settings(folder)
+
+    def _findings(self) -> Iterator[Finding]:
+        folder, summary = self.folder, self.folder.summary
+        if folder.command == "tune":
+            yield from tuning.judge_search(folder)
+        if folder.history is not None:
+            yield from judge_run(folder, folder.history, by_type=self.departures is not None)
+        if folder.has("fluxes.nc"):
+            yield from fluxes.judge_fluxes(folder)
+        if self.departures:
+            yield from judge_observations(folder, self.departures)
+        elif (counts := summary.get("observations")) and counts["rejected"] > 0.05 * counts["read"]:
+            yield Finding(
+                Grade.CAUTION,
+                f"{counts['rejected']:,} of {counts['read']:,} observations were rejected, and the "
+                "innovations leave them out.",
+            )
+        fallbacks, analyses = summary.get("pi_fallbacks", 0), summary.get("local_analyses", 0)
+        if analyses and fallbacks > 0.1 * analyses:
+            share = fallbacks / analyses
+            yield Finding(
+                Grade.NOTE, f"{share:.0%} of the local analyses fell back from pi to enkf."
+            )
+        if warnings := summary.get("warnings"):
+            others = f" (and {len(warnings) - 1} more, below)" * (len(warnings) > 1)
+            yield Finding(Grade.NOTE, f"The command warned{others}: {warnings[0]}")
+        if gone := [name for name in folder.missing() if name.endswith((".nc", ".csv", ".toml"))]:
+            yield Finding(
+                Grade.NOTE, f"No longer in the folder, and so not checked: {', '.join(gone)}."
+            )

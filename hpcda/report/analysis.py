@@ -1,0 +1,109 @@
+"""The section on analysis.nc: each variable's prior, increment and spread."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpcda.io.netcdf import text
+from hpcda.report import drawing
+from hpcda.report.content import Block, Heading, Plot, Table, show
+from hpcda.report.drawing import ANALYSIS, PRIOR, THIRD, label, panels
+from hpcda.report.fields import Slices
+from hpcda.report.folder import Folder, rms
+from hpcda.report.maps import Canvas, Panel
+
+_VARIABLES, _LEVELS, _POINTS_A_LEVEL = 12, 150, 20_000
+_SIZES = {
+    "prior_spread": ("prior spread", PRIOR),
+    "spread": ("analysis spread", ANALYSIS),
+    "increment": ("increment", THIRD),
+}
+
+
+def fields(folder: Folder) -> Iterator[Block]:
+    yield Heading("Prior, increment and spread")
+    rows = []
+    with folder.open("analysis.nc") as dataset:
+        stems = [n.removesuffix("_increment") for n in dataset.variables]
+        names = [n for n in stems if f"{n}_prior_mean" in dataset.variables]
+        names = list(dict.fromkeys(names))
+        for number, name in enumerate(names):
+            variable = _Variable(dataset, name, folder.settings)
+            rows.append([name, variable.units, *(float(rms(v)) for v in variable.sizes.values())])
+            if number < _VARIABLES:
+                yield from variable.maps()
+                yield from variable.profile()
+    undrawn = f" Only the first {_VARIABLES} variables are drawn." * (len(names) > _VARIABLES)
+    yield Table(
+        "RMS over the grid points of all levels, not weighted by area, and from a regular sample "
+        f"of a large field.{undrawn}",
+        ["variable", "units", *(title for title, _ in _SIZES.values())],
+        rows,
+    )
+
+
+class _Variable:
+    """One variable. Its longest dimension that is not horizontal counts as its levels."""
+
+    def __init__(self, dataset: Any, name: str, settings: dict[str, Any]) -> None:
+        stored = dataset[f"{name}_increment"]
+        self.name, self.units = name, text(stored, "units")
+        self.title = text(stored, "long_name").rpartition(": ")[0] or name
+        self.slices = slices = Slices(dataset, stored, settings)
+        self.vertical = max(slices.others, key=lambda each: slices.others[each], default="")
+        count = slices.others.get(self.vertical, 1)
+        self.levels = np.arange(0, count, -(-count // _LEVELS))
+        step = slices.step_for(_POINTS_A_LEVEL) if count > 1 else None
+        #: The RMS on each of ``levels``.
+        self.sizes = {
+            suffix: np.array([rms(self._read(suffix, level, step)) for level in self.levels])
+            for suffix in _SIZES
+        }
+
+    def maps(self) -> Iterator[Block]:
+        if not self.slices.across:
+            return
+        level = self.levels[np.nan_to_num(self.sizes["increment"]).argmax()]
+        shown = [
+            Panel("Prior mean", self._read("prior_mean", level), "value", self.units),
+            Panel("Increment", self._read("increment", level), "signed", self.units),
+        ]
+        if np.nan_to_num(self.sizes["prior_spread"]).any():
+            shown += [
+                Panel(title, self._read(suffix, level), "size", self.units, "Spread")
+                for title, suffix in (
+                    ("Prior spread", "prior_spread"),
+                    ("Analysis spread", "spread"),
+                )
+            ]
+        figure, notes = Canvas(self.slices).draw(shown)
+        heading, why = label(self.title, length=60), ""
+        if self.vertical:
+            axis = self.slices.along(self.vertical)
+            heading += f" at {axis.label} = {show(float(axis.values[level]))}"
+            why = " on the level where its increment is largest"
+        for other in self.slices.others:
+            why += f", at the first {other}" * (other != self.vertical)
+        figure.suptitle(heading, fontweight="bold")
+        caption = f"{self.name}{why}. The increment is the analysis mean minus the prior mean."
+        yield Plot(f"field {self.name}", figure, caption + notes)
+
+    def profile(self) -> Iterator[Block]:
+        if len(self.levels) < (3 if self.slices.across else 2):
+            return
+        axis = self.slices.along(self.vertical)
+        heights = axis.values[self.levels]
+        order, marker = np.argsort(heights), "." if len(heights) <= 40 else None
+        figure, (axes,) = panels(1, height=3.6)
+        for suffix, (title, colour) in _SIZES.items():
+            sizes = self.sizes[suffix][order]
+            axes.plot(sizes, heights[order], marker=marker, color=colour, label=title)
+        axes.set(title=label(self.title), xlabel=label("RMS", self.units), ylabel=axis.label)
+        axes.set_xlim(left=0)
+        axes.yaxis.set_inverted(self.slices.points_down(self.vertical))
+        drawing.legend(figure)
+        yield Plot(f"profile {self.name}", figure, f"{self.name}: the RMS on each level.")
+
+    def _read(self, suffix: str, level: int, step: int | None = None) -> Any:
+        return self.slices.read(f"{self.name}_{suffix}", {self.vertical: int(level)}, step)

@@ -1,0 +1,197 @@
+"""The sections on a run: its scores over time, and its last state."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpcda.io.netcdf import text
+from hpcda.report import drawing
+from hpcda.report.content import Block, Heading, Plot, Table
+from hpcda.report.drawing import ANALYSIS, GREY, PRIOR, THIRD, label, panels, series, sizes
+from hpcda.report.fields import Slices
+from hpcda.report.folder import Folder, History, block_means, mean
+from hpcda.report.maps import Canvas, Panel, colour_bar, colours
+
+_STAGES = {"forecast": PRIOR, "analysis": ANALYSIS, "smoother": THIRD}
+#: The series that have a figure of their own, or that need none.
+_SHOWN = ("rmse_", "spread_", "crps_", "innovation_", "chi_square", "observations_", "local_")
+STATE_UNITS = "state units"
+
+
+def over_time(folder: Folder, history: History) -> Iterator[Block]:
+    yield Heading("Error and spread" if history.known("rmse_analysis") else "Spread")
+    yield from _errors(folder, history)
+    yield from _reliability(history)
+    if history.known("chi_square"):
+        yield Heading("Innovations")
+        yield _innovations(history)
+    more = [*_other_series(history), *_subdomains(folder, history)]
+    if more:
+        yield Heading("The method's own figures")
+        yield from more
+
+
+def time_axis(axes: Any, history: History) -> None:
+    """Label the cycles, and shade those that the scores leave out."""
+    axes.set_xlabel("cycle")
+    drawing.whole_numbers(axes.xaxis)
+    if skipped := int((~history.scored).sum()):
+        axes.axvspan(0.5, skipped + 0.5, color="#ececec", linewidth=0, zorder=0, label="not scored")
+    axes.set_xlim(0.5, len(history["cycle"]) + 0.5)
+
+
+def smoothing(history: History) -> str:
+    stretch = len(history["cycle"]) / drawing.POINTS
+    return f" Each point is the mean of about {stretch:.0f} cycles." * (stretch >= 1.5)
+
+
+def _errors(folder: Folder, history: History) -> Iterator[Block]:
+    summary = folder.summary
+    kinds = {"rmse": ("error", "-")} | ({"spread": ("spread", "--")} if history.has_spread else {})
+    lines = [(k, stage) for stage in _STAGES for k in kinds if history.known(f"{k}_{stage}")]
+    if not lines:
+        yield "There is no truth to give an error, and the method has no spread."
+        return
+    figure, (axes,) = panels(1, height=3.8)
+    for kind, stage in lines:
+        name, line = kinds[kind]
+        look = {"color": _STAGES[stage], "linestyle": line}
+        series(axes, history["cycle"], history[f"{kind}_{stage}"], f"{stage} {name}", **look)
+    sizes(axes, [line.get_ydata() for line in axes.lines])
+    axes.set_ylabel(f"RMS over the grid ({STATE_UNITS})")
+    time_axis(axes, history)
+    drawing.legend(figure)
+    caption = "The forecast's spread is taken before inflation." * history.has_spread
+    if len({kind for kind, _ in lines}) == 2:
+        caption = f"In a well-tuned filter the spread follows the error of the mean. {caption}"
+    yield Plot("error and spread", figure, caption + smoothing(history))
+    rows = []
+    for stage in dict.fromkeys(stage for _, stage in lines):
+        error = summary.get(f"rmse_{stage}")
+        spread = summary.get(f"spread_{stage}") if history.has_spread else None
+        ratio = spread / error if spread and error else None
+        rows.append([stage, error, spread, ratio, summary.get(f"crps_{stage}")])
+    caption = f"Means over the {int(history.scored.sum()):,} scored cycles."
+    yield Table(caption, ["", "error", "spread", "spread / error", "CRPS"], rows)
+
+
+def _reliability(history: History) -> Iterator[Block]:
+    if not (history.has_spread and "rank_histogram" in history):
+        return
+    figure, (left, right) = panels(2)
+    counts = history["rank_histogram"]
+    left.stairs(counts / counts.mean(), np.arange(len(counts) + 1) - 0.5, fill=True, color=ANALYSIS)
+    left.axhline(1, color="black", linewidth=0.8)
+    left.set(title="Rank histogram", xlabel="members below the truth", ylabel="relative frequency")
+    drawing.whole_numbers(left.xaxis)
+    series(right, history["cycle"], history["crps_forecast"], "CRPS", color=PRIOR)
+    sizes(right, right.lines[0].get_ydata())
+    right.set(title="Continuous ranked probability score", ylabel=f"CRPS ({STATE_UNITS})")
+    time_axis(right, history)
+    yield Plot(
+        "rank histogram and crps",
+        figure,
+        "Both are of the forecast. A flat histogram is right: a U means too little spread, a dome "
+        "too much, and a slope a bias. A lower CRPS is better.",
+    )
+
+
+def _innovations(history: History) -> Plot:
+    figure, (left, right, count) = panels(3, 3, 3.3)
+    cycle, spread = history["cycle"], history.has_spread
+    series(left, cycle, history["innovation_rms"], "RMS", color=PRIOR)
+    expected = "expected RMS" if spread else "observation error"
+    series(left, cycle, history["innovation_expected"], expected, color="black", linestyle="--")
+    series(left, cycle, history["innovation_mean"], "mean", color=THIRD)
+    left.axhline(0, color=GREY, linewidth=0.8)
+    left.set(title="Observed minus forecast", ylabel="observations' units")
+    series(right, cycle, history["chi_square"], "", color=PRIOR)
+    sizes(right, [*right.lines[0].get_ydata(), 1])
+    right.axhline(1, color="black", linewidth=0.8)
+    right.set(title="χ² per observation", ylabel=f"innovation² / {expected}²")
+    series(count, cycle, history["observations_read"], "read", color=GREY, linewidth=3)
+    series(count, cycle, history["observations_used"], "used", color=ANALYSIS)
+    count.set(title="Observations", ylabel="number in a cycle")
+    count.set_ylim(0, 1.1 * history["observations_read"].max())
+    for axes in (left, right, count):
+        time_axis(axes, history)
+    drawing.legend(figure)
+    caption = "The expected RMS is √(spread² + error²), and χ² is near 1 when both are right."
+    if not spread:
+        caption = "With no spread to allow for, χ² exceeds 1 by the forecast's own error."
+    return Plot("innovations", figure, caption + smoothing(history))
+
+
+def _other_series(history: History) -> Iterator[Block]:
+    names = [
+        name
+        for name, dimensions in history.dimensions.items()
+        if dimensions == ("cycle",)
+        and name not in ("cycle", "step", "time")
+        and not name.startswith(_SHOWN)
+        and np.nan_to_num(history[name]).any()
+    ][:12]
+    if not names:
+        return
+    figure, grid = panels(len(names), 3, 2.7)
+    for axes, name in zip(grid, names, strict=True):
+        series(axes, history["cycle"], history[name], name)
+        axes.set_title(label(name.replace("_", " "), length=32))
+        time_axis(axes, history)
+    meanings = (f"{n.replace('_', ' ')}: {history.titles[n]}" for n in names)
+    yield Plot("method series", figure, "; ".join(meanings) + ".")
+
+
+def _subdomains(folder: Folder, history: History) -> Iterator[Block]:
+    for name, dimensions in history.dimensions.items():
+        if dimensions != ("subdomain_y", "subdomain_x") or not history.known(name):
+            continue
+        values, words = history[name], name.replace("_", " ")
+        members = folder.summary["members"] if name == "effective_sample_size" else None
+        figure, (axes,) = panels(1, height=2.6 if len(values) == 1 else 4)
+        if len(values) == 1:
+            heights = block_means(values[0], 200)
+            width = values.size / len(heights)
+            axes.bar((np.arange(len(heights)) + 0.5) * width - 0.5, heights, 0.8 * width)
+            axes.set(ylabel=words, ylim=(0, members))
+        else:
+            look, extend = colours([values], "value")
+            image = axes.imshow(values, origin="lower", interpolation="nearest", **look)
+            colour_bar(axes, image, words, extend)
+            axes.set_ylabel("subdomain along y")
+            drawing.whole_numbers(axes.yaxis)
+        axes.set_xlabel("subdomain along x")
+        drawing.whole_numbers(axes.xaxis)
+        caption = f"The {history.titles[name]} in each subdomain; {mean(values):.3g} overall."
+        if members:
+            caption += f" It is {members} with equal weights, and 1 when one member takes all."
+        yield Plot(words, figure, caption)
+
+
+def last_state(folder: Folder) -> Iterator[Block]:
+    with folder.open("final.nc") as dataset:
+        if "state" not in dataset.variables:
+            return
+        slices = Slices(dataset, dataset["state"], {})
+        if np.prod(slices.shape) < 4:
+            return
+        units, members = text(dataset["state"], "units") or STATE_UNITS, dataset["state"].shape[0]
+        first = slices.read("state")
+        total, squares = np.zeros_like(first), np.zeros_like(first)
+        for member in range(1, members):
+            apart = slices.read("state", {"member": member}) - first
+            total, squares = total + apart, squares + apart**2
+        centre = first + total / members
+        shown = [Panel("Analysis mean", centre, "value", units, "State")]
+        if "truth" in dataset.variables:
+            truth = slices.read("truth")
+            shown.append(Panel("Truth", truth, "value", units, "State"))
+            shown.append(Panel("Analysis minus truth", centre - truth, "signed", units))
+        if np.nan_to_num(squares).any():
+            variance = np.maximum(squares - total**2 / members, 0) / (members - 1)
+            shown.append(Panel("Analysis spread", np.sqrt(variance), "size", units))
+        figure, notes = Canvas(slices).draw(shown)
+    rows = f", in the first of {slices.others['row']} rows" if "row" in slices.others else ""
+    yield Heading("The last analysis")
+    yield Plot("last analysis", figure, f"The state at the end of the run{rows}.{notes}")

@@ -1,0 +1,167 @@
+"""observations.nc, read in pieces: exact sums for each type, and a sample of rows to draw."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcda.arrays import Array, Floats
+from hpcda.io.netcdf import attribute, text
+from hpcda.observations.table import Status
+from hpcda.report.folder import Folder, numbers
+
+#: Rows that are read at once, and about how many are kept.
+PIECE, SAMPLE = 1 << 18, 200_000
+ASSIMILATED = (Status.USED, Status.MERGED)
+_VALUES = ("value", "error", "prior_mean", "prior_spread", "analysis_mean", "analysis_spread")
+_PLACES = ("longitude", "latitude", "x", "y", "level", "time")
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Means over some rows. d = y − prior, a = y − analysis, e the error and s a spread.
+
+    A mean of something that the file lacks is NaN.
+    """
+
+    count: int
+    value: float
+    error: float  #: e²
+    prior_bias: float  #: d
+    prior_square: float  #: d²
+    analysis_bias: float  #: a
+    analysis_square: float  #: a²
+    product: float  #: d a, which is e² in a consistent analysis (Desroziers' relation)
+    scaled_bias: float  #: d / e
+    scaled_square: float  #: d² / e²
+    scaled_residual: float  #: a² / e²
+    scaled_spread: float  #: s² / e², of the prior
+    influence: float  #: s² / e² of the analysis, at most 1: the diagonal of H K
+    narrowing: float  #: |prior s − analysis s| / e
+
+    @property
+    def is_ensemble(self) -> bool:
+        """Whether the spread took part. A method of one state leaves it as it was."""
+        return self.scaled_spread > 1e-18 and not self.narrowing < 1e-9
+
+    @property
+    def signal(self) -> float:
+        """Degrees of freedom for signal, tr(H Pᵃ Hᵀ R⁻¹) with R taken as diagonal."""
+        return self.count * self.influence if self.is_ensemble else math.nan
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One type of observation."""
+
+    number: int
+    name: str
+    variable: str
+    units: str
+    statuses: dict[str, int]  #: the counts that are not zero
+    fit: Fit | None
+    withheld: Fit | None
+
+
+class Departures:
+    """``kinds``, and the columns of the ``sample``, where rare types and fates are kept whole."""
+
+    def __init__(self, folder: Folder) -> None:
+        with folder.open("observations.nc") as dataset:
+            self._dataset = dataset
+            variables = dataset.variables
+            self.total = len(dataset.dimensions["observation"])
+            meanings = text(dataset["status"], "flag_meanings").split()
+            self.statuses = [name.replace("_", " ") for name in meanings]
+            self.files = [str(name) for name in dataset["file_name"][:]]
+            self.spherical = "longitude" in variables
+            self.level_units = text(variables["level"], "units") if "level" in variables else ""
+            self.level_down = "level" in variables and text(dataset["level"], "positive") == "down"
+            self.calendar = (
+                attribute(dataset["time"], "calendar", "standard") if "time" in variables else ""
+            )
+            names = list(zip(dataset["type_name"][:], dataset["type_variable"][:], strict=True))
+            shared = text(dataset["value"], "units")
+            counts = self._counts(len(names))
+            fits, withheld = self._scan(counts)
+        units = _units(folder)
+        self.kinds = [
+            Kind(
+                *(n, str(name), str(variable), shared or units.get(variable, "")),
+                {status: int(c) for status, c in zip(self.statuses, counts[n], strict=True) if c},
+                *(fits[n], withheld[n]),
+            )
+            for n, (name, variable) in enumerate(names)
+            if counts[n].any()
+        ]
+        self.is_whole = len(self.sample["status"]) == self.total
+
+    def commonest(self, most: int) -> list[Kind]:
+        """The assimilated types with the most rows."""
+        used = [kind for kind in self.kinds if kind.fit]
+        return sorted(used, key=lambda kind: -kind.fit.count if kind.fit else 0)[:most]
+
+    def assimilated(self, kind: Kind) -> dict[str, Array]:
+        """The sample's assimilated rows of one type."""
+        rows = (self.sample["type"] == kind.number) & np.isin(self.sample["status"], ASSIMILATED)
+        return {name: column[rows] for name, column in self.sample.items()}
+
+    def _pieces(self, *names: str) -> Iterator[dict[str, Any]]:
+        variables = self._dataset.variables
+        for start in range(0, max(self.total, 1), PIECE):
+            rows = slice(start, start + PIECE)
+            piece = {n: np.asarray(variables[n][rows], np.int64) for n in ("type", "status")}
+            unknown = np.full(len(piece["type"]), np.nan)
+            yield piece | {
+                n: numbers(variables[n][rows]) if n in variables else unknown for n in names
+            }
+
+    def _counts(self, types: int) -> Array:
+        counts = np.zeros((types, len(self.statuses)), np.int64)
+        for piece in self._pieces():
+            np.add.at(counts, (piece["type"], piece["status"]), 1)
+        return counts
+
+    def _scan(self, counts: Array) -> list[list[Fit | None]]:
+        """The fit of each type's assimilated and withheld rows. Also fills the sample."""
+        share = SAMPLE if self.total <= SAMPLE else SAMPLE / np.count_nonzero(counts)
+        chance, random = share / np.maximum(counts, 1), np.random.default_rng(0)
+        sums: list[Any] = [0.0, 0.0]
+        kept = []
+        for piece in self._pieces(*_VALUES, *_PLACES, "file"):
+            kind, status, terms = piece["type"], piece["status"], _terms(piece)
+            for n, group in enumerate((ASSIMILATED, (Status.WITHHELD,))):
+                rows = np.isin(status, group) & np.isfinite(terms[3])
+                sums[n] += np.array([np.bincount(kind[rows], t[rows], len(counts)) for t in terms])
+            rows = random.random(len(kind)) < chance[kind, status]
+            kept.append({name: column[rows] for name, column in piece.items()})
+        self.sample = {name: np.concatenate([part[name] for part in kept]) for name in kept[0]}
+        return [
+            [Fit(int(t[0]), *(t[1:] / t[0]).tolist()) if t[0] else None for t in each.T]
+            for each in sums
+        ]
+
+
+def _terms(piece: dict[str, Floats]) -> list[Floats]:
+    """Each row's term of the means in :class:`Fit`, in that order."""
+    value, error, prior, before, analysis, after = (piece[name] for name in _VALUES)
+    with np.errstate(all="ignore"):
+        d, a = value - prior, value - analysis
+        return [
+            *(np.ones(len(d)), value, error**2, d, d**2, a, a**2, d * a),
+            *(d / error, (d / error) ** 2, (a / error) ** 2, (before / error) ** 2),
+            *(np.minimum((after / error) ** 2, 1), np.abs(before - after) / error),
+        ]
+
+
+def _units(folder: Folder) -> dict[str, str]:
+    """Each variable's units, which observations.nc gives only when all types share them."""
+    if not folder.has("analysis.nc"):
+        return {}
+    with folder.open("analysis.nc") as dataset:
+        return {
+            name.removesuffix("_increment"): text(variable, "units")
+            for name, variable in dataset.variables.items()
+        }

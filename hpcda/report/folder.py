@@ -1,0 +1,149 @@
+"""One results folder, checked and read on demand."""
+
+import json
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from hpcda.arrays import Array, Floats
+from hpcda.errors import InputError
+from hpcda.io.netcdf import attribute, reading, text
+from hpcda.version import FORMAT_VERSION, VERSION
+
+
+class Folder:
+    """The results of one command. ``label`` names it in figures and tables."""
+
+    def __init__(self, path: Path, label: str | None = None) -> None:
+        self.path, self.label = path, label or path.resolve().name
+        self.summary = _summary(path)
+        self.command: str = self.summary.get("command", "")
+
+    def has(self, name: str) -> bool:
+        """Whether the run wrote this file and it is still there."""
+        return name in self.summary.get("files", ()) and (self.path / name).is_file()
+
+    def missing(self) -> list[str]:
+        """The results that have been removed since."""
+        return [name for name in self.summary.get("files", ()) if not (self.path / name).exists()]
+
+    @contextmanager
+    def open(self, name: str) -> Iterator[Any]:
+        path = self.path / name
+        # An absolute path, since the library takes a name such as "http://..." for an address.
+        with reading(path), netCDF4.Dataset(path.resolve()) as dataset:
+            yield dataset
+
+    def read(self, name: str) -> str:
+        """A text file; empty if it is absent."""
+        path = self.path / name
+        return path.read_text(encoding="utf-8", errors="replace") if self.has(name) else ""
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The resolved settings, by dotted key."""
+        try:
+            return dict(_flat(tomllib.loads(self.read("config.toml"))))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"{self.path / 'config.toml'}: is no longer valid TOML ({error}). Restore it, or "
+                "move it out of the folder."
+            ) from None
+
+    @cached_property
+    def history(self) -> "History | None":
+        if not self.has("history.nc"):
+            return None
+        with self.open("history.nc") as dataset:
+            return History(dataset)
+
+    @property
+    def inflation(self) -> float:
+        """The factor on the forecast anomalies; its time mean where it adapts."""
+        return self.summary.get("inflation") or self.settings.get("inflation.multiplicative", 1.0)
+
+
+class History(dict[str, Floats]):
+    """The variables of history.nc."""
+
+    def __init__(self, dataset: Any) -> None:
+        variables = dataset.variables
+        super().__init__({name: numbers(variable[...]) for name, variable in variables.items()})
+        self.titles = {name: text(each, "long_name") or name for name, each in variables.items()}
+        self.dimensions = {name: each.dimensions for name, each in variables.items()}
+        self.scored: Array = self["step"] > attribute(dataset, "discarded_steps", 0)
+
+    def known(self, name: str) -> bool:
+        return name in self and bool(np.isfinite(self[name]).any())
+
+    @property
+    def has_spread(self) -> bool:
+        """False for a method that keeps one state, whose spread is zero or rounding error."""
+        if not self.known("spread_analysis"):
+            return False
+        scale = self["innovation_expected"] if self.known("innovation_expected") else [0.0]
+        return bool(np.nanmax(self["spread_analysis"]) > 1e-9 * np.nanmin(scale))
+
+
+def numbers(values: Any) -> Floats:
+    """Values from a file as floats, with NaN where they are masked or infinite."""
+    result = np.ma.filled(np.ma.asarray(values, np.float64), np.nan)
+    return np.where(np.isfinite(result), result, np.nan)
+
+
+def mean(values: Floats, axis: Any = None) -> Any:
+    """The mean of the values that are not NaN; NaN, with no warning, if there are none."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis) / np.sum(~np.isnan(values), axis)
+
+
+def rms(values: Floats, axis: Any = None) -> Any:
+    return np.sqrt(mean(np.square(values), axis))
+
+
+def block_means(values: Floats, count: int) -> Floats:
+    """Means over at most ``count`` consecutive stretches of nearly equal length."""
+    return np.array([mean(part) for part in np.array_split(values, min(count, len(values)) or 1)])
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    path = folder / "summary.json"
+    try:
+        summary = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        if (folder / "checkpoints").is_dir():
+            raise InputError(
+                f"{folder}: the run has not finished. Let it end, or go on with --resume."
+            ) from None
+        cause = "holds no summary.json" if folder.is_dir() else "is not a folder"
+        raise InputError(
+            f"{folder}: {cause}. Give the output folder of `hpcda run`, `analyse` or `tune`."
+        ) from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({error}). Restore it, or run again.") from None
+    version = summary.get("format_version") if isinstance(summary, dict) else None
+    if not isinstance(version, int):
+        raise InputError(f"{path}: has no format_version, so it is not a summary of hpcda's.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format {version}, and hpcda {VERSION} reads formats up to "
+            f"{FORMAT_VERSION}. Use hpcda {summary.get('version', 'of that format')} or later."
+        )
+    return summary
+
+
+def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and value and all(isinstance(v, dict) for v in value):
+            for number, each in enumerate(value):
+                yield from _flat(each, f"{prefix}{key}[{number}].")
+        else:
+            yield prefix + key, value

@@ -1,0 +1,52 @@
+"""Series at the places that were observed most often."""
+
+from collections.abc import Iterator
+from pathlib import PurePath
+
+import cftime
+import numpy as np
+
+from hpcda.io.netcdf import EPOCH
+from hpcda.report import drawing
+from hpcda.report.content import Block, Plot
+from hpcda.report.departures import ASSIMILATED, Departures
+from hpcda.report.drawing import ANALYSIS, PRIOR, label, panels, series
+
+_STATIONS, _FEWEST_TIMES, _DAY = 6, 4, 86_400
+
+
+def stations(departures: Departures) -> Iterator[Block]:
+    """A station is one type of one file at one place, to a hundredth of a unit, and level."""
+    sample = departures.sample
+    y, x = ("latitude", "longitude") if departures.spherical else ("y", "x")
+    rows = np.flatnonzero(np.isin(sample["status"], ASSIMILATED) & np.isfinite(sample["time"]))
+    if not rows.size:
+        return
+    keys = np.stack([sample[name][rows] for name in ("type", "file", y, x, "level")], axis=1)
+    places, station, counts = np.unique(
+        np.nan_to_num(keys).round(2), axis=0, return_inverse=True, return_counts=True
+    )
+    busiest = [(n, rows[station.ravel() == n]) for n in np.argsort(-counts, kind="stable")[:50]]
+    chosen = [(n, own) for n, own in busiest if len(set(sample["time"][own])) >= _FEWEST_TIMES]
+    if not (chosen := chosen[:_STATIONS]):
+        return
+    kinds = {kind.number: kind for kind in departures.kinds}
+    start = sample["time"][rows].min() // _DAY * _DAY
+    since = cftime.num2date(start, EPOCH, departures.calendar).strftime("%Y-%m-%d")
+    figure, grid = panels(len(chosen), 2, 2.7)
+    for axes, (number, own) in zip(grid, chosen, strict=True):
+        own = own[np.argsort(sample["time"][own], kind="stable")]
+        days, (kind, file, north, east, _) = (sample["time"][own] - start) / _DAY, places[number]
+        every = slice(None, None, -(-len(own) // 2000))
+        axes.plot(days[every], sample["value"][own][every], "k.", markersize=3, label="observed")
+        series(axes, days, sample["prior_mean"][own], "prior", color=PRIOR)
+        series(axes, days, sample["analysis_mean"][own], "analysis", color=ANALYSIS)
+        name = label(PurePath(departures.files[int(file)]).stem, length=26)
+        axes.set(
+            title=f"{name} at {y[:3]} {north:g}, {x[:3]} {east:g}", xlabel=f"days since {since}"
+        )
+        axes.set_ylabel(label(kinds[int(kind)].variable or "value", kinds[int(kind)].units, 20))
+    drawing.legend(figure)
+    some = " From a random sample." * (not departures.is_whole)
+    caption = f"The {len(chosen)} most often observed of {len(places):,} places.{some}"
+    yield Plot("stations", figure, caption)
