@@ -12,6 +12,7 @@ demo: $(VENV)/installed
 	mkdir -p demo
 	$(BIN)/hpcda example tracer > demo/tracer.toml
 	$(MPIEXEC) -n 2 $(BIN)/hpcda run demo/tracer.toml --output demo/tracer --overwrite
+	$(BIN)/hpcda report demo/tracer
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2
