@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hpcda.cli.common import Job, add_options, plural
+from hpcda.config.document import Config
 from hpcda.experiment.offline import Offline
 from hpcda.experiment.run import Run
+from hpcda.experiment.tuning.search import Search
 from hpcda.parallel.world import World
 
 add_arguments = add_options
@@ -14,13 +16,19 @@ add_arguments = add_options
 
 def execute_on(world: World, arguments: argparse.Namespace) -> None:
     job = Job(world, arguments, "check")
-    cycles = job.config.has("model") or job.config.has("twin")
-    subject = Run(world, job.config) if cycles else Offline(world, job.config)
-    job.config.finish("run" if cycles else "analyse")
-    facts = subject.check()
+    facts = _facts(world, job.config)
     if job.speaks:
         verdict = f"{arguments.config} is ready to run on {plural(world.size, 'rank')}."
         print(*_lines(facts, ""), verdict, sep="\n")
+
+
+def _facts(world: World, config: Config) -> dict[str, Any]:
+    if config.has("tune"):
+        return Search(world, config).check()
+    cycles = any(map(config.has, ("model", "twin", "cycling")))
+    subject = Run(world, config) if cycles else Offline(world, config)
+    config.finish("run" if cycles else "analyse")
+    return subject.check()
 
 
 def _lines(facts: Mapping[str, Any], indent: str) -> Iterator[str]:
