@@ -61,6 +61,15 @@ class BackgroundSettings:
                 raise SettingError(f"error.{name}", f"must be above 0 and finite, not {error}.")
 
 
+def check(setup: Setup) -> None:
+    """Refuse settings that do not suit the slabs, before any work is done. Collective."""
+    if setup.sections["background"].climatology:
+        _climatology_size(setup)
+    elif setup.sections["background"].error:
+        row_errors(setup, 0, 1)
+        row_correlation(setup, 0)
+
+
 def row_errors(setup: Setup, slab: int, rows: int) -> Floats:
     """The standard deviation of each row of a slab."""
     error = setup.sections["background"].error
@@ -69,9 +78,9 @@ def row_errors(setup: Setup, slab: int, rows: int) -> Floats:
     known = dict.fromkeys(name for layout in setup.layouts for name in layout.variables)
     if not known:
         raise SettingError("background.error", "must be one number for this model.")
-    for name in error.keys() - known.keys():
+    for name in sorted(error.keys() - known.keys()):
         raise SettingError(f"background.error.{name}", f"is not analysed. {suggest(name, known)}")
-    for name in known.keys() - error.keys():
+    for name in sorted(known.keys() - error.keys()):
         raise SettingError("background.error", f"has no value for {name}. Add one.")
     return np.array([error[name] for name in setup.layouts[slab].variables])
 
@@ -119,17 +128,8 @@ def dense_covariance(setup: Setup, slab: int, rows: int) -> Floats:
 def _climatology(setup: Setup) -> Floats:
     """The covariance of free runs that start near the model's initial state."""
     model, layout = setup.model, setup.layouts[0]
-    if model is None or len(setup.layouts) > 1:
-        raise InputError(
-            "background.climatology needs a built-in or Python model to run. Give error and "
-            "length_scale instead, or choose the method enoi."
-        )
-    size = layout.grid.shape[0] * layout.grid.shape[1] * model.rows
-    if size > LARGEST_CLIMATOLOGY:
-        raise InputError(
-            f"background.climatology is a dense matrix, for up to {LARGEST_CLIMATOLOGY} values, "
-            f"and this model has {size}. Give error and length_scale instead."
-        )
+    size = _climatology_size(setup)
+    assert model is not None
     random = Random(setup.seed, "climatology")
     shape = (*layout.decomposition.box.shape, model.rows)
     kicks = 0.01 * noise(layout, random, 1, model.rows * _RUNS).reshape(*shape, _RUNS)
@@ -143,3 +143,19 @@ def _climatology(setup: Setup) -> Floats:
     if not np.isfinite(samples[-1]).all():
         raise RunError("the free runs for background.climatology blew up. Try a shorter model.dt.")
     return np.atleast_2d(np.cov(np.hstack(samples)))
+
+
+def _climatology_size(setup: Setup) -> int:
+    model, layout = setup.model, setup.layouts[0]
+    if model is None or len(setup.layouts) > 1:
+        raise InputError(
+            "background.climatology needs a built-in or Python model to run. Give error and "
+            "length_scale instead, or choose the method enoi."
+        )
+    size = layout.grid.shape[0] * layout.grid.shape[1] * model.rows
+    if size > LARGEST_CLIMATOLOGY:
+        raise InputError(
+            f"background.climatology is a dense matrix, for up to {LARGEST_CLIMATOLOGY} values, "
+            f"and this model has {size}. Give error and length_scale instead."
+        )
+    return size

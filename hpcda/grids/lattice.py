@@ -51,10 +51,7 @@ class Lattice:
         copies, place = _runs(starts, inner)
         self._runs, self._copies = place[start].reshape(len(cells), len(shifts)), len(copies)
         ends = np.cumsum([0, *(len(each.subdomain) for each in sets)])
-        self._sets = [
-            (cell[a:b], *(axis.weights[a:b] for axis in axes))
-            for a, b in pairwise(ends)
-        ]
+        self._sets = [(cell[a:b], *(axis.weights[a:b] for axis in axes)) for a, b in pairwise(ends)]
 
         nodes = copies[:, 1:].copy()
         for column, axis in zip(nodes.T, axes, strict=True):

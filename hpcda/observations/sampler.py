@@ -8,7 +8,7 @@ import numpy as np
 from hpcda._kernels import rows as kernels
 from hpcda.arrays import Floats, Ints
 from hpcda.parallel.decomposition import Decomposition
-from hpcda.parallel.gather import Gather
+from hpcda.parallel.gather import Gather, Scatter
 
 
 class Sampler:
@@ -23,11 +23,26 @@ class Sampler:
         self.entries = np.where(weights != 0, entries, -1)
         self.weights = np.ascontiguousarray(weights)
         self._gather = Gather(decomposition, self.entries, rows)
+        self._decomposition, self._rows = decomposition, rows
 
     def __call__(self, values: Floats) -> Floats:
         """(p, members) from a slab's values (ny, nx, rows, members)."""
         flat = values.reshape(-1, values.shape[-1])
         return kernels.combine(flat, self._gather.ghosts(flat), self._gather.index, self.weights)
+
+    def adjoint(self, keys: Ints) -> Callable[[Floats, Floats], None]:
+        """A function that adds the transpose, times samples (p, width), to a slab's values.
+
+        ``keys`` (p,) give the samples a global order; a negative one leaves its sample out.
+        """
+        sample, term = np.nonzero((self.entries >= 0) & (keys >= 0)[:, None])
+        entries, weights = self.entries[sample, term], self.weights[sample, term, None]
+        scatter = Scatter(self._decomposition, entries, keys[sample], self._rows)
+
+        def add(samples: Floats, values: Floats) -> None:
+            scatter.add(weights * samples[sample], values.reshape(-1, values.shape[-1]))
+
+        return add
 
 
 @dataclass(eq=False)

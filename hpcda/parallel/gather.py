@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hpcda._kernels import rows as kernels
+from hpcda._kernels import spreading
 from hpcda.arrays import Floats, Ints
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.route import Route
@@ -54,6 +55,43 @@ class Gather:
         """Every entry that was asked for, shaped (*entries.shape, width)."""
         found = kernels.unpack(values, self.ghosts(values), self.index.ravel(), fill)
         return found.reshape(*self.index.shape, values.shape[1])
+
+    def adjoint(self, found: Floats) -> Floats:
+        """The transpose of :meth:`fetch`: each copy is added to its entry, giving (owned, width).
+
+        Which copies there are depends on the boxes, and so do the last bits. For the same bits
+        at any rank count use :class:`Scatter`, or let each point gather its own terms.
+        """
+        index, width = self.index.ravel(), found.shape[-1]
+        there = np.flatnonzero(index >= 0)
+        sums = np.zeros((max(self.owned, index.max(initial=-1) + 1), width))
+        spreading.add_rows(
+            np.ascontiguousarray(found).reshape(-1, width), there, index[there], sums
+        )
+        arrived, requests = self._route.start(sums[self.owned :])
+        self.world.wait(requests)
+        spreading.add_rows(arrived, np.arange(len(arrived)), self._asked, sums)
+        return sums[: self.owned]
+
+
+class Scatter:
+    """A plan, made collectively, that adds terms to entries of a distributed array.
+
+    The terms of one entry are added by ascending ``keys``, so ranks change no bit. Equal keys
+    must come from one rank, and keep their order.
+    """
+
+    def __init__(
+        self, decomposition: Decomposition, entries: Ints, keys: Ints, per_column: int = 1
+    ) -> None:
+        self._route = Route(decomposition.world, decomposition.owner(entries // per_column))
+        self._order = np.argsort(self._route.send(keys), kind="stable")
+        columns, rows = np.divmod(self._route.send(entries)[self._order], per_column)
+        self._targets = decomposition.local(columns) * per_column + rows
+
+    def add(self, terms: Floats, out: Floats) -> None:
+        """Add ``terms`` (entries, width) to the owners' ``out`` (owned, width)."""
+        spreading.add_rows(self._route.send(terms), self._order, self._targets, out)
 
 
 class Halo(Gather):

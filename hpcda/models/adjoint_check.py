@@ -1,0 +1,85 @@
+"""Checks of a model's tangent-linear and adjoint steps. Each is collective.
+
+``states`` hold one member of a model that has been bound, and are left as they are.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcda.grids.noise import noise
+from hpcda.grids.slab import Slab
+from hpcda.models.protocol import Model
+from hpcda.parallel.random import Random
+
+
+def dot_product_error(
+    model: Model, states: Sequence[Slab], steps: int = 3, first: int = 0
+) -> float:
+    """|⟨M x, y⟩ − ⟨x, Mᵀy⟩| / (|M x| |y|) for random x and y. Expect less than 1e-12."""
+    path = trajectory(model, states, first, steps)
+    x, y = _random(states, 0), _random(states, 1)
+    forward, backward = _copy(x), _copy(y)
+    for step in range(steps):
+        model.tangent(path[step], forward, first + step)
+    pull_back(model, path, backward, first)
+    size = np.sqrt(_dot(forward, forward) * _dot(y, y))
+    return float(abs(_dot(forward, y) - _dot(x, backward)) / size)
+
+
+def gradient_error(model: Model, states: Sequence[Slab], steps: int = 3, first: int = 0) -> float:
+    """How far the adjoint's gradient of ⟨forecast, y⟩ is from central differences of the model.
+
+    The error is relative, at the best of several step lengths. Expect less than 1e-6.
+    """
+    x, y = _random(states, 0), _random(states, 1)
+    gradient = _copy(y)
+    pull_back(model, trajectory(model, states, first, steps), gradient, first)
+    slope, scale = _dot(gradient, x), np.sqrt(_dot(states, states) / _dot(x, x)) or 1.0
+    errors = []
+    for length in scale * np.logspace(-3, -7, 5):
+        ends = []
+        for signed in (length, -length):
+            moved = _copy(states)
+            for slab, direction in zip(moved, x, strict=True):
+                slab.values += signed * direction.values
+            model.advance(moved, first, steps)
+            ends.append(_dot(moved, y))
+        difference = (ends[0] - ends[1]) / (2 * length)
+        errors.append(abs(difference - slope) / max(abs(difference), abs(slope), 1e-300))
+    return float(min(errors))
+
+
+def trajectory(model: Model, states: Sequence[Slab], first: int, steps: int) -> list[list[Slab]]:
+    """Copies of the states before each step, and after the last."""
+    path = [_copy(states)]
+    for step in range(steps):
+        path.append(_copy(path[-1]))
+        model.advance(path[-1], first + step, 1)
+    return path
+
+
+def pull_back(
+    model: Model, path: Sequence[Sequence[Slab]], gradients: Sequence[Slab], first: int
+) -> None:
+    """Take gradients from the end of a :func:`trajectory` to its start."""
+    for step in reversed(range(len(path) - 1)):
+        model.adjoint(path[step], gradients, first + step)
+
+
+def _copy(slabs: Sequence[Slab]) -> list[Slab]:
+    return [Slab(slab.layout, slab.values.copy()) for slab in slabs]
+
+
+def _random(like: Sequence[Slab], number: int) -> list[Slab]:
+    """White noise, with zero where a value is masked."""
+    slabs = _copy(like)
+    for n, slab in enumerate(slabs):
+        draws = noise(slab.layout, Random(n, "adjoint check"), number, slab.values.shape[2])
+        slab.values = np.where(np.isnan(slab.values), 0.0, draws.reshape(slab.values.shape))
+    return slabs
+
+
+def _dot(a: Sequence[Slab], b: Sequence[Slab]) -> float:
+    terms = np.concatenate([x.entries * y.entries for x, y in zip(a, b, strict=True)])
+    return float(a[0].layout.decomposition.world.sum(np.nan_to_num(terms))[0])

@@ -1,0 +1,1 @@
+"""Variational and hybrid methods: covariances as operators, cost functions, minimisers."""

@@ -1,0 +1,192 @@
+"""Covariances as square roots: B = U Uᵀ, with U an operator from a control vector to fields."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from hpcda._kernels import rows, spreading
+from hpcda.analysis import background
+from hpcda.analysis.protocol import Setup
+from hpcda.arrays import Floats
+from hpcda.grids.lattice import Lattice, Points
+from hpcda.grids.slab import Layout, Slab
+from hpcda.parallel.gather import Gather
+
+#: One array (ny, nx, rows, 1) for each slab.
+Fields = list[Floats]
+
+
+class Root:
+    """U and Uᵀ. Both are collective, and give new arrays."""
+
+    #: The length of this rank's share of the control vector.
+    size: int
+
+    def __call__(self, control: Floats) -> Fields:
+        raise NotImplementedError
+
+    def adjoint(self, fields: Fields) -> Floats:
+        raise NotImplementedError
+
+    def variance(self) -> Fields:
+        """The diagonal of B."""
+        raise NotImplementedError
+
+
+class Gaussian(Root):
+    """One slab with ``errors`` by row, correlated across by ``scale`` and by ``upward`` in rows."""
+
+    def __init__(
+        self, layout: Layout, errors: Floats, scale: float | None, upward: Floats | None = None
+    ) -> None:
+        box = layout.decomposition.box
+        self._shape, self._errors = (*box.shape, len(errors), 1), errors
+        self._lattice = lattice_of([layout], scale) if scale else None
+        self._upward = None if upward is None else _matrix_root(upward)
+        self.size = (self._lattice.size if self._lattice else box.size) * len(errors)
+
+    def __call__(self, control: Floats) -> Fields:
+        values = self._mixed(control.reshape(-1, len(self._errors))) * self._errors
+        return [(self._lattice(values)[0] if self._lattice else values).reshape(self._shape)]
+
+    def adjoint(self, fields: Fields) -> Floats:
+        values = fields[0].reshape(-1, len(self._errors))
+        values = self._lattice.adjoint([values]) if self._lattice else values
+        return self._mixed(values * self._errors).ravel()
+
+    def variance(self) -> Fields:
+        return [np.ones(self._shape) * np.square(self._errors)[:, None]]
+
+    def _mixed(self, values: Floats) -> Floats:
+        if self._upward is None:
+            return values
+        return spreading.multiply(self._upward, values[..., None])[..., 0]
+
+
+class Dense(Root):
+    """One small slab with B as a matrix, which every rank holds."""
+
+    def __init__(self, layout: Layout, depth: int, matrix: Floats) -> None:
+        decomposition = layout.decomposition
+        mine = (decomposition.columns[:, None] * depth + np.arange(depth)).ravel()
+        self._rows, self._variance = _matrix_root(matrix)[mine], matrix[mine, mine]
+        self._whole = Gather(decomposition, np.arange(len(matrix)), depth)
+        self._shape, self.size = (*decomposition.box.shape, depth, 1), len(mine)
+
+    def __call__(self, control: Floats) -> Fields:
+        whole = self._whole.fetch(control.reshape(-1, 1))
+        return [spreading.multiply(self._rows, whole[None]).reshape(self._shape)]
+
+    def adjoint(self, fields: Fields) -> Floats:
+        return self(fields[0].ravel())[0].ravel()  # the root is symmetric
+
+    def variance(self) -> Fields:
+        return [self._variance.reshape(self._shape).copy()]
+
+
+class Localized(Root):
+    """The members' covariance times a correlation C: U α = Σₘ anomalyₘ ∘ √C αₘ (Lorenc, 2003)."""
+
+    def __init__(self, lattice: Lattice, slabs: Sequence[Slab], factor: float) -> None:
+        self._lattice, self._members = lattice, slabs[0].values.shape[-1]
+        self._anomalies = [scaled_anomalies(slab.values, factor) for slab in slabs]
+        self.size = lattice.size * self._members
+
+    def __call__(self, control: Floats) -> Fields:
+        weights = self._lattice(control.reshape(-1, self._members), range(len(self._anomalies)))
+        return [
+            (each * weight.reshape(*each.shape[:2], 1, self._members)).sum(axis=-1, keepdims=True)
+            for each, weight in zip(self._anomalies, weights, strict=True)
+        ]
+
+    def adjoint(self, fields: Fields) -> Floats:
+        weights = [
+            (each * field).sum(axis=2).reshape(-1, self._members)
+            for each, field in zip(self._anomalies, fields, strict=True)
+        ]
+        return self._lattice.adjoint(weights, range(len(weights))).ravel()
+
+
+class Separate(Root):
+    """Independent slabs, each with its own root."""
+
+    def __init__(self, roots: Sequence[Root]) -> None:
+        self._roots, self._parts = roots, parts([root.size for root in roots])
+        self.size = self._parts[-1].stop
+
+    def __call__(self, control: Floats) -> Fields:
+        return [root(control[part])[0] for root, part in zip(self._roots, self._parts, strict=True)]
+
+    def adjoint(self, fields: Fields) -> Floats:
+        pairs = zip(self._roots, fields, strict=True)
+        return np.concatenate([root.adjoint([field]) for root, field in pairs])
+
+    def variance(self) -> Fields:
+        return [root.variance()[0] for root in self._roots]
+
+
+class Blend(Root):
+    """Σ weight · B over roots of the same slabs."""
+
+    def __init__(self, *terms: tuple[float, Root]) -> None:
+        self._terms = [(math.sqrt(weight), root) for weight, root in terms if weight]
+        self._parts = parts([root.size for _, root in self._terms])
+        self.size = self._parts[-1].stop
+
+    def __call__(self, control: Floats) -> Fields:
+        pairs = zip(self._terms, self._parts, strict=True)
+        return _added([root(share * control[part]) for (share, root), part in pairs])
+
+    def adjoint(self, fields: Fields) -> Floats:
+        return np.concatenate([share * root.adjoint(fields) for share, root in self._terms])
+
+    def variance(self) -> Fields:
+        return _added([[share**2 * f for f in root.variance()] for share, root in self._terms])
+
+
+def static_root(setup: Setup, slabs: Sequence[Slab]) -> Root:
+    """The covariance of ``[background]``. Collective."""
+    settings, depths = setup.sections["background"], [slab.values.shape[2] for slab in slabs]
+    if settings.climatology:
+        return Dense(slabs[0].layout, depths[0], background.dense_covariance(setup, 0, depths[0]))
+    return Separate(
+        [
+            Gaussian(
+                slab.layout,
+                background.row_errors(setup, n, depths[n]),
+                settings.length_scale,
+                background.row_correlation(setup, n),
+            )
+            for n, slab in enumerate(slabs)
+        ]
+    )
+
+
+def lattice_of(layouts: Sequence[Layout], scale: float, *more: Points) -> Lattice:
+    """A lattice for the columns of each layout, and then for ``more``. Collective."""
+    sets = [Points(layout.positions, layout.subdomain) for layout in layouts]
+    return Lattice(layouts[0].decomposition.world, layouts[0].grid.metric, scale, [*sets, *more])
+
+
+def scaled_anomalies(members: Floats, factor: float) -> Floats:
+    """factor · (members − mean) / √(N − 1) along the last axis; zero where a value is masked."""
+    count = members.shape[-1]
+    mean = rows.moments(members.reshape(-1, count))[0].reshape(*members.shape[:-1], 1)
+    return np.nan_to_num((members - mean) * (factor / math.sqrt(count - 1)), copy=False)
+
+
+def parts(sizes: Sequence[int]) -> list[slice]:
+    """Consecutive slices of these lengths."""
+    return [slice(a, b) for a, b in pairwise(np.cumsum([0, *sizes]).tolist())]
+
+
+def _added(terms: Sequence[Fields]) -> Fields:
+    return [sum(each[1:], each[0]) for each in zip(*terms, strict=True)]
+
+
+def _matrix_root(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return np.ascontiguousarray((root + root.T) / 2)

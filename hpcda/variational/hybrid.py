@@ -1,0 +1,74 @@
+"""3D-Var and 4D-Var with B = (1 − w) · static + w · the members' localized covariance."""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+from hpcda.analysis import background
+from hpcda.analysis.protocol import Outcome, Setup
+from hpcda.analysis.requirements import require_operators
+from hpcda.analysis.window import Window
+from hpcda.grids.slab import Slab
+from hpcda.observations.block import Observed
+from hpcda.variational.centred import Centred
+from hpcda.variational.cost import Cost, Dynamics
+from hpcda.variational.covariance import Blend, Fields, Localized, Root, lattice_of, static_root
+from hpcda.variational.fourdvar import linear_model
+from hpcda.variational.minimise import Solution, gauss_newton
+from hpcda.variational.settings import HybridFourDSettings, HybridSettings
+from hpcda.variational.static import means
+
+
+class Hybrid3DVar(Centred):
+    name = "hybrid-3dvar"
+    sections: ClassVar[Mapping[str, type]] = {
+        "analysis": HybridSettings,
+        "background": background.BackgroundSettings,
+        **Centred.sections,
+    }
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        background.check(setup)
+        self._lattice = lattice_of(setup.layouts, self.scale)
+        self._static: Root | None = None
+
+    def fit(
+        self, slabs: Sequence[Slab], observed: Observed, factor: float
+    ) -> tuple[Fields, Solution]:
+        require_operators(self.world, observed, self.name)
+        cost = self.cost(slabs, observed, factor)
+        solution = gauss_newton(cost, self.settings, self.settings.outer_loops)
+        return [slab.values for slab in cost.path[-1]], solution
+
+    def cost(self, slabs: Sequence[Slab], observed: Observed, factor: float) -> Cost:
+        return Cost(means(slabs), self.covariance(slabs, factor), observed)
+
+    def covariance(self, slabs: Sequence[Slab], factor: float) -> Root:
+        self._static = self._static or static_root(self.setup, slabs)
+        weight = self.settings.ensemble_weight
+        return Blend((1 - weight, self._static), (weight, Localized(self._lattice, slabs, factor)))
+
+
+class Hybrid4DVar(Hybrid3DVar):
+    """The covariance is that of the members at the window's start."""
+
+    name = "hybrid-4dvar"
+    sections: ClassVar[Mapping[str, type]] = {
+        **Hybrid3DVar.sections,
+        "analysis": HybridFourDSettings,
+    }
+    needs_model = True
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._model = linear_model(setup, self.name)
+
+    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+        with self.world.meter.phase["analysis"]:
+            root = self.covariance(slabs, self.setup.sections["inflation"].multiplicative)
+            self._start = means(slabs), root
+        self._dynamics = Dynamics(self._model, window.batch.first, window.batch.steps)
+        return super().assimilate(slabs, window)
+
+    def cost(self, slabs: Sequence[Slab], observed: Observed, factor: float) -> Cost:
+        return Cost(*self._start, observed, self._dynamics)
