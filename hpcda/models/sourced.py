@@ -1,6 +1,7 @@
 """A transport model with surface fluxes: qₖ₊₁ = F qₖ + gain · Σ φ."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Sourced(Model):
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         (slab,) = slabs
-        tracer = Slab(slab.layout, slab.values[:, :, :1].copy())
+        tracer = _tracer(slab)
         for step in range(first, first + steps):
             if step == first or step % self.window == 0:
                 window = max(step // self.window, 0)  # a spin-up has the first window's flux
@@ -62,6 +63,26 @@ class Sourced(Model):
             self.transport.advance([tracer], step, 1)
             tracer.values[:, :, 0] += added
         slab.values[:, :, :1] = tracer.values
+
+    def offers(self, part: Literal["tangent", "adjoint", "retreat"]) -> bool:
+        """The linear steps below take each unknown for its flux."""
+        plain = all(type(source).flux is Source.flux for source in self.sources)
+        return plain and super().offers(part) and self.transport.offers(part)
+
+    def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        values, tracer = changes[0].values, _tracer(changes[0])
+        self.transport.tangent([_tracer(states[0])], [tracer], step)
+        values[:, :, 0] = tracer.values[:, :, 0] + self.gain * summed(values[:, :, 1:])
+
+    def adjoint(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
+        values, tracer = changes[0].values, _tracer(changes[0])
+        values[:, :, 1:] += self.gain * tracer.values
+        self.transport.adjoint([_tracer(states[0])], [tracer], step)
+        values[:, :, :1] = tracer.values
+
+
+def _tracer(slab: Slab) -> Slab:
+    return Slab(slab.layout, slab.values[:, :, :1].copy())
 
 
 def summed(fluxes: Floats) -> Floats:
