@@ -1,10 +1,13 @@
 """Find a class from ``module:Name``: ours from the tables of names, or a user's own."""
 
 import importlib
+import importlib.util
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from hpcda.errors import suggest
+from hpcda.models.foreign import describe_failure
 from hpcda.schema import SettingError
 
 
@@ -14,15 +17,52 @@ def builtin(spec: str) -> Any:
     return getattr(importlib.import_module(module), name)
 
 
-def users(spec: str, folder: Path, key: str) -> Any:
-    """The object that the setting ``key`` names. Its module may lie beside the configuration."""
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
+class Plugin(NamedTuple):
+    """A user's class or function."""
+
+    target: Any
+    #: A name that finds it from any folder, for the resolved settings.
+    spec: str
+    #: Its source file, unless it is installed.
+    files: list[Path]
+
+
+def users(spec: str, folder: Path, key: str) -> Plugin:
+    """What the setting ``key`` names as ``module:name`` or ``path/file.py:name``.
+
+    A module is looked for in ``folder``, then among those installed.
+    """
+    place, _, name = (part.strip() for part in spec.rpartition(":"))
+    if not place or not name:
+        raise SettingError(key, f'must be written "module:name", not {spec!r}.')
+    path = (folder / (place if place.endswith(".py") else f"{place}.py")).resolve()
+    if place.endswith(".py") and not path.is_file():
+        raise SettingError(key, f"names {path}, which is not there. Paths start at {folder}.")
     try:
-        return builtin(spec)
-    except Exception as error:  # importing runs the user's code, which can raise anything
-        raise SettingError(
-            key,
-            f"names {spec!r}, which cannot be loaded ({type(error).__name__}: {error}). Put the "
-            f"module in {folder}, or install it.",
-        ) from None
+        module = _load(path) if path.is_file() else _import(place, folder)
+    except (Exception, SystemExit) as error:  # the user's code runs, and can raise anything
+        absent = isinstance(error, ModuleNotFoundError) and place.startswith(error.name or "")
+        remedy = f"Put the module in {folder}, or install it." if absent else "Correct it."
+        problem = f"names {spec!r}, which cannot be loaded ({describe_failure(error)}). {remedy}"
+        raise SettingError(key, problem) from None
+    if not callable(target := getattr(module, name, None)):
+        known = [n for n, item in vars(module).items() if callable(item) and n[0] != "_"]
+        problem = f"names {name!r}, which is no class or function in {place}."
+        raise SettingError(key, f"{problem} {suggest(name, known)}")
+    return Plugin(target, f"{path}:{name}", [path]) if path.is_file() else Plugin(target, spec, [])
+
+
+def _import(name: str, folder: Path) -> Any:
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))  # last, so that the user's files hide none of our imports
+    return importlib.import_module(name)
+
+
+def _load(path: Path) -> Any:
+    """Under a name of its own, since a user's model.py or operator.py may not be the only one."""
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    spec: Any = importlib.util.spec_from_file_location(f"_hpcda_user_{path.stem}", path)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

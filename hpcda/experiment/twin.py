@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from hpcda.analysis.window import Batch, propagate
 from hpcda.arrays import Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
-from hpcda.config.model import choose_model
-from hpcda.errors import RunError
+from hpcda.config.model import choose_estimates, choose_model
+from hpcda.config.plugins import users
+from hpcda.errors import RunError, suggest
+from hpcda.experiment.estimation import build_method, estimated
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.twin_settings import TwinEnsembleSettings, TwinQualitySettings, TwinSettings
 from hpcda.grids.noise import noise
@@ -20,13 +23,14 @@ from hpcda.grids.slab import Layout, Slab
 from hpcda.io import states
 from hpcda.io.ensemble import memory
 from hpcda.io.results import Results
-from hpcda.observations.block import Network, Observed, arrange
+from hpcda.models.foreign import pointwise
+from hpcda.observations.block import Observed, independent_network
 from hpcda.observations.quality import outliers
 from hpcda.observations.sampler import Probe, Sampler
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
-from hpcda.schema import SettingError
+from hpcda.schema import SettingError, match
 
 _OPERATORS: dict[str, Callable[[Floats], Floats] | None] = {
     "identity": None,
@@ -42,12 +46,17 @@ class Twin(Experiment):
 
     def __init__(self, world: World, config: Config) -> None:
         super().__init__(world, config)
-        self.model = choose_model(config)
+        self.estimates = choose_estimates(config)
+        self.model = choose_model(config, self.estimates, self.inputs)
+        if not hasattr(self.model, "grid"):
+            problem = "names a model that runs on files, which a twin experiment lacks."
+            raise SettingError("model.name", f"{problem} Replace [twin] by [cycling].")
         self.choice = choose_method(config, with_model=True)
         self.settings = config.section("twin", self.settings_class)
         self.members = config.section("ensemble", TwinEnsembleSettings).size
         self.threshold = config.section("quality", TwinQualitySettings).outlier_threshold
         self.discard = self.settings.discard
+        self._operator = self._choose_operator(config)
         if self.members < self.choice.cls.fewest_members:
             fewest = self.choice.cls.fewest_members
             raise SettingError("ensemble.size", f"must be at least {fewest} for this method.")
@@ -132,7 +141,7 @@ class Twin(Experiment):
 
     def write(self, results: Results) -> dict[str, Any]:
         states.write_final(results.path("final.nc"), self.slabs[0], self.fields["truth", 0])
-        return {}
+        return estimated(self.method)
 
     def observed_columns(self) -> Ints:
         """The global columns of this rank's box that are observed."""
@@ -140,11 +149,26 @@ class Twin(Experiment):
         y, x = np.divmod(columns, self.tiling.shape[1])
         return columns[(y % stride == 0) & (x % stride == 0)]
 
+    def _choose_operator(self, config: Config) -> Callable[[Floats], Floats] | None:
+        given, key = self.settings.observation_operator, "twin.observation_operator"
+        if name := match(given, _OPERATORS):
+            return _OPERATORS[name]
+        if ":" not in given:
+            advice = suggest(given, [*_OPERATORS, "module:function"])
+            raise SettingError(key, f"cannot be {given!r}. {advice}")
+        plugin = users(given, config.folder, key)
+        # As an absolute path, so that the resolved settings run from any folder.
+        config.resolved()["twin"]["observation_operator"] = plugin.spec
+        self.inputs += plugin.files
+        return partial(_finite, f"the operator {given}", plugin.target)
+
     def _plan(self) -> None:
         self.layout = Layout(self.model.grid, Decomposition(self.world, self.tiling))
         self.layout.decomposition.warn_if_idle()
         self.model.bind([self.layout])
-        self.method = self.choice.build(self.members, [self.layout], self.model)
+        self.method = build_method(
+            self.choice, self.members, [self.layout], self.model, self.estimates
+        )
         every = self.settings.observe_every
         self._steps = self.method.window or every
         self.cycles = self.settings.steps // self._steps
@@ -159,29 +183,30 @@ class Twin(Experiment):
         self._lay_network(range(every, self._steps + 1, every))
 
     def _lay_network(self, steps: range) -> None:
-        decomposition, grid = self.layout.decomposition, self.model.grid
-        self._observed = self.observed_columns()
-        columns = np.tile(self._observed, len(steps))
-        count, subdomain = len(columns), self.tiling.subdomain(columns)
-        order, key = arrange(subdomain, columns, np.repeat(steps, len(self._observed)))
-        self._network = Network(
-            subdomain=subdomain[order],
-            key=key,
-            position=grid.metric.embed(*grid.coordinates(columns[order])),
-            level=np.full(count, np.nan),
-            error=np.full(count, self.settings.observation_error),
-            error_scale=np.zeros(count),
-            group=np.zeros(count, np.int64),
+        decomposition, self._observed = self.layout.decomposition, self.observed_columns()
+        order, self._network = independent_network(
+            self.layout,
+            np.tile(self._observed, len(steps)),
+            self.settings.observation_error,
+            np.repeat(steps, len(self._observed)),
         )
         entries = self._observed[:, None] * self.model.rows
         sampler = Sampler(decomposition, self.model.rows, entries, np.ones(entries.shape))
         places = np.argsort(order).reshape(len(steps), len(self._observed))
-        operator = _OPERATORS[self.settings.observation_operator]
         self._probes = [
-            Probe(sampler, index, step=step, transform=operator)
+            Probe(sampler, index, step=step, transform=self._operator)
             for step, index in zip(steps, places, strict=True)
         ]
 
     def _require_sound(self, truth: Slab, when: str) -> None:
         if self.world.reduce(int(not (abs(truth.values) < verification.BLOWN_UP).all()), "max"):
             raise RunError(f"the truth blew up {when}. Try a shorter model.dt.")
+
+
+def _finite(what: str, function: Callable[[Floats], Floats], samples: Floats) -> Floats:
+    """A user's operator. Where it fails on sound values, the model must not get the blame."""
+    sound = np.isfinite(samples)
+    result = pointwise(what, function, samples.copy())
+    if (wrong := sound & ~np.isfinite(result)).any():
+        raise RunError(f"{what} is not finite at {samples[wrong][0]:g}. Define it for every value.")
+    return result

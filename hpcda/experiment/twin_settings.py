@@ -1,13 +1,14 @@
 """The settings of a twin experiment."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 from hpcda.schema import SettingError, setting
 
 
 @dataclass(frozen=True, kw_only=True)
 class TwinSettings:
+    """``[twin]``"""
+
     spin_up: int = setting("Steps of the truth before the experiment.", 0, at_least=0)
     steps: int = setting("Steps of the experiment; it ends at the last whole cycle.", at_least=1)
     discard: int = setting("The first steps, left out of the scores.", 0, at_least=0)
@@ -19,8 +20,9 @@ class TwinSettings:
     observe_every: int = setting("Steps between observations.", 1, at_least=1)
     observe_stride: int = setting("Grid points between observations, on each axis.", 1, at_least=1)
     observation_error: float = setting("A standard deviation.", above=0)
-    observation_operator: Literal["identity", "absolute", "square"] = setting(
-        "What is observed of a value x: x, |x| or x².", "identity"
+    observation_operator: str = setting(
+        'What is observed of a value x: identity, absolute, square or your own "module:function".',
+        "identity",
     )
 
     def __post_init__(self) -> None:
@@ -30,11 +32,15 @@ class TwinSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class TwinEnsembleSettings:
+    """``[ensemble]`` in a twin experiment"""
+
     size: int = setting("The number of members.", at_least=1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class TwinQualitySettings:
+    """``[quality]`` in a twin experiment"""
+
     outlier_threshold: float | None = setting(
         "Reject values further than this from the prior mean, in sqrt(spread² + error²).",
         None,

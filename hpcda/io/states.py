@@ -9,19 +9,22 @@ import netCDF4
 import numpy as np
 
 from hpcda.arrays import Floats
+from hpcda.grids.rectilinear import RectilinearGrid
 from hpcda.grids.slab import Layout, Slab
+from hpcda.io.ensemble.model import Ensemble
 from hpcda.io.ensemble.stream import scribe, write_distributed
 from hpcda.io.results import stamp
 
 
 class GridFile:
-    """A new netCDF file on a rectilinear grid, which rank 0 writes from every rank's box."""
+    """A new netCDF file on one grid, which rank 0 writes from every rank's box."""
 
-    def __init__(self, path: Path, layout: Layout, dataset: Any) -> None:
+    def __init__(self, path: Path, layout: Layout, dataset: Any, suffix: str = "") -> None:
         self.path, self.layout = path, layout
         #: The open file on rank 0, and None on the others.
         self.dataset = dataset
-        self.axes = _axes(layout)
+        self.axes = _axes(layout, suffix)
+        self._suffix = suffix
 
     def write(
         self, name: str, values: Floats, leading: tuple[str | None, ...], **notes: str
@@ -39,6 +42,8 @@ class GridFile:
             dimensions = [axis for axis in (*reversed(leading), *self.axes) if axis]
             variable = self.dataset.createVariable(name, "f8", dimensions, fill_value=False)
             variable.setncatts(notes)
+            if not isinstance(self.layout.grid, RectilinearGrid):
+                variable.coordinates = " ".join(_coordinates(self.layout, self._suffix))
             return variable
 
         with scribe(decomposition.world) as own:
@@ -68,6 +73,26 @@ def write_final(path: Path, slab: Slab, truth: Floats | None) -> None:
             file.write("truth", truth[..., 0], (row,), long_name="truth at the last analysis")
 
 
+def write_ensemble(path: Path, slabs: Sequence[Slab], ensemble: Ensemble) -> None:
+    """``state(member, [row,] [y,] x)`` of an ensemble from files. Collective.
+
+    Each further grid of staggered variables adds ``state_1`` and so on, with axes of its own.
+    """
+    with grid_file(path, slabs[0].layout) as first:
+        for number, slab in enumerate(slabs):
+            suffix, rows = f"_{number}" * bool(number), slab.values.shape[2]
+            file = GridFile(path, slab.layout, first.dataset, suffix)
+            with scribe(slab.layout.decomposition.world) as own:
+                if number and first.dataset is not None:
+                    own.attempt(path, _add_axes, first.dataset, slab.layout, suffix)
+            fields = [field for field in ensemble.fields if field.slab == number]
+            places = ", ".join(f"{f.name} {f.rows.start}:{f.rows.stop}" for f in fields)
+            leading = (f"row{suffix}" if rows > 1 else None, "member")
+            file.write(
+                f"state{suffix}", slab.values, leading, long_name="last analysis", rows=places
+            )
+
+
 def write_fields(
     path: Path, slabs: Sequence[Slab], fields: Mapping[tuple[str, int], Floats]
 ) -> None:
@@ -79,25 +104,42 @@ def write_fields(
                 file.write(name, values, (row,), long_name=name.replace("_", " "))
 
 
-def _axes(layout: Layout) -> tuple[str | None, str]:
+def _coordinates(layout: Layout, suffix: str) -> tuple[str, str]:
     y, x = ("latitude", "longitude") if layout.grid.metric.spherical else ("y", "x")
+    return y + suffix, x + suffix
+
+
+def _axes(layout: Layout, suffix: str) -> tuple[str | None, str]:
+    plain = isinstance(layout.grid, RectilinearGrid)
+    y, x = _coordinates(layout, suffix) if plain else (f"j{suffix}", f"i{suffix}")
     return (y if layout.grid.shape[0] > 1 else None), x
 
 
 def _create(path: Path, layout: Layout) -> Any:
     dataset = netCDF4.Dataset(path, "w")
     stamp(dataset)
-    ny, nx = layout.grid.shape
-    for axis, (name, columns) in enumerate(
-        zip(_axes(layout), (np.arange(ny) * nx, np.arange(nx)), strict=True)
-    ):
-        if name:
-            dataset.createDimension(name, len(columns))
-            variable = dataset.createVariable(name, "f8", (name,))
-            variable[:] = layout.grid.coordinates(columns)[axis]
-            if layout.grid.metric.spherical:
-                variable.standard_name = name
-                variable.units = ("degrees_north", "degrees_east")[axis]
-            else:
-                variable.long_name, variable.units = f"grid cell along {name}", "1"
+    _add_axes(dataset, layout, "")
     return dataset
+
+
+def _add_axes(dataset: Any, layout: Layout, suffix: str) -> None:
+    grid, (ny, nx) = layout.grid, layout.grid.shape
+    lengths = {name: n for name, n in zip(_axes(layout, suffix), (ny, nx), strict=True) if name}
+    for name, length in lengths.items():
+        dataset.createDimension(name, length)
+    for axis, name in enumerate(_coordinates(layout, suffix)):
+        if not isinstance(grid, RectilinearGrid):
+            dimensions, columns = tuple(lengths), np.arange(ny * nx)
+        elif name in lengths:
+            dimensions, columns = (name,), np.arange(nx) if axis else np.arange(ny) * nx
+        else:
+            continue
+        variable = dataset.createVariable(name, "f8", dimensions)
+        variable[:] = grid.coordinates(columns)[axis].reshape(variable.shape)
+        if grid.metric.spherical:
+            variable.standard_name = ("latitude", "longitude")[axis]
+            variable.units = ("degrees_north", "degrees_east")[axis]
+        elif np.array_equal(variable[:], np.arange(variable.size)):
+            variable.long_name, variable.units = f"grid cell along {name}", "1"
+        else:
+            variable.long_name = f"{name}, in the units of the members' files"

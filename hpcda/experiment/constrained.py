@@ -1,0 +1,41 @@
+"""The log transform and the bounds of an ensemble's variables, around each analysis of a run."""
+
+import dataclasses
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+from hpcda.analysis.parameters import Around
+from hpcda.analysis.protocol import Method, Outcome
+from hpcda.analysis.window import Window
+from hpcda.arrays import Floats
+from hpcda.grids.slab import Slab
+from hpcda.io.ensemble import constraints
+from hpcda.io.ensemble.model import Ensemble
+from hpcda.observations.block import Observed
+
+
+class Constrained(Around):
+    """The model always sees the variables themselves, within their bounds."""
+
+    def __init__(self, inner: Method, ensemble: Ensemble) -> None:
+        super().__init__(inner)
+        self._ensemble = ensemble
+
+    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+        fields = self._ensemble.fields
+        with ExitStack() as stack:
+
+            def forecast(own: Sequence[Slab]) -> Observed:
+                observed = window.forecast(own)
+                if not any(field.logarithmic for field in fields):
+                    return observed
+                stack.enter_context(constraints.logarithms(self._ensemble, _values(own)))
+                return dataclasses.replace(observed, probes=())  # they would sample logarithms
+
+            outcome = self.inner.assimilate(slabs, dataclasses.replace(window, forecast=forecast))
+        outcome.counts["clipped"] = sum(constraints.clip(field, _values(slabs)) for field in fields)
+        return outcome
+
+
+def _values(slabs: Sequence[Slab]) -> list[Floats]:
+    return [slab.values for slab in slabs]

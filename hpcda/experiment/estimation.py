@@ -1,0 +1,46 @@
+"""Build a cycling run's method, around which the model's parameters may be estimated."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hpcda.analysis.filters import EnsembleMethod
+from hpcda.analysis.parameters import Around, Estimating, ParameterSettings
+from hpcda.analysis.protocol import Method
+from hpcda.config.method import Choice
+from hpcda.grids.slab import Layout
+from hpcda.models.protocol import Model
+from hpcda.schema import SettingError
+
+
+def build_method(
+    choice: Choice,
+    members: int,
+    layouts: Sequence[Layout],
+    model: Model,
+    estimates: Mapping[str, ParameterSettings],
+) -> Method:
+    """Collective."""
+    if not estimates:
+        return choice.build(members, layouts, model)
+    is_filter = issubclass(choice.cls, EnsembleMethod) and not choice.cls.needs_model
+    if not is_filter or members < 2 or {"smoother", "flux"} & set(choice.sections):
+        raise SettingError(
+            "model.estimate",
+            "needs an ensemble filter, with no smoother and no fluxes. Remove it, or choose letkf.",
+        )
+    own = Layout(layouts[0].grid, layouts[0].decomposition)
+    return Estimating(choice.build(members, [*layouts, own], model), estimates)
+
+
+def estimated(method: Method) -> dict[str, Any]:
+    """The summary's record of the last analysis of each parameter."""
+    while isinstance(method, Around) and not isinstance(method, Estimating):
+        method = method.inner
+    if not isinstance(method, Estimating):
+        return {}
+    return {
+        "parameters": {
+            name: {"mean": values.mean(), "spread": values.std(ddof=1), "members": values.tolist()}
+            for name, values in method.values.items()
+        }
+    }

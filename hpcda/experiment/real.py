@@ -1,0 +1,258 @@
+"""Cycle an ensemble of netCDF files through calendar time, on real observations."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from hpcda.analysis.window import Batch
+from hpcda.arrays import Floats
+from hpcda.config.document import Config
+from hpcda.config.method import choose_method
+from hpcda.config.model import choose_estimates, choose_model
+from hpcda.errors import InputError, log
+from hpcda.experiment.constrained import Constrained
+from hpcda.experiment.domain import decompose, load_state
+from hpcda.experiment.estimation import build_method, estimated
+from hpcda.experiment.protocol import Experiment
+from hpcda.experiment.real_settings import CyclingSettings
+from hpcda.experiment.stream import ObservationStream
+from hpcda.io import states
+from hpcda.io.clock import read_date
+from hpcda.io.ensemble import constraints, memory
+from hpcda.io.ensemble.describe import describe
+from hpcda.io.ensemble.files import output_names
+from hpcda.io.ensemble.members import write_members
+from hpcda.io.ensemble.moments import moments, write_moments
+from hpcda.io.ensemble.restarts import date_members, date_result
+from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
+from hpcda.io.netcdf import opened
+from hpcda.io.results import Results, writing
+from hpcda.models.external import External
+from hpcda.observations.block import Observed
+from hpcda.parallel.world import World
+from hpcda.schema import SettingError
+
+
+class RealRun(Experiment):
+    """Building one reads the members' headers only."""
+
+    #: The output folder, where files appear during the run; None to write none.
+    folder: Path | None = None
+
+    def __init__(self, world: World, config: Config) -> None:
+        super().__init__(world, config)
+        if not config.has("model") and not config.has("cycling"):
+            raise InputError(
+                f"{config.path}: has no [model] and no [cycling], so it describes a single "
+                "analysis. Use `hpcda analyse`."
+            )
+        self._estimates = choose_estimates(config)
+        self.model = choose_model(config, self._estimates, self.inputs)
+        self.choice = choose_method(config, with_model=True)
+        self.settings = config.section("cycling", CyclingSettings)
+        self._selection = config.section("ensemble", EnsembleSettings)
+        grid = config.section("grid", GridSettings)
+        single = self.choice.cls.fewest_members == 1
+        self.ensemble = ensemble = describe(world, self._selection, grid, single)
+        self.members = ensemble.members
+        self._check_ensemble()
+        calendar = ensemble.fields[0].calendar
+        self.clock = self.settings.clock(calendar, world.on_root(lambda: self._date(calendar)))
+        self.cycles = self.clock.cycles
+        self.stream = ObservationStream(world, config, self.clock, ensemble.targets(), self.members)
+        self.notes = self.stream.notes
+        self.inputs += [*ensemble.files, *self.stream.inputs]
+        #: The subfolders that are filled during the run.
+        self.live = ["fields", *["observations"] * self.settings.keep_observations]
+        #: What a checkpoint must hold besides the slabs: an external model's restart files.
+        self.files: dict[str, Path] = {}
+        if isinstance(self.model, External):
+            self._attach(self.model)
+        else:
+            self._check_model()
+        self.tiling = self.choice.subdomains.tile(ensemble.grids[0].grid.shape)
+
+    def check(self) -> dict[str, Any]:
+        ensemble, clock = self.ensemble, self.clock
+        self._load(members=1)
+        need = memory.needed(sum(slab.values.size for slab in self.slabs), 2 * self.members)
+        span = " to ".join(clock.date(clock.end(n - 1)).isoformat() for n in (0, self.cycles))
+        return {
+            "method": self.choice.name,
+            "grid": ensemble.grids[0].summary(),
+            "variables": {field.name: ensemble.summary(field) for field in ensemble.fields},
+            "members": self.members,
+            "subdomains": self.tiling.count,
+            "cycles": f"{self.cycles}, from {span}",
+            "observations": self.stream.check(),
+            "memory_per_rank_mb": round(int(self.world.reduce(need, "max")) / 2**20, 1),
+        }
+
+    def start(self, resuming: bool = False) -> None:
+        self._load()
+        for field in self.ensemble.fields:
+            _, partly = constraints.unify_masks(field, self._values())
+            if count := int(self.world.reduce(partly, "sum")):
+                problem = "%s is missing in some members only at %d cells; they are masked in all."
+                log.warning(problem, field.name, count)
+        if isinstance(self.model, External):
+            self.model.folder = self.folder or self._temporary_folder()
+
+    def batch(self, cycle: int) -> Batch:
+        self._cycle = cycle
+        with self.world.meter.phase["read"]:
+            return self.stream.batch(cycle)
+
+    def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
+        self._priors = [moments(values) for values in self._values()] if self._is_due() else []
+        return self.stream.screen(batch, predicted)
+
+    def analysed(self, cycle: int) -> dict[str, float]:
+        with self.world.meter.phase["write"]:
+            if self._is_due():
+                self._keep("fields", self._write_fields)
+            if self.folder and self.settings.keep_observations:
+                self._keep("observations", self.stream.write)
+        self._priors = []
+        return self.stream.verify()
+
+    def write(self, results: Results) -> dict[str, Any]:
+        world, clock, model = self.world, self.clock, self.model
+        end, members = clock.end(self.cycles - 1), results.path("members")
+        ensemble = model.restarts() if isinstance(model, External) else self.ensemble
+        write_members(ensemble, self._decompositions, self._values(), members)
+        if isinstance(model, External):
+            world.on_root(lambda: shutil.rmtree(model.folder / "work", ignore_errors=True))
+        else:
+            files = [members / name for name in output_names(ensemble.files).values()]
+            date_members(world, files, end, clock.calendar)
+        path = results.path("final.nc")
+        states.write_ensemble(path, self.slabs, self.ensemble)
+        world.on_root(lambda: date_result(path, end, clock.calendar))
+        return {
+            "observations": self.stream.totals(),
+            "start": clock.date(clock.start).isoformat(),
+            "end": clock.date(end).isoformat(),
+            **estimated(self.method),
+        }
+
+    def _load(self, members: int | None = None) -> None:
+        world, ensemble, stream = self.world, self.ensemble, self.stream
+        stream.load(
+            [each.grid for each in ensemble.grids], {f.name: f.slab for f in ensemble.fields}
+        )
+        counts = -(-stream.placed.per_subdomain(world, self.tiling) // self.cycles)
+        self._decompositions = decompose(world, ensemble, self.tiling, counts, self.choice.reach)
+        self._decompositions[0].warn_if_idle()
+        state = load_state(ensemble, self._decompositions, self._selection, members)
+        self.slabs, layouts = state.slabs, [slab.layout for slab in state.slabs]
+        stream.bind(state.quantities, self.slabs)
+        self.model.bind(layouts)
+        self.method = build_method(self.choice, self.members, layouts, self.model, self._estimates)
+        if self.method.window not in (None, self.clock.steps):
+            raise SettingError(
+                "cycling.window",
+                f"has {self.clock.steps} steps, but the method's window has {self.method.window}. "
+                "Make them agree.",
+            )
+        if any(f.logarithmic or f.bounds != constraints.UNBOUNDED for f in ensemble.fields):
+            self.method = Constrained(self.method, ensemble)
+
+    def _values(self) -> list[Floats]:
+        return [slab.values for slab in self.slabs]
+
+    def _is_due(self) -> bool:
+        every = self.settings.seconds("fields_every") // self.settings.seconds("window")
+        return self.folder is not None and (self._cycle + 1) % every == 0
+
+    def _keep(self, kind: str, write: Callable[[Path], None]) -> None:
+        """Write a file that is named after the window's end, and appears only when it is whole."""
+        assert self.folder is not None
+        stamp = self.clock.date(self.clock.end(self._cycle)).strftime("%Y%m%dT%H%M%S")
+        path, partial = self.folder / kind / f"{stamp}.nc", self.folder / kind / ".partial"
+
+        def on_disk(work: Callable[..., None], *arguments: Any, **options: Any) -> None:
+            with self.world.together(), writing(path):
+                if self.world.is_root:
+                    work(*arguments, **options)
+
+        on_disk(os.makedirs, path.parent, exist_ok=True)
+        write(partial)
+        on_disk(os.replace, partial, path)
+
+    def _write_fields(self, path: Path) -> None:
+        given = (self.ensemble, self._decompositions, self._priors, self._values())
+        write_moments(*given, self._selection, path, {})
+        end = self.clock.end(self._cycle)
+        self.world.on_root(lambda: date_result(path, end, self.clock.calendar))
+
+    def _date(self, calendar: str) -> float | None:
+        with opened(self.ensemble.files[0]) as dataset:
+            return read_date(dataset, calendar)
+
+    def _temporary_folder(self) -> Path:
+        """For an external model in a run that keeps no results."""
+        folder = Path(self.world.on_root(lambda: tempfile.mkdtemp(prefix=".hpcda-", dir=".")))
+        if self.world.is_root:
+            weakref.finalize(self, shutil.rmtree, folder.absolute(), ignore_errors=True)
+        return folder
+
+    def _check_ensemble(self) -> None:
+        first, cls = self.ensemble.files[0], self.choice.cls
+        if self.members < cls.fewest_members:
+            raise InputError(
+                f"{first}: the ensemble has {self.members} members, and {self.choice.name} needs "
+                f"{cls.fewest_members}. Add members, or choose another analysis.method."
+            )
+        for field in self.ensemble.fields:
+            if field.times is not None:
+                raise InputError(
+                    f"{first}: {field.name} has {len(field.times)} times, but a run starts from "
+                    f"one. Take it with ensemble.select = {{ {field.view.spans[1].dimension} = 0 }}."
+                )
+        if self._selection.log_transform and cls.needs_model:
+            problem = f"cannot go with {self.choice.name}, which runs the model in its analysis."
+            raise SettingError("ensemble.log_transform", f"{problem} Remove it.")
+
+    def _attach(self, model: External) -> None:
+        if self.choice.cls.needs_model:
+            raise SettingError(
+                "analysis.method",
+                f"is {self.choice.name!r}, which runs a window more than once; an external model "
+                "only goes forward. Choose a filter, such as letkf.",
+            )
+        with self.world.together():
+            model.attach(self.ensemble, self.clock, self._estimates)
+        self.files = model.files
+        self.inputs += model.sources
+        self.live += ["logs", "work"]
+
+    def _check_model(self) -> None:
+        ensemble, model = self.ensemble, self.model
+        first, grid = ensemble.files[0], ensemble.grids[0].grid
+        if self.settings.step is None:
+            problem = 'is missing. Give the time that one model step covers, such as "1h".'
+            raise SettingError("cycling.step", problem)
+        if len(ensemble.grids) > 1:
+            raise InputError(
+                f"{first}: the variables are staggered, but this model has one grid. Use an "
+                "external model, or leave some out of ensemble.variables."
+            )
+        if (grid.shape, ensemble.rows(0)) != (model.grid.shape, model.rows):
+            raise InputError(
+                "{}: has {} x {} points with {} values at each, but the model has {} x {} with {}. "
+                "Change [model], or ensemble.variables and ensemble.select.".format(
+                    first, *grid.shape, ensemble.rows(0), *model.grid.shape, model.rows
+                )
+            )
+        closed = zip("yx", model.grid.metric.periods, grid.metric.periods, strict=True)
+        for axis, in_model, in_files in closed:
+            if in_model and not in_files and not grid.metric.spherical:
+                log.warning(
+                    f"the model is periodic along {axis}, but the analysis is not. To carry "
+                    f'increments across the seam, add "{axis}" to grid.periodic.'
+                )

@@ -1,0 +1,251 @@
+"""Observation files as a supply of windows: each observation is used once, in its own."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.analysis.window import Batch
+from hpcda.arrays import Floats, Ints
+from hpcda.config.document import Config
+from hpcda.errors import InputError, log
+from hpcda.experiment.formulas import Formula, FormulaSettings, rows_of
+from hpcda.grids.protocol import Grid
+from hpcda.grids.slab import Slab
+from hpcda.io.clock import Clock
+from hpcda.io.observations.load import load_observations
+from hpcda.io.observations.settings import input_files
+from hpcda.io.observations.write import write_observations
+from hpcda.observations.assembly import screened
+from hpcda.observations.block import Network, Observed, arrange
+from hpcda.observations.operators import Quantity, build_probes, localization_levels
+from hpcda.observations.placement import is_live, place
+from hpcda.observations.quality import QualitySettings
+from hpcda.observations.sampler import Probe
+from hpcda.observations.table import Status, Target
+from hpcda.parallel.world import World
+from hpcda.schema import SettingError
+
+_GAPS_SHOWN = 3
+
+
+class ObservationStream:
+    """Call :meth:`load`, :meth:`bind`, then :meth:`batch` and :meth:`screen` in each cycle.
+
+    All files are read first, so that a bad one stops the run before it has cost anything. Every
+    method is collective.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        config: Config,
+        clock: Clock,
+        targets: Mapping[str, Target],
+        members: int,
+    ) -> None:
+        self.world, self.clock, self._members, self._seed = world, clock, members, config.seed
+        self.quality = config.section("quality", QualitySettings)
+        self._targets = dict(targets)
+        self._formulas: dict[str, Formula] = {}
+        self.inputs: list[Path] = []
+        tables = config.tables("observations", FormulaSettings)
+        if not tables:
+            raise InputError(f"{config.path}: has no [[observations]] table. Add one.")
+        self.sources = [self._source(config, *each) for each in enumerate(tables)]
+        self.inputs += world.on_root(lambda: input_files(self.sources))
+        #: What a checkpoint must hold: the rows of the windows so far, by status.
+        self.notes: dict[str, Floats] = {"observation_status": np.zeros(len(Status))}
+
+    def load(self, grids: Sequence[Grid], slabs: Mapping[str, int]) -> None:
+        """Read and place all rows, and keep those in a window. ``slabs`` is by variable."""
+        world, clock = self.world, self.clock
+        table, self.catalogue = load_observations(
+            world, self.sources, self._targets, self._members, self._seed
+        )
+        aliases = {name: slabs[formula.anchor] for name, formula in self._formulas.items()}
+        placed = place(table, self.catalogue, grids, {**slabs, **aliases})
+        cycle, undated = clock.cycle(table.time), np.isnan(table.time)
+        live = is_live(table)
+        table.status[live & (cycle < 0)] = Status.OUTSIDE_WINDOW
+        table.status[live & undated] = Status.MISSING_POSITION
+        self._require_times(table.source, undated)
+        self._outside = self._by_status(table.status[cycle < 0])
+        self.placed = rows_of(placed, np.flatnonzero(cycle >= 0))
+        self._number_and_count(cycle[cycle >= 0])
+
+    def bind(self, quantities: Mapping[str, Quantity], slabs: Sequence[Slab]) -> None:
+        """Send the rows to their subdomains. Only the slabs' layouts and shapes matter."""
+        self._quantities, self._slabs = dict(quantities), slabs
+        aliases = {name: quantities[formula.anchor] for name, formula in self._formulas.items()}
+        self._located = {**quantities, **aliases}
+        self.placed = self.placed.routed(slabs[0].layout.decomposition)
+        cycle = self.clock.cycle(self.placed.table.time)
+        self._order = np.lexsort((self.placed.table.index, cycle))
+        self._bounds = np.searchsorted(cycle[self._order], np.arange(self.clock.cycles + 1))
+
+    def batch(self, cycle: int) -> Batch:
+        """A window's rows before screening, each to be sampled at its nearest step."""
+        if (seen := int(self.notes["observation_status"].sum())) != self._counts[:cycle].sum():
+            raise InputError(
+                f"the windows before the checkpoint held {seen} observations, and now hold "
+                f"{self._counts[:cycle].sum()}. Restore the files, or start again with --overwrite."
+            )
+        self._window = rows_of(self.placed, self._order[slice(*self._bounds[cycle : cycle + 2])])
+        placed, table, layout = self._window, self._window.table, self._slabs[0].layout
+        self._probes = self._sample(self.clock.nearest_step(cycle, table.time))
+        rows = np.flatnonzero(is_live(table))
+        subdomain = placed.subdomain(layout.decomposition.tiling)
+        order, key = arrange(subdomain[rows], placed.column[rows], table.index[rows])
+        self._rows = rows = rows[order]
+        network = Network(
+            subdomain=subdomain[rows],
+            key=key,
+            position=layout.grid.metric.embed(placed.y[rows], placed.x[rows]),
+            level=localization_levels(table, self.catalogue, self._located)[rows],
+            error=table.error[rows],
+            error_scale=np.array(self._scales())[self._tables(table.kind[rows])],
+            group=table.kind[rows],
+        )
+        in_batch = np.full(len(table), -1)
+        in_batch[rows] = np.arange(len(rows))
+        probes = [dataclasses.replace(p, index=in_batch[p.index]) for p in self._probes]
+        steps = self.clock.steps
+        return Batch(cycle * steps, steps, network, table.value[rows], probes)
+
+    def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
+        """The last batch after quality control, and how many rows of its window are here."""
+        table = self._window.table
+        along_table = np.full((len(table), predicted.shape[1]), np.nan)
+        along_table[self._rows] = predicted
+        table.status[is_live(table) & ~np.isfinite(along_table).all(axis=1)] = Status.MASKED
+        self._block = screened(
+            *(self._window, self.catalogue, self._located, self._slabs[0].layout),
+            *(self._probes, along_table, self.quality, self._scales()),
+        )
+        self.notes["observation_status"] = self.notes["observation_status"] + self._by_status(
+            table.status
+        )
+        return self._block.observed, len(table)
+
+    def verify(self) -> dict[str, float]:
+        """The RMS of withheld values less the forecast mean, in the window last screened."""
+        if not any(source.withheld for source in self.sources):
+            return {}
+        table = self._block.table
+        misses = (table.value - self._block.prior_mean)[table.status == Status.WITHHELD]
+        count, squares = self.world.sum(np.stack([np.ones_like(misses), misses**2], axis=1))
+        return {"rmse_withheld": math.sqrt(squares / count) if count else math.nan}
+
+    def write(self, path: Path) -> None:
+        """The rows of the window last screened, with their status and the forecast of them."""
+        block = self._block
+        fields = {"prior_mean": block.prior_mean, "prior_spread": block.prior_spread}
+        write_observations(self.world, path, block.table, self.catalogue, fields)
+
+    def totals(self) -> dict[str, Any]:
+        """The summary's counts, with the rows outside every window."""
+        return _named(self.notes["observation_status"].astype(np.int64) + self._outside)
+
+    def check(self) -> dict[str, Any]:
+        """The same counts before any cycle, so without the checks against a forecast."""
+        return _named(self._by_status(self.placed.table.status) + self._outside)
+
+    def _source(self, config: Config, number: int, source: FormulaSettings) -> FormulaSettings:
+        """A table as the readers are to see it."""
+        if source.predicted:
+            problem = "cannot be used in a cycling run, whose forecasts no file can know."
+            raise SettingError("observations.predicted", f"{problem} Remove it, or use `operator`.")
+        absent = self.world.on_root(lambda: [p for p in source.file if not _matches(source, p)])
+        if absent and len(absent) < len(source.file):
+            more = f", nor {len(absent) - 1} more of those listed" * (len(absent) > 1)
+            log.warning(f"no observation file matches {absent[0]}{more}; the run goes on.")
+            present = tuple(path for path in source.file if path not in absent)
+            source = dataclasses.replace(source, file=present)
+        if not source.operator:
+            return source
+        variables = [name for name in self._targets if name not in self._formulas]
+        formula = Formula(source, config.folder, variables)
+        # As an absolute path, so that the resolved settings run from any folder.
+        config.resolved()["observations"][number]["operator"] = formula.plugin.spec
+        self.inputs += formula.plugin.files
+        self._formulas[formula.name] = formula
+        self._targets[formula.name] = dataclasses.replace(self._targets[formula.anchor], units=None)
+        return dataclasses.replace(source, variable=formula.name)
+
+    def _sample(self, step: Ints) -> list[Probe]:
+        """Probes that index the window's table, for every step at which any rank has rows."""
+        table, probes = self._window.table, []
+        live = is_live(table)
+        due = self.world.reduce(np.bincount(step[live], minlength=self.clock.steps + 1), "sum")
+        for when in np.flatnonzero(due).tolist():
+            rows = np.flatnonzero(live & (step == when))
+            part = rows_of(self._window, rows)
+            given = (part, self.catalogue, self._quantities, self._slabs)
+            found = [*build_probes(*given), *(f.probe(*given) for f in self._formulas.values())]
+            probes += [dataclasses.replace(p, index=rows[p.index], step=when) for p in found if p]
+            table.status[rows] = part.table.status
+        return probes
+
+    def _require_times(self, source: Ints, undated: Any) -> None:
+        files = self.catalogue.files
+        counts = [np.bincount(rows, minlength=len(files)) for rows in (source, source[undated])]
+        for file, (rows, lacking) in zip(files, self.world.reduce(counts, "sum").T, strict=True):
+            if rows and lacking == rows:
+                raise InputError(
+                    f"{file}: no row has a time, so none can be given to a window. Add a column "
+                    "`time`, or set columns.time and time_format."
+                )
+
+    def _number_and_count(self, cycle: Ints) -> None:
+        """Number the rows of each window in input order, and report windows that have none."""
+        world, table, cycles = self.world, self.placed.table, self.clock.cycles
+        counts = np.bincount(cycle, minlength=cycles)
+        before = sum(world.collect(counts)[: world.rank], np.zeros(cycles, np.int64))
+        order = np.argsort(cycle, kind="stable")
+        table.index[order] = (
+            np.arange(len(cycle)) + (before + counts - counts.cumsum())[cycle[order]]
+        )
+        cells = self._tables(table.kind) * cycles + cycle
+        by_table = world.reduce(np.bincount(cells, minlength=len(self.sources) * cycles), "sum")
+        self._counts = by_table.reshape(-1, cycles).sum(axis=0)
+        for number, each in enumerate(by_table.reshape(-1, cycles)):
+            if not each.all():
+                log.warning(
+                    f"[[observations]] table {number + 1} has nothing in {(each == 0).sum()} of "
+                    f"{cycles} windows: {_gaps(self.clock, each)}."
+                )
+
+    def _tables(self, kinds: Ints) -> Ints:
+        return np.array([kind.table for kind in self.catalogue.kinds], np.int64)[kinds]
+
+    def _scales(self) -> list[float]:
+        return [source.error_length_scale or 0.0 for source in self.sources]
+
+    def _by_status(self, status: Ints) -> Ints:
+        return self.world.reduce(np.bincount(status, minlength=len(Status)), "sum")
+
+
+def _matches(source: FormulaSettings, path: Path) -> bool:
+    try:
+        return bool(dataclasses.replace(source, file=(path,)).paths())
+    except InputError:
+        return False
+
+
+def _gaps(clock: Clock, counts: Ints) -> str:
+    edges = np.flatnonzero(np.diff(counts == 0, prepend=False, append=False)).reshape(-1, 2)
+    spans = [
+        " to ".join(clock.date(clock.end(edge - 1)).isoformat() for edge in pair)
+        for pair in edges[:_GAPS_SHOWN].tolist()
+    ]
+    return ", ".join(spans) + f" and {len(edges) - len(spans)} more" * (len(edges) > len(spans))
+
+
+def _named(counts: Ints) -> dict[str, Any]:
+    read, used = int(counts.sum()), int(counts[Status.USED])
+    status = {s.name.lower(): int(counts[s]) for s in Status if s != Status.USED and counts[s]}
+    return {"read": read, "used": used, "rejected": read - used, "status": status}
