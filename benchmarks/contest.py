@@ -4,12 +4,13 @@ from searching import figure, options, row, tune
 
 from hpcda.parallel.launch import start
 
-#: Members, steps between observations, what is observed, its error, and the factor's range.
+#: Members, steps between observations, what is observed and its error; then the factor's range,
+#: the scored cycles of a run, and the seeds of the fitness.
 SETUPS = {
-    "absolute": (40, 6, "absolute", 1.0, [1.1, 1.8]),
-    "square": (40, 6, "square", 4.0, [1.1, 1.8]),
-    "every-6": (40, 6, "identity", 1.0, [1.1, 1.8]),
-    "paper": (20, 1, "identity", 1.0, [1.02, 1.22]),
+    "absolute": (40, 6, "absolute", 1.0, [1.1, 1.8], 200, 2),
+    "square": (40, 4, "square", 4.0, [1.1, 1.6], 120, 1),
+    "every-6": (40, 6, "identity", 1.0, [1.1, 1.6], 120, 1),
+    "paper": (20, 1, "identity", 1.0, [1.02, 1.22], 300, 1),
 }
 #: Each method's own settings and parameters.
 METHODS = {
@@ -24,30 +25,28 @@ METHODS = {
 
 if __name__ == "__main__":
     parser = options(__doc__, "contest")
-    parser.add_argument("--cycles", type=int, default=220, help="scored cycles of a run")
-    parser.add_argument("--seeds", type=int, default=2, help="seeds of the fitness")
-    parser.add_argument("--population", type=int, default=5, help="for each parameter")
-    parser.add_argument("--generations", type=int, default=3)
+    parser.add_argument(
+        "--effort", type=int, default=1, help="multiplies the cycles, seeds and generations"
+    )
     arguments, world = parser.parse_args(), start()
     row(world, ["Set-up", "Method", "Error", "Range of the seeds", "Candidates", "Best"], head=True)
-    for setup, (members, every, operator, error, factors) in SETUPS.items():
+    for setup, (members, every, operator, error, factors, cycles, seeds) in SETUPS.items():
         for method, own in METHODS.items():
             parameters = 2 + sum(key.startswith("tune.") for key in own)
             changes = {
                 "analysis.method": method,
                 "ensemble.size": members,
                 "subdomains.observations": "overlapping",
-                "twin.steps": (arguments.cycles + 30) * every,
+                "twin.steps": (arguments.effort * cycles + 30) * every,
                 "twin.discard": 30 * every,
                 "twin.observe_every": every,
                 "twin.observation_operator": operator,
                 "twin.observation_error": error,
                 "tune.parameters.inflation.multiplicative": factors,
                 "tune.parameters.localization.length_scale": [1.5, 8.0, "log"],
-                "tune.population": arguments.population * parameters,
-                "tune.generations": arguments.generations,
-                "tune.seeds": arguments.seeds,
-                "tune.fresh_seeds": 9,
+                "tune.population": 5 * parameters,
+                "tune.generations": 3 * arguments.effort,
+                "tune.seeds": seeds * arguments.effort,
                 "tune.points": 21,
                 **own,
             }

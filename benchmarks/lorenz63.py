@@ -13,9 +13,9 @@ FRESH = 12
 #: Each scheme's ranges, and the paper's best error and setting.
 SCHEMES = {
     "Multiplicative": ({"multiplicative": [1.0, 1.3]}, "0.288 at 1.018"),
-    "Additive": ({"additive": [0.02, 0.22]}, "0.295 at 0.018"),
-    "Relaxation": ({"relax_perturbations": [0.1, 0.6]}, "0.247 at 0.1"),
-    "Blend": ({"multiplicative": [1.02, 1.08], "additive": [0.005, 0.095]}, "0.279 at 1.019, 0.1"),
+    "Additive": ({"additive": [0.05, 0.3]}, "0.295 at 0.018"),
+    "Relaxation": ({"relax_perturbations": [0.2, 0.7]}, "0.247 at 0.1"),
+    "Blend": ({"multiplicative": [1.02, 1.06], "additive": [0.01, 0.09]}, "0.279 at 1.019, 0.1"),
 }
 
 
@@ -47,7 +47,7 @@ if __name__ == "__main__":
         changes = {"inflation.multiplicative": None, "tune.fresh_seeds": FRESH}
         changes |= {f"tune.parameters.inflation.{key}": ends for key, ends in ranges.items()}
         if scheme != "Multiplicative":  # that one has the paper's genetic search
-            changes |= {"tune.search": "grid", "tune.points": 9 if len(ranges) == 1 else 4}
+            changes |= {"tune.search": "grid", "tune.points": 6 if len(ranges) == 1 else 3}
         found = tune(world, "lorenz63", changes, arguments.output / scheme.lower())
         best = ", ".join(f"{value:g}" for value in found["best"].values())
         errors = [score or math.inf for score in found["fresh"]["scores"]]

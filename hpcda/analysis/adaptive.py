@@ -1,6 +1,7 @@
 """A factor on the anomalies that each site estimates from the innovations around it.
 
-Like Miyoshi's (2011) scheme it is a scalar Kalman filter at each site, here on ℓ = ln factor².
+It is a scalar Kalman filter at each site, on ℓ = ln factor².
+
 An observation with innovation d, error σ and inflated spread s expects d² = σ² + s². With
 χ = d² / (σ² + s²) and f = s² / (σ² + s²), its likelihood is to first order that of a measurement
 ℓ + (χ − 1) / f of precision f² / 2, where ℓ is that of the observation's own site. The taper

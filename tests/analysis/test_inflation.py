@@ -8,10 +8,11 @@ from hpcda.analysis.inflation import InflationSettings
 from hpcda.analysis.rotation import Rotation
 from hpcda.config.method import sections_of
 from hpcda.errors import InputError
+from hpcda.examples import examples
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import PER_COLUMN
-from tests.support.cases import scores
-from tests.support.commands import on_ranks
+from tests.support.cases import contents, scores
+from tests.support.commands import hpcda, on_ranks
 from tests.support.problems import Problem
 
 LAYERED = {"rows": 5, "levels": "values", "taper": {"radius": 4.0, "vertical_radius": 1.5}}
@@ -226,3 +227,13 @@ def test_same_bits_on_any_ranks(world):
         for (box, values, figures), (_, whole, expected) in zip(found, alone, strict=True):
             np.testing.assert_array_equal(values, whole[box.slices])
             np.testing.assert_equal(figures, expected)
+
+
+def test_a_resumed_run_keeps_its_estimates(tmp_path):
+    text = examples()["lorenz96"] + "adaptive = true\nestimate_observation_error = true\n"
+    (tmp_path / "case.toml").write_text(text + "[checkpoint]\nevery = 5\n")
+    for folder, steps in (("whole", 10), ("parts", 5), ("parts", 10)):
+        changes = [f"--set=twin.{each}" for each in (f"steps={steps}", "discard=0", "spin_up=50")]
+        hpcda("run", "case.toml", "--output", folder, "--resume", *changes, cwd=tmp_path)
+    for name in ("final.nc", "history.nc", "diagnostics.nc"):
+        assert contents(tmp_path / "parts" / name) == contents(tmp_path / "whole" / name)

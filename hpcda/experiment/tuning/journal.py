@@ -27,7 +27,7 @@ class Journal:
     def __init__(self, results: Results, config: Config, inputs: Iterable[Path]) -> None:
         self._world, self.path = results.world, results.folder / _FOLDER / "runs.jsonl"
         self.trials: dict[Key, Trial] = {}
-        record = {
+        record: dict[str, Any] = {
             "version": _VERSION,
             "settings": config.resolved(),
             "folder": os.path.realpath(config.folder),

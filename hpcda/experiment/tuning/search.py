@@ -47,15 +47,20 @@ class Search:
         #: What the search has read, with every parameter at the low end of its range.
         self.config = config.changed({each.key: each.low for each in self.parameters})
         take_settings(self.config)
-        subject = prepare(world, self.config)
+        self._subject = prepare(world, self.config)
         self.config.finish("tune")
-        self.inputs: list[Path] = subject.inputs
+        self.inputs: list[Path] = self._subject.inputs
         self._check_ranges()
         count = self.settings.seeds
         seeds = [(config.seed + n) % 2**32 for n in range(count + self.settings.fresh_seeds)]
         self.seeds, self.fresh_seeds = seeds[:count], seeds[count:]
         #: The generation in which each candidate came up.
         self._born: dict[Candidate, int] = {}
+
+    def check(self) -> dict[str, Any]:
+        """Facts for ``hpcda check`` to print: those of one run, and the ranges."""
+        ranges = {each.key: f"{each.low:g} to {each.high:g}" for each in self.parameters}
+        return {**self._subject.check(), "search": self.kind, "parameters": ranges}
 
     def run(self, results: Results, watcher: Watcher) -> dict[str, Any]:
         """Search, and write best.toml and the two tables. Returns the summary."""
@@ -64,8 +69,7 @@ class Search:
         with closing(self.world.alone()) as alone:
 
             def work(key: Key) -> Trial:
-                scratch = results.path(f".candidate-{self.world.rank}")
-                return run_trial(alone, self._configured(*key), self.settings, scratch)
+                return run_trial(alone, self._configured(*key), self.settings)
 
             self._farm, self._watcher = Farm(self.world, journal, work), watcher
             rows, converged = self._search()

@@ -1,10 +1,9 @@
 """One run of one candidate with one seed, on one rank."""
 
 import math
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
+from functools import partial
 from typing import Any, NamedTuple
 
 from hpcda.config.document import Config
@@ -42,17 +41,16 @@ def prepare(world: World, config: Config) -> Any:
     return Offline(world, config)
 
 
-def run_trial(world: World, config: Config, settings: TuneSettings, scratch: Path) -> Trial:
+def run_trial(world: World, config: Config, settings: TuneSettings) -> Trial:
     """Bad settings raise; any other failure of the run is a bad score."""
     cycling = None
     with unheard():
         try:
             subject = prepare(world, config)
             if isinstance(subject, Run):
-                subject.experiment.folder = scratch
                 subject.experiment.start()
                 cycling = Cycling(subject.experiment)
-                cycling.run([lambda _: _watch(_, settings.divergence)])
+                cycling.run([partial(_watch, limit=settings.divergence)])
                 figures = cycling.scores.summary()
             else:
                 figures = {WITHHELD: subject.withheld_error()}
@@ -60,8 +58,6 @@ def run_trial(world: World, config: Config, settings: TuneSettings, scratch: Pat
             raise
         except RunError as error:
             return Trial(math.inf, cycling.done if cycling else 0, str(error))
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
     name = _score_name(figures, settings.score)
     return Trial(figures[name], cycling.done if cycling else 1, name)
 
