@@ -6,6 +6,7 @@ from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.smoother import FluxSmoother, LagSmoother, SmootherSettings, around
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
+from hpcda.models.protocol import Model
 from hpcda.schema import SettingError
 
 _FILTERS = "Choose an ensemble filter: pi, enkf, letkf or mixture."
@@ -27,10 +28,10 @@ def with_smoother(config: Config, choice: Choice) -> Choice:
     return dataclasses.replace(choice, cls=around(LagSmoother, choice.cls), sections=sections)
 
 
-def for_fluxes(choice: Choice, lag: int, **sections: object) -> Choice:
+def for_fluxes(choice: Choice, model: Model, lag: int, **sections: object) -> Choice:
     """The method that estimates fluxes, which finds ``sections`` in its setup."""
     cls = choice.cls
-    if getattr(cls, "fits_fluxes", False):
+    if getattr(cls, "fits_fluxes", False) and model.offers("adjoint"):
         if lag > 1:
             raise SettingError("flux.lag", f"must be 1 with method {choice.name!r}.")
     elif _is_filter(choice):
@@ -39,7 +40,7 @@ def for_fluxes(choice: Choice, lag: int, **sections: object) -> Choice:
             if getattr(choice.sections[section], key, False):
                 raise SettingError(f"{section}.{key}", "cannot go with [flux]. Remove it.")
     else:
-        problem = f"is {choice.name!r}, which cannot estimate fluxes. {_FILTERS}"
+        problem = f"is {choice.name!r}, which cannot estimate these fluxes. {_FILTERS}"
         raise SettingError("analysis.method", problem)
     return dataclasses.replace(choice, cls=cls, sections={**choice.sections, **sections})
 

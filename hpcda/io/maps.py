@@ -34,9 +34,9 @@ class MapSettings:
 
 
 class Map:
-    """Building one reads the coordinates. ``along`` is the role or name of the records' axis."""
+    """Building one reads the coordinates."""
 
-    def __init__(self, settings: MapSettings, along: str = "time") -> None:
+    def __init__(self, settings: MapSettings) -> None:
         self.settings, self.path = settings, settings.file
         require_whole(self.path)
         with opened(self.path) as dataset:
@@ -51,8 +51,8 @@ class Map:
             free = set(self._sizes) - set(settings.select)
             axes = {role(v): v for v in numeric.values() if v.ndim == 1 and v.dimensions[0] in free}
             self._read_grid(axes)
-            clock = axes.get("time") if along == "time" else None
-            self._along = along if clock is None else clock.dimensions[0]
+            clock = axes.get("time")
+            self._along = "" if clock is None else clock.dimensions[0]
             self._check_dimensions()
             self.records: int = self._sizes.get(self._along, 1)
             #: Seconds since 1970 of each record, ascending; None for a field with no time.

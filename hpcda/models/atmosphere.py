@@ -44,6 +44,15 @@ class AtmosphereSettings:
         check_box("region", self.region)
 
 
+@dataclass(frozen=True, kw_only=True)
+class LayerSettings(AtmosphereSettings):
+    layer_pressure: float = setting(
+        "The weight of the layer in hPa; 1000 mixes a flux through the whole column.",
+        1000.0,
+        above=0,
+    )
+
+
 def check_box(key: str, box: tuple[float, ...]) -> None:
     """Refuse what is not [south, north, west, east]."""
     if len(box) != 4 or not -90 <= box[0] < box[1] <= 90 or not np.isfinite(box).all():
@@ -56,11 +65,8 @@ class Atmosphere(Model):
     A subclass gives ``advance``, and :attr:`background` or ``initial_state``.
     """
 
-    Settings: type = AtmosphereSettings  # type: ignore[misc]
     #: The mole fraction at the start.
     background = 0.0
-    #: The weight of the air that takes up a surface flux, in hPa.
-    layer_pressure = 1000.0
 
     def __init__(self, settings: AtmosphereSettings) -> None:
         super().__init__(settings)
@@ -79,8 +85,8 @@ class Atmosphere(Model):
 
     @property
     def gain(self) -> float:
-        """The mole fraction that 1 kg m⁻² s⁻¹ adds in a step, in the model's units."""
-        air = 100 * self.layer_pressure / _GRAVITY / (_AIR / 1000)  # mol m⁻²
+        """The mole fraction that 1 kg m⁻² s⁻¹ adds to the layer in a step, in its units."""
+        air = 100 * self.settings.layer_pressure / _GRAVITY / (_AIR / 1000)  # mol m⁻²
         return self.parts * self.dt / self.molar_mass / air
 
     def time(self, step: float) -> float:

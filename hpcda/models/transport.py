@@ -15,7 +15,7 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io.maps import Map, MapSettings
-from hpcda.models.atmosphere import Atmosphere, AtmosphereSettings
+from hpcda.models.atmosphere import Atmosphere, LayerSettings
 from hpcda.models.sweeps import Advector, Diffuser
 from hpcda.models.winds import YEAR, Timeline, flows, stream_function
 from hpcda.parallel.gather import by_column
@@ -29,7 +29,7 @@ _KEPT = 64
 
 
 @dataclass(frozen=True, kw_only=True)
-class TransportSettings(AtmosphereSettings):
+class TransportSettings(LayerSettings):
     """``[model]`` with ``name = "transport"``"""
 
     u: MapSettings = setting('The eastward wind, as { file = "u.nc", variable = "u" }.')
@@ -38,11 +38,6 @@ class TransportSettings(AtmosphereSettings):
     background: float | MapSettings = setting(
         "The mole fraction at the start, and of air that flows in: a number, or a field.",
         at_least=0,
-    )
-    layer_pressure: float = setting(
-        "The weight of the layer in hPa; 1000 mixes a flux through the whole column.",
-        1000.0,
-        above=0,
     )
     diffusivity: float = setting(
         "Mixing by the eddies that the winds leave out, in m²/s.", 0.0, at_least=0, at_most=1e8
@@ -55,7 +50,6 @@ class Transport(Atmosphere):
 
     def __init__(self, settings: TransportSettings) -> None:
         super().__init__(settings)
-        self.layer_pressure = settings.layer_pressure
         self._closed = self.cells.periodic and np.ptp(self.cells.latitudes) == 180
         self._winds = [Map(settings.u), Map(settings.v)]
         self._speeds = [wind.factor(("m s-1", 1.0)) for wind in self._winds]

@@ -10,7 +10,13 @@ from hpcda.schema import SettingError
 
 def choose(world: World, config: Config) -> Experiment:
     """The kind of inversion that the model and the observations call for."""
-    on_sphere = choose_model(config).grid.metric.spherical
+    if "estimate" in config.raw("model"):
+        raise SettingError("model.estimate", "cannot go with [flux]. Keep one.")
+    model = choose_model(config)
+    if not hasattr(model, "grid"):
+        problem = "names a model that takes no fluxes. Choose external-transport or footprints."
+        raise SettingError("model.name", problem)
+    on_sphere = model.grid.metric.spherical
     if config.has("twin"):
         name = "stations:StationTwin" if on_sphere else "twin:SourceTwin"
     elif on_sphere:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from hpcda.arrays import Floats
+from hpcda.arrays import Floats, Ints
 from hpcda.errors import suggest
 from hpcda.experiment.flux.settings import ALL, InversionSettings
 from hpcda.grids.cells import Cells, box_cell
@@ -22,7 +22,7 @@ class Regions:
     def __init__(self, settings: InversionSettings, cells: Cells) -> None:
         self._cells = cells
         #: By name: the global columns that a region touches, and its area in each.
-        self._areas: dict[str, tuple[np.ndarray, Floats]] = {}
+        self._areas: dict[str, tuple[Ints, Floats]] = {}
         for name, areas in _areas(settings, cells):
             if name in self._areas:
                 raise SettingError("flux.regions", f"has the name {name!r} twice. Rename one.")
@@ -33,7 +33,7 @@ class Regions:
         self.names = list(self._areas)
 
     def totals(self, layout: Layout, fluxes: Floats) -> Floats:
-        """Tg a year (regions, categories, n) from kg m⁻² s⁻¹ (ny, nx, categories, n). Collective."""
+        """Tg/yr (regions, categories, n) from kg m⁻² s⁻¹ (ny, nx, categories, n). Collective."""
         decomposition, (ny, nx, categories, count) = layout.decomposition, fluxes.shape
         flat, terms = fluxes.reshape(ny * nx, categories * count), []
         for columns, areas in self._areas.values():

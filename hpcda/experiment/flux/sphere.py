@@ -14,7 +14,6 @@ from hpcda.io.results import Results
 from hpcda.models.atmosphere import Atmosphere
 from hpcda.models.protocol import Model
 from hpcda.models.sourced import Sourced
-from hpcda.schema import SettingError
 
 
 class SphereInversion(Inversion):
@@ -25,9 +24,7 @@ class SphereInversion(Inversion):
 
     def take_inventories(self, air: Model, windows: int, spin_up: int = 0) -> None:
         """Give the model its sources, and check that all files serve the whole run."""
-        if not isinstance(air, Atmosphere):
-            problem = "cannot take fluxes in physical units. Choose transport or footprints."
-            raise SettingError("model.name", problem)
+        assert isinstance(air, Atmosphere)  # as all models on the sphere are
         flux, self.air = self.flux, air
         self.inventories = [Inventory(each, air, flux.window, flux.lag) for each in flux.inventory]
         self.model = Sourced(air, self.inventories, flux.window, air.gain)

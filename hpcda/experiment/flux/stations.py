@@ -8,6 +8,8 @@ from hpcda.experiment.flux.settings import InversionSettings, StationTwinSetting
 from hpcda.experiment.flux.sphere import SphereInversion
 from hpcda.experiment.flux.twin import FluxTwin
 from hpcda.grids.cells import Cells
+from hpcda.models.footprints import Footprints
+from hpcda.schema import SettingError
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -17,6 +19,8 @@ class StationTwin(SphereInversion, FluxTwin):
     settings: StationTwinSettings
 
     def take_fluxes(self, config: Config) -> None:
+        if isinstance(self.model, Footprints):
+            raise SettingError("[twin]", "cannot go with footprints, which need real observations.")
         self.flux, settings = config.section("flux", InversionSettings), self.settings
         self.take_inventories(self.model, settings.steps // self.flux.window, settings.spin_up)
         self._factors = self.regions.factors(settings.source.factors)

@@ -28,11 +28,11 @@ class FluxTwin(Inversion, Twin):
     """The truth is a run of the same model, whose unknowns are set at every step."""
 
     def __init__(self, world: World, config: Config) -> None:
-        if "estimate" in config.raw("model"):
-            raise SettingError("model.estimate", "cannot go with [flux]. Keep one.")
         super().__init__(world, config)
         self.take_fluxes(config)
-        self.choice = for_fluxes(self.choice, self.flux.lag, flux=self.flux, twin=self.settings)
+        self.choice = for_fluxes(
+            self.choice, self.model, self.flux.lag, flux=self.flux, twin=self.settings
+        )
         self.require_room(config, self.settings.steps // self.flux.window)
 
     def take_fluxes(self, config: Config) -> None:
