@@ -97,8 +97,9 @@ def _prepared(
     )
     if rows.ndim != 2 or target.ndim not in (1, 2) or not 2 <= target.shape[-1] == rows.shape[1]:
         raise InputError(
-            f"quantity has shape {target.shape} and predicted {rows.shape}. They must be (members,) "
-            "or (quantities, members), and (observations, members), with at least two members."
+            f"quantity has shape {target.shape} and predicted {rows.shape}. They must be "
+            "(members,) or (quantities, members), and (observations, members), with at least two "
+            "members."
         )
     if errors.shape not in ((), rows.shape[:1]) or not (errors > 0).all():
         raise InputError(f"error must be above zero: one number, or {len(rows)} of them.")

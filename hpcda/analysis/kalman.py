@@ -1,0 +1,267 @@
+"""The Kalman filter and the extended one, with a dense covariance P, for small problems.
+
+    forecast   P ← M P Mᵀ + Q                       at each model step
+    analysis   x ← x + K(y − Hx),  P ← P − K H P    with K = P Hᵀ (H P Hᵀ + R)⁻¹
+
+The model acts on the columns of P as on members, over all ranks. Rank 0 does the algebra.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hpcda.analysis.background import BackgroundSettings, dense_covariance
+from hpcda.analysis.protocol import Outcome, Setup
+from hpcda.analysis.requirements import require_independent_errors, require_operators
+from hpcda.analysis.rooted import Rooted, RootedState
+from hpcda.analysis.single import SingleState, collapse, mean_of, shift
+from hpcda.analysis.window import Window
+from hpcda.arrays import Floats
+from hpcda.errors import InputError
+from hpcda.grids.metric import Metric
+from hpcda.grids.noise import noise
+from hpcda.grids.slab import Slab
+from hpcda.models.protocol import Model
+from hpcda.observations.block import Network, Observed
+from hpcda.observations.sampler import Probe
+from hpcda.parallel.random import Random
+from hpcda.schema import SettingError, setting
+
+#: The most values in the state, and observations at one time. Such a matrix takes 200 MB.
+LARGEST = 5000
+
+
+@dataclass(frozen=True, kw_only=True)
+class KalmanSettings:
+    """``[analysis]``"""
+
+    model_error: float = setting(
+        "The white noise that each model step adds to each value.", 0.0, at_least=0
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class KalmanInflationSettings:
+    """``[inflation]``"""
+
+    multiplicative: float = setting(
+        "The factor on the errors in each cycle; the covariance takes its square.", 1.0, above=0
+    )
+
+
+class Kalman(SingleState):
+    """P starts as ``[background]``. The model must be linear, but for a forcing."""
+
+    sections: ClassVar[Mapping[str, type]] = {
+        "analysis": KalmanSettings,
+        "background": BackgroundSettings,
+        "inflation": KalmanInflationSettings,
+    }
+    name: ClassVar[str] = "kf"
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._world, self._metric = (
+            setup.layouts[0].decomposition.world,
+            setup.layouts[0].grid.metric,
+        )
+        self._model_error = setup.sections["analysis"].model_error
+        if self._model_error and setup.model is None:
+            raise SettingError("analysis.model_error", "has no effect without a model. Remove it.")
+        if setup.model is not None and not hasattr(setup.model, "grid"):
+            raise InputError(
+                f"{self.name} would run the external model once for each of its values. Choose an "
+                "ensemble method, such as letkf."
+            )
+        rows = setup.model.rows if setup.model else 1
+        size = sum(math.prod(e.grid.shape) * (len(e.variables) or rows) for e in setup.layouts)
+        if size > LARGEST:
+            raise InputError(
+                f"{self.name} holds a dense covariance, for up to {LARGEST} values, and this state "
+                f"has {size}. Choose letkf or 3dvar, or a smaller grid."
+            )
+        self._state: RootedState | None = None
+
+    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+        collapse(slabs)
+        model, batch, phase = self.setup.model, window.batch, self._world.meter.phase
+        assert model is not None
+        states = [Slab(slab.layout, mean_of(slab)) for slab in slabs]
+        if window.cycle == 0:
+            self._check_model(model, states, batch.first)
+        observed = window.forecast(slabs)
+        state, covariance = self._begin(states, observed)
+        if len({probe.step for probe in observed.probes}) > 1:
+            what = f"{self.name} and several observation times in a cycle"
+            require_independent_errors(self._world, observed.network, what)
+        for step in range(batch.steps + 1):
+            if step:
+                with phase["forecast"]:
+                    covariance = self._step(
+                        model, state, covariance, states, batch.first + step - 1
+                    )
+            if probes := [probe for probe in observed.probes if probe.step == step]:
+                with phase["analysis"]:
+                    increments = self._update(state, covariance, states, observed, probes)
+                for each, increment in zip(states, increments, strict=True):
+                    shift(each, increment)
+        for number, (slab, rows) in enumerate(zip(slabs, state.scatter(covariance), strict=True)):
+            np.copyto(slab.values, states[number].values, where=np.isfinite(states[number].values))
+            self.fields["covariance", number] = rows
+        return self._outcome(state, covariance, states)
+
+    def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
+        states = [Slab(slab.layout, mean_of(slab)) for slab in slabs]
+        state, covariance = self._begin(states, observed)
+        increments = self._update(state, covariance, states, observed, observed.probes)
+        for slab, increment in zip(slabs, increments, strict=True):
+            shift(slab, increment)
+        return self._outcome(state, covariance, states)
+
+    def _check_model(self, model: Model, states: Sequence[Slab], step: int) -> None:
+        """A linear step takes 0, u and 2u to points on a line."""
+        random, lines = Random(self.setup.seed, "linearity"), []
+        for slab in states:
+            draws = noise(slab.layout, random, 0, slab.values.shape[2]).reshape(slab.values.shape)
+            lines.append(Slab(slab.layout, (slab.values + draws) * [0.0, 1.0, 2.0]))
+        model.advance(lines, step, 1)
+        ends = np.nan_to_num(np.concatenate([slab.entries for slab in lines]))
+        sizes = [np.abs(each).max(initial=0) for each in (np.diff(ends, 2), ends)]
+        bend, size = self._world.reduce(sizes, "max")
+        if bend > 1e-10 * size:
+            raise SettingError(
+                "analysis.method", "is 'kf', which needs a linear model. Choose ekf for this one."
+            )
+
+    def _step(
+        self, model: Model, state: RootedState, covariance: Floats, states: list[Slab], step: int
+    ) -> Floats:
+        """Advance ``states`` by one step, and return M (M P)ᵀ + Q."""
+        for _ in range(2):
+            changes = list(map(Slab, self.setup.layouts, state.scatter(covariance)))
+            product = state.gather(self._derivative(model, states, changes, step))
+            covariance = product.T if self._world.is_root else product
+        covariance[np.diag_indices(len(covariance))] += self._model_error**2
+        model.advance(states, step, 1)
+        return covariance
+
+    def _derivative(
+        self, model: Model, states: Sequence[Slab], changes: Sequence[Slab], step: int
+    ) -> list[Floats]:
+        """M times ``changes``. What the model makes of zero is its forcing."""
+        for slab in changes:
+            slab.values = np.concatenate([slab.values, np.zeros_like(slab.values[..., :1])], -1)
+        model.advance(changes, step, 1)
+        return [slab.values[..., :-1] - slab.values[..., -1:] for slab in changes]
+
+    def _begin(self, states: Sequence[Slab], observed: Observed) -> tuple[RootedState, Floats]:
+        """The inflated covariance at the start of a cycle, on rank 0."""
+        require_operators(self._world, observed, self.name)
+        state = self._state = self._state or RootedState(states)
+        if ("covariance", 0) in self.fields:
+            covariance = state.gather([self.fields["covariance", n] for n in range(len(states))])
+        else:
+            covariance = np.zeros((state.size * self._world.is_root, state.size))
+            for number, (slab, part) in enumerate(zip(states, state.parts, strict=True)):
+                block = dense_covariance(self.setup, number, slab.values.shape[2])
+                if self._world.is_root:
+                    covariance[part, part] = block
+        covariance *= self.setup.sections["inflation"].multiplicative ** 2
+        return state, covariance
+
+    def _update(
+        self,
+        state: RootedState,
+        covariance: Floats,
+        states: Sequence[Slab],
+        observed: Observed,
+        probes: Sequence[Probe],
+    ) -> list[Floats]:
+        """Take in the observations of ``probes``. Changes P in place; returns the increments."""
+        used = np.concatenate([probe.index[probe.index >= 0] for probe in probes])
+        if (count := int(self._world.reduce(len(used), "sum"))) > LARGEST:
+            raise InputError(
+                f"{self.name} takes up to {LARGEST} observations at a time, and there are {count}. "
+                "Thin them, or choose 3dvar."
+            )
+        own = observed.network.select(used)
+        rooted = Rooted(self._world, own.subdomain, own.key)
+        linearised = [_linearised(probe, states[probe.slab], state) for probe in probes]
+        predicted, h = (np.concatenate(each) for each in zip(*linearised, strict=True))
+        innovation, h = rooted.gather(observed.value[used] - predicted), rooted.gather(h)
+        errors = _error_covariance(rooted.network(own), self._metric)
+        increment = np.zeros((0, 1))
+        with self._world.together():
+            if self._world.is_root:
+                cross = h @ covariance
+                try:
+                    gain = np.linalg.solve(cross @ h.T + errors, cross).T
+                except np.linalg.LinAlgError:
+                    raise InputError(
+                        "two observations of one place have errors that correlate fully. Merge "
+                        "them, or remove observations.error_length_scale."
+                    ) from None
+                increment = gain @ innovation[:, None]
+                covariance -= gain @ cross
+                covariance[...] = (covariance + covariance.T) / 2
+        return state.scatter(increment)
+
+    def _outcome(self, state: RootedState, covariance: Floats, states: Sequence[Slab]) -> Outcome:
+        variances = state.scatter(np.maximum(np.diagonal(covariance), 0)[:, None])
+        for slab, variance in zip(states, variances, strict=True):
+            variance[~np.isfinite(slab.values)] = np.nan
+        wet = np.concatenate([each[np.isfinite(each)] for each in variances])
+        total, count = self._world.sum(np.stack([wet, np.ones_like(wet)], axis=1))
+        return Outcome(
+            figures={"posterior_spread": math.sqrt(total / count) if count else math.nan},
+            fields={("posterior_variance", n): each[..., 0] for n, each in enumerate(variances)},
+        )
+
+
+class ExtendedKalman(Kalman):
+    """M is the model's tangent-linear step along the filter's own trajectory."""
+
+    name = "ekf"
+
+    def _check_model(self, model: Model, states: Sequence[Slab], step: int) -> None:
+        if not model.offers("tangent"):
+            raise SettingError(
+                "analysis.method",
+                "is 'ekf', which needs the model's tangent-linear step, and this one has no "
+                "`tangent`. Choose kf if it is linear, or else letkf or 4denvar.",
+            )
+
+    def _derivative(
+        self, model: Model, states: Sequence[Slab], changes: Sequence[Slab], step: int
+    ) -> list[Floats]:
+        model.tangent(states, changes, step)
+        return [slab.values for slab in changes]
+
+
+def _linearised(probe: Probe, slab: Slab, state: RootedState) -> tuple[Floats, Floats]:
+    """The predictions (p,) of a probe's observations, and their rows of H (p, size)."""
+    sampler, kept = probe.sampler, probe.index >= 0
+    samples, slope = sampler(slab.values), np.ones((len(kept), 1))
+    if probe.transform is not None:
+        reach = 1e-5 * (1 + np.abs(samples))
+        slope = (probe.transform(samples + reach) - probe.transform(samples - reach)) / (2 * reach)
+        samples = probe.transform(samples)
+    entries = state.parts[probe.slab].start + np.maximum(sampler.entries[kept], 0)
+    h = np.zeros((len(entries), state.size))
+    np.add.at(h, (np.arange(len(h))[:, None], entries), (slope * sampler.weights)[kept])
+    return samples[kept, 0], h
+
+
+def _error_covariance(network: Network, metric: Metric) -> Floats:
+    """R, dense."""
+    result = np.diag(np.square(network.error))
+    correlated = np.flatnonzero(network.error_scale)
+    for block in set(zip(network.subdomain[correlated], network.group[correlated], strict=True)):
+        rows = np.flatnonzero((network.subdomain == block[0]) & (network.group == block[1]))
+        position, error = network.position[rows], network.error[rows]
+        distance = metric.distance(position[:, None], position) / network.error_scale[rows]
+        result[np.ix_(rows, rows)] = np.exp(-distance) * np.outer(error, error)
+    return result

@@ -1,0 +1,127 @@
+"""Nudging, dx/dt = M(x) + W(y − Hx), and its back-and-forth form (Auroux and Blum, 2005).
+
+The term acts at the steps that have observations. W is ``gain`` times Cressman's weighted mean,
+and fades with the sum of the weights where that is below one.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from hpcda.analysis.objective import InfluenceSettings, Spreader, innovations
+from hpcda.analysis.protocol import Outcome, Setup
+from hpcda.analysis.single import SingleState, collapse, shift
+from hpcda.analysis.window import Batch, Window
+from hpcda.arrays import Floats
+from hpcda.grids.slab import Slab
+from hpcda.observations.block import Observed
+from hpcda.schema import SettingError, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class NudgingSettings:
+    """``[analysis]``"""
+
+    gain: float = setting(
+        "The share of the misfit that is removed at each observation time.", 0.5, above=0, at_most=1
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BackAndForthSettings(NudgingSettings):
+    """``[analysis]``"""
+
+    backward_gain: float = setting("The same on the way back in time.", 0.5, above=0, at_most=1)
+    window: int | None = setting(
+        "Model steps in one window. Default: those of one cycle of observations.", None, at_least=1
+    )
+    iterations: int = setting("Trips back and forth after the first run forward.", 1, at_least=1)
+
+
+class Nudging(SingleState):
+    """The model is relaxed toward each observation at its own time."""
+
+    sections: ClassVar[Mapping[str, type]] = {
+        "analysis": NudgingSettings,
+        "localization": InfluenceSettings,
+    }
+    needs_model = True
+    name: ClassVar[str] = "nudging"
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        assert setup.model is not None
+        self._model, self._settings = setup.model, setup.sections["analysis"]
+        self._phase = setup.layouts[0].decomposition.world.meter.phase
+        self._spreader = Spreader(self.name, setup.layouts, setup.sections["localization"].radius)
+
+    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+        collapse(slabs)
+        start = [slab.values.copy() for slab in slabs]
+        observed, batch = window.forecast(slabs), window.batch
+        if all(probe.step == batch.steps for probe in observed.probes):
+            self._nudge(slabs, observed, batch.steps, self._settings.gain)
+        else:  # the free forecast has passed observations by
+            for slab, values in zip(slabs, start, strict=True):
+                slab.values = values
+            self._forward(slabs, observed, batch)
+        return self._refine(slabs, observed, batch)
+
+    def _refine(self, slabs: Sequence[Slab], observed: Observed, batch: Batch) -> Outcome:
+        """What follows the run forward."""
+        return Outcome()
+
+    def _forward(self, slabs: Sequence[Slab], observed: Observed, batch: Batch) -> None:
+        done = 0
+        for step in sorted({batch.steps, *(probe.step for probe in observed.probes)}):
+            if step > done:
+                with self._phase["forecast"]:
+                    self._model.advance(slabs, batch.first + done, step - done)
+            self._nudge(slabs, observed, step, self._settings.gain)
+            done = step
+
+    def _nudge(self, slabs: Sequence[Slab], observed: Observed, step: int, gain: float) -> None:
+        with self._phase["analysis"]:
+            fits = self._spreader.fit(slabs, observed, _misfit(slabs, observed, step))
+            for slab, (fit, weight) in zip(slabs, fits, strict=True):
+                shift(slab, gain * np.minimum(weight, 1) * fit)
+
+
+class BackAndForth(Nudging):
+    """Nudging backward in time gives the window a better start, from which to go forward again."""
+
+    sections: ClassVar[Mapping[str, type]] = {**Nudging.sections, "analysis": BackAndForthSettings}
+    name = "bfn"
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        if not self._model.offers("retreat"):
+            raise SettingError(
+                "analysis.method",
+                "is 'bfn', which runs the model backward, and this one has no `retreat`. Choose "
+                "nudging or 4denvar.",
+            )
+        self.window = self._settings.window
+
+    def _refine(self, slabs: Sequence[Slab], observed: Observed, batch: Batch) -> Outcome:
+        for _ in range(self._settings.iterations):
+            now = batch.steps
+            for step in sorted({0, *(probe.step for probe in observed.probes)}, reverse=True):
+                if step < now:
+                    with self._phase["forecast"]:
+                        self._model.retreat(slabs, batch.first + now, now - step)
+                self._nudge(slabs, observed, step, self._settings.backward_gain)
+                now = step
+            self._forward(slabs, observed, batch)
+        return Outcome()
+
+
+def _misfit(slabs: Sequence[Slab], observed: Observed, step: int) -> Floats:
+    """y − Hx for the observations of one step, and NaN for the others. Collective."""
+    predicted = np.full(observed.predicted.shape, np.nan)
+    for probe in observed.probes:
+        if probe.step == step:
+            probe.predict(slabs[probe.slab].values, predicted)
+    return innovations(Observed(observed.network, observed.value, predicted))
