@@ -29,6 +29,7 @@ from hpcda.io.ensemble.members import write_members
 from hpcda.io.ensemble.moments import moments, write_moments
 from hpcda.io.ensemble.restarts import date_members, date_result
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
+from hpcda.io.ensemble.view import TIME
 from hpcda.io.netcdf import opened
 from hpcda.io.results import Results, writing
 from hpcda.models.external import External
@@ -210,9 +211,10 @@ class RealRun(Experiment):
             )
         for field in self.ensemble.fields:
             if field.times is not None:
+                dimension = field.view.spans[TIME].dimension
                 raise InputError(
                     f"{first}: {field.name} has {len(field.times)} times, but a run starts from "
-                    f"one. Take it with ensemble.select = {{ {field.view.spans[1].dimension} = 0 }}."
+                    f"one. Take it with ensemble.select = {{ {dimension} = 0 }}."
                 )
         if self._selection.log_transform and cls.needs_model:
             problem = f"cannot go with {self.choice.name}, which runs the model in its analysis."

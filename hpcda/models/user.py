@@ -65,8 +65,8 @@ class UserModel(Model):
 
     def bind(self, layouts: Sequence[Layout]) -> None:
         self._decomposition = layouts[0].decomposition
-        self._box, self._halo = self._decomposition.box, self._gather(1)
-        self._padded = self.indices(self._box)
+        self._box = self._decomposition.box
+        self._halo, self._padded = self._gather(1), self.indices(self._box)
         if self.offers("adjoint"):
             self._wide_halo = self._gather(2)
 
