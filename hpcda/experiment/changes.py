@@ -16,7 +16,10 @@ from hpcda.parallel.world import World
 #: Settings that only say when the run ends. They may change, if it gets no shorter.
 LENGTHS = ("twin.steps", "cycling.end")
 #: Settings that change no result.
-FREE = ("format_version", "checkpoint.every", "model.time_limit", "model.retries", "model.launcher")
+FREE = (
+    *("format_version", "checkpoint.every"),
+    *("model.time_limit", "model.retries", "model.launcher"),
+)
 
 _NAMED = 5
 

@@ -134,7 +134,7 @@ class Checkpoints:
             "cycles": experiment.cycles,
         }
         self._store.write(
-            cycling.done, distributed, shared, getattr(experiment, "files", {}), facts
+            cycling.done, distributed, shared, experiment.files, facts
         )
 
     def _restore(self, checkpoint: Checkpoint) -> Cycling:
@@ -167,7 +167,7 @@ class Checkpoints:
                         box = layouts[int(place)].decomposition.box
                         fields[name, int(place)] = checkpoint.read(stored, box)
         self._restore_small(cycling, checkpoint.shared())
-        getattr(experiment, "files", {}).update(checkpoint.files())
+        experiment.files.update(checkpoint.files())
         self._store.adopt(checkpoint.folder)
         return cycling
 

@@ -57,7 +57,7 @@ class Run:
             checkpoints = Checkpoints(experiment, self.config, results, self._every)
             cycling = checkpoints.start(lambda old: choose_experiment(self.world, old))
         first = cycling.done
-        results.claim(getattr(experiment, "live", ()), afresh=not first)
+        results.claim(experiment.live, afresh=not first)
         cycling.run([lambda _: progress(cycling.done, experiment.cycles), checkpoints])
         with phase["write"]:
             self._write_history(results, cycling)

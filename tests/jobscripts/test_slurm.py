@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from hpcda.examples import examples
+from hpcda.experiment.checkpoints import Stopped
 from hpcda.parallel import launch
 from tests.support.cases import contents, example
 from tests.support.commands import ENVIRONMENT, ROOT, summary
@@ -43,7 +44,7 @@ PartitionName=debug Nodes=ALL Default=YES State=UP
 """
 
 
-def until(condition, seconds=240):
+def until(condition, seconds=150):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "SLURM never got there"
@@ -148,7 +149,8 @@ def test_a_run_requeues_itself_and_a_cancelled_one_does_not(slurm, world, tmp_pa
     until(lambda: slurm.show(job, "JobState") == ["PENDING"])
     first = checkpoints(folder)[-1]
     assert f"SIGUSR1 came, and cycle {first} of" in slurm.logs()
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")  # skips two minutes' hold
+    # This skips two minutes' hold. Within a second of the requeue, slurmd would refuse the job.
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now+3seconds")
     until(lambda: max(checkpoints(folder), default=0) > first)
     slurm("scancel", job)
     slurm.finish(job, "CANCELLED")
@@ -158,7 +160,7 @@ def test_a_run_requeues_itself_and_a_cancelled_one_does_not(slurm, world, tmp_pa
 
     def state(where, cycles):
         """The bits a cycle after the cancellation, in a run that is as long as the job's."""
-        with pytest.raises(Exception, match="SIGUSR1"):
+        with pytest.raises(Stopped):
             run(world, example("lorenz96", changes), where, cycles, resume=True)
         return [path.read_bytes() for path in where.glob(f"checkpoints/*0{cycles}/part-*")]
 
