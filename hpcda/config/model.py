@@ -22,6 +22,8 @@ MODELS = {
     "advection": "hpcda.models.advection:Advection",
     "transport": "hpcda.models.transport:Transport",
     "external": "hpcda.models.external:External",
+    "footprints": "hpcda.models.footprints:Footprints",
+    "external-transport": "hpcda.models.program:ExternalTransport",
 }
 _TYPES = {kind.__name__: kind for kind in (bool, int, float, str, Path)}
 

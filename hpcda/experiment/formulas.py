@@ -5,10 +5,12 @@ import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
+from hpcda.config.document import Config
 from hpcda.config.plugins import users
 from hpcda.errors import InputError, suggest
 from hpcda.grids.slab import Slab
@@ -17,15 +19,17 @@ from hpcda.models.foreign import pointwise
 from hpcda.observations.operators import Quantity, build_probes
 from hpcda.observations.placement import Placed
 from hpcda.observations.sampler import Probe, Sampler
-from hpcda.observations.table import Catalogue
+from hpcda.observations.table import Catalogue, Target
 from hpcda.schema import SettingError, setting
+
+T = TypeVar("T")
 
 _COORDINATES = ("y", "x", "level", "time")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FormulaSettings(SourceSettings):
-    """``[[observations]]`` in a cycling run"""
+    """``[[observations]]``"""
 
     operator: str | None = setting(
         'Your own operator, as "module:function". Its arguments are named after variables, and '
@@ -35,11 +39,56 @@ class FormulaSettings(SourceSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.operator and self.predicted:
+            raise SettingError("operator", "cannot go with `predicted`. Keep one.")
         if self.operator and self.types:
             raise SettingError("operator", "cannot go with `types`. Give `variable` instead.")
         if self.operator and self.units:
             problem = "has no effect with `operator`, which must return the file's units."
             raise SettingError("units", f"{problem} Remove it.")
+
+
+class Formulas:
+    """Takes ``[[observations]]``, and gives each table with an operator a variable of its own."""
+
+    def __init__(self, config: Config, targets: Mapping[str, Target]) -> None:
+        #: The tables and the variables as the readers are to see them.
+        self.sources, self.targets = config.tables("observations", FormulaSettings), dict(targets)
+        self.inputs: list[Path] = []
+        self._formulas: dict[str, Formula] = {}
+        for number, source in enumerate(self.sources):
+            if not source.operator:
+                continue
+            formula = Formula(source, config.folder, list(targets))
+            known = self._formulas.setdefault(formula.name, formula)
+            if known.plugin.spec != formula.plugin.spec:
+                problem = f"names two functions called {formula.name}. Rename one."
+                raise SettingError("observations.operator", problem)
+            # As an absolute path, so that the resolved settings run from any folder.
+            config.resolved()["observations"][number]["operator"] = formula.plugin.spec
+            self.inputs += formula.plugin.files
+            self.targets[formula.name] = dataclasses.replace(targets[formula.anchor], units=None)
+            self.sources[number] = dataclasses.replace(source, variable=formula.name)
+
+    def __len__(self) -> int:
+        return len(self._formulas)
+
+    def extended(self, by_variable: Mapping[str, T]) -> dict[str, T]:
+        """With an entry for each operator: that of the variable on which its observations lie."""
+        own = {name: by_variable[formula.anchor] for name, formula in self._formulas.items()}
+        return {**by_variable, **own}
+
+    def probes(
+        self,
+        placed: Placed,
+        catalogue: Catalogue,
+        quantities: Mapping[str, Quantity],
+        slabs: Sequence[Slab],
+    ) -> list[Probe]:
+        """:func:`build_probes`, and those of the operators. Collective."""
+        given = (placed, catalogue, quantities, slabs)
+        found = [*build_probes(*given), *(each.probe(*given) for each in self._formulas.values())]
+        return [probe for probe in found if probe]
 
 
 class Formula:

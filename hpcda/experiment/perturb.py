@@ -100,6 +100,14 @@ class Perturb:
         values = sum(math.prod(field.view.shape) for field in self.source.fields)
         memory.require_room(self.inputs[0], values, 2 * settings.size, memory.capacity(world))
 
+    def check(self) -> dict[str, Any]:
+        """Facts to print."""
+        return {
+            "grid": self.source.grids[0].summary(),
+            "variables": {field.name: self.source.summary(field) for field in self.source.fields},
+            "members": self.settings.size,
+        }
+
     def run(self, results: Results) -> dict[str, Any]:
         """Write members/member_000.nc and on. Returns the summary."""
         world, source, size = self.world, self.source, self.settings.size

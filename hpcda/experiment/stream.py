@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from hpcda.analysis.window import Batch
-from hpcda.arrays import Floats, Ints
+from hpcda.arrays import Bools, Floats, Ints
 from hpcda.config.document import Config
 from hpcda.errors import InputError, log
-from hpcda.experiment.formulas import Formula, FormulaSettings, rows_of
+from hpcda.experiment.formulas import Formulas, FormulaSettings, rows_of
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
@@ -21,7 +21,7 @@ from hpcda.io.observations.settings import input_files
 from hpcda.io.observations.write import write_observations
 from hpcda.observations.assembly import screened
 from hpcda.observations.block import Network, Observed, arrange
-from hpcda.observations.operators import Quantity, build_probes, localization_levels
+from hpcda.observations.operators import Quantity, localization_levels
 from hpcda.observations.placement import is_live, place
 from hpcda.observations.quality import QualitySettings
 from hpcda.observations.sampler import Probe
@@ -49,14 +49,12 @@ class ObservationStream:
     ) -> None:
         self.world, self.clock, self._members, self._seed = world, clock, members, config.seed
         self.quality = config.section("quality", QualitySettings)
-        self._targets = dict(targets)
-        self._formulas: dict[str, Formula] = {}
-        self.inputs: list[Path] = []
-        tables = config.tables("observations", FormulaSettings)
-        if not tables:
+        self._formulas = Formulas(config, targets)
+        self._targets = self._formulas.targets
+        if not self._formulas.sources:
             raise InputError(f"{config.path}: has no [[observations]] table. Add one.")
-        self.sources = [self._source(config, *each) for each in enumerate(tables)]
-        self.inputs += world.on_root(lambda: input_files(self.sources))
+        self.sources = [self._present(source) for source in self._formulas.sources]
+        self.inputs = [*self._formulas.inputs, *world.on_root(lambda: input_files(self.sources))]
         #: What a checkpoint must hold: the rows of the windows so far, by status.
         self.notes: dict[str, Floats] = {"observation_status": np.zeros(len(Status))}
 
@@ -66,8 +64,7 @@ class ObservationStream:
         table, self.catalogue = load_observations(
             world, self.sources, self._targets, self._members, self._seed
         )
-        aliases = {name: slabs[formula.anchor] for name, formula in self._formulas.items()}
-        placed = place(table, self.catalogue, grids, {**slabs, **aliases})
+        placed = place(table, self.catalogue, grids, self._formulas.extended(slabs))
         cycle, undated = clock.cycle(table.time), np.isnan(table.time)
         live = is_live(table)
         table.status[live & (cycle < 0)] = Status.OUTSIDE_WINDOW
@@ -80,8 +77,7 @@ class ObservationStream:
     def bind(self, quantities: Mapping[str, Quantity], slabs: Sequence[Slab]) -> None:
         """Send the rows to their subdomains. Only the slabs' layouts and shapes matter."""
         self._quantities, self._slabs = dict(quantities), slabs
-        aliases = {name: quantities[formula.anchor] for name, formula in self._formulas.items()}
-        self._located = {**quantities, **aliases}
+        self._located = self._formulas.extended(quantities)
         self.placed = self.placed.routed(slabs[0].layout.decomposition)
         cycle = self.clock.cycle(self.placed.table.time)
         self._order = np.lexsort((self.placed.table.index, cycle))
@@ -154,8 +150,8 @@ class ObservationStream:
         """The same counts before any cycle, so without the checks against a forecast."""
         return _named(self._by_status(self.placed.table.status) + self._outside)
 
-    def _source(self, config: Config, number: int, source: FormulaSettings) -> FormulaSettings:
-        """A table as the readers are to see it."""
+    def _present(self, source: FormulaSettings) -> FormulaSettings:
+        """A table without the files that it lists in vain, unless that is all of them."""
         if source.predicted:
             problem = "cannot be used in a cycling run, whose forecasts no file can know."
             raise SettingError("observations.predicted", f"{problem} Remove it, or use `operator`.")
@@ -165,16 +161,7 @@ class ObservationStream:
             log.warning(f"no observation file matches {absent[0]}{more}; the run goes on.")
             present = tuple(path for path in source.file if path not in absent)
             source = dataclasses.replace(source, file=present)
-        if not source.operator:
-            return source
-        variables = [name for name in self._targets if name not in self._formulas]
-        formula = Formula(source, config.folder, variables)
-        # As an absolute path, so that the resolved settings run from any folder.
-        config.resolved()["observations"][number]["operator"] = formula.plugin.spec
-        self.inputs += formula.plugin.files
-        self._formulas[formula.name] = formula
-        self._targets[formula.name] = dataclasses.replace(self._targets[formula.anchor], units=None)
-        return dataclasses.replace(source, variable=formula.name)
+        return source
 
     def _sample(self, step: Ints) -> list[Probe]:
         """Probes that index the window's table, for every step at which any rank has rows."""
@@ -184,13 +171,12 @@ class ObservationStream:
         for when in np.flatnonzero(due).tolist():
             rows = np.flatnonzero(live & (step == when))
             part = rows_of(self._window, rows)
-            given = (part, self.catalogue, self._quantities, self._slabs)
-            found = [*build_probes(*given), *(f.probe(*given) for f in self._formulas.values())]
-            probes += [dataclasses.replace(p, index=rows[p.index], step=when) for p in found if p]
+            found = self._formulas.probes(part, self.catalogue, self._quantities, self._slabs)
+            probes += [dataclasses.replace(p, index=rows[p.index], step=when) for p in found]
             table.status[rows] = part.table.status
         return probes
 
-    def _require_times(self, source: Ints, undated: Any) -> None:
+    def _require_times(self, source: Ints, undated: Bools) -> None:
         files = self.catalogue.files
         counts = [np.bincount(rows, minlength=len(files)) for rows in (source, source[undated])]
         for file, (rows, lacking) in zip(files, self.world.reduce(counts, "sum").T, strict=True):

@@ -57,6 +57,8 @@ class Twin(Experiment):
         self.threshold = config.section("quality", TwinQualitySettings).outlier_threshold
         self.discard = self.settings.discard
         self._operator = self._choose_operator(config)
+        if require := getattr(self.model, "require", None):  # its forcing must cover the run
+            require(-self.settings.spin_up, self.settings.steps)
         if self.members < self.choice.cls.fewest_members:
             fewest = self.choice.cls.fewest_members
             raise SettingError("ensemble.size", f"must be at least {fewest} for this method.")

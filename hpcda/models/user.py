@@ -1,6 +1,6 @@
 """A user's class that steps a slab with its halo, as a :class:`Model`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -60,7 +60,7 @@ class UserModel(Model):
             for name in dir(own)
             if name[0] != "_"
             and name not in ("shape", "halo", "rows", "periodic")
-            and isinstance(vars(own).get(name, getattr(type(own), name, None)), Real)
+            and isinstance(_stored(own, name), Real)
         )
 
     def bind(self, layouts: Sequence[Layout]) -> None:
@@ -95,14 +95,14 @@ class UserModel(Model):
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         (slab,) = slabs
         fixed = {name: getattr(self.own, name) for name in self.parameters}
-        vars(self.own).update(self.parameters)
+        _assign(self.own, self.parameters)
         try:
             for step in range(first, first + steps):
                 padded = self._halo.fetch(by_column(slab.values))
                 if self._box.size:
                     slab.values = self.step(padded, step, *self._padded)
         finally:
-            vars(self.own).update(fixed)
+            _assign(self.own, fixed)
 
     def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
         padded = [self._halo.fetch(by_column(each[0].values)) for each in (states, changes)]
@@ -200,3 +200,15 @@ class UserModel(Model):
             problem = "is missing" if value is None else f"cannot be {value!r}"
             raise InputError(f"{self.name}.{name} {problem}. Set it to {meaning}.")
         return tuple(map(int, items))
+
+
+def _stored(own: Any, name: str) -> Any:
+    """An attribute that can be replaced; None for a property."""
+    return (
+        None if isinstance(getattr(type(own), name, None), property) else getattr(own, name, None)
+    )
+
+
+def _assign(own: Any, values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        object.__setattr__(own, name, value)  # the class may be a frozen dataclass
