@@ -7,11 +7,14 @@ from typing import Any
 from hpcda.cli.common import Job, add_options, plural
 from hpcda.config.document import Config
 from hpcda.experiment.offline import Offline
+from hpcda.experiment.perturb import Perturb
 from hpcda.experiment.run import Run
 from hpcda.experiment.tuning.search import Search
 from hpcda.parallel.world import World
 
 add_arguments = add_options
+
+_SUBJECTS: dict[str, Any] = {"analyse": Offline, "perturb": Perturb, "run": Run}
 
 
 def execute_on(world: World, arguments: argparse.Namespace) -> None:
@@ -26,8 +29,9 @@ def _facts(world: World, config: Config) -> dict[str, Any]:
     if config.has("tune"):
         return Search(world, config).check()
     cycles = any(map(config.has, ("model", "twin", "cycling")))
-    subject = Run(world, config) if cycles else Offline(world, config)
-    config.finish("run" if cycles else "analyse")
+    command = "perturb" if config.has("perturb") else "run" if cycles else "analyse"
+    subject = _SUBJECTS[command](world, config)
+    config.finish(command)
     return subject.check()
 
 

@@ -14,7 +14,7 @@ _SCORES = ("prior_bias", "prior_rms", "analysis_bias", "analysis_rms")
 
 def totals(world: World, table: Table) -> dict[str, Any]:
     """Counts over all ranks: read = used + rejected, and the rejected by status. Collective."""
-    return _counts(world.reduce(np.bincount(table.status, minlength=len(Status)), "sum").tolist())
+    return named(world.reduce(np.bincount(table.status, minlength=len(Status)), "sum").tolist())
 
 
 def explain(counts: Mapping[str, Any]) -> str:
@@ -36,7 +36,7 @@ def by_type(
     counts = world.reduce(local, "sum").reshape(shape)
     result = []
     for number, kind in enumerate(catalogue.kinds):
-        entry = {"type": kind.name, "variable": kind.variable, **_counts(counts[number].tolist())}
+        entry = {"type": kind.name, "variable": kind.variable, **named(counts[number].tolist())}
         for name, group in (("fit", [Status.USED, Status.MERGED]), ("withheld", [Status.WITHHELD])):
             if count := int(counts[number, group].sum()):
                 rows = (table.kind == number) & np.isin(table.status, group)
@@ -62,7 +62,7 @@ def format_types(types: Sequence[Mapping[str, Any]]) -> str:
     )
 
 
-def _counts(counts: list[int]) -> dict[str, Any]:
+def named(counts: list[int]) -> dict[str, Any]:
     read, used = sum(counts), counts[Status.USED]
     status = {s.name.lower(): counts[s] for s in Status if s != Status.USED and counts[s]}
     return {"read": read, "used": used, "rejected": read - used, "status": status}
