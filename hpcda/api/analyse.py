@@ -96,7 +96,7 @@ def analyse(
         wet = np.isfinite(slab.entries).all(axis=1)
         with world.together():  # a method breaks down only after its exchanges
             analyser.analyse([slab], observed, cycle)
-            if not np.isfinite(slab.entries).all(axis=1)[wet].all():
+            if not np.isfinite(slab.entries.sum(axis=1)[wet]).all():
                 raise RunError("the analysis is not finite. Look for fill values in the input.")
         by_column = slab.values.reshape(-1, *slab.values.shape[2:])
         result = route.reply(by_column[places]).reshape(request.shape)

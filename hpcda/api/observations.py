@@ -55,7 +55,8 @@ def checked(
     if not isinstance(given, Observations):
         raise InputError(f"observations must be hpcda.Observations, not {type(given).__name__}.")
     value = np.atleast_1d(reals("Observations.value", given.value))
-    count, arrays = len(value), {}
+    count = len(value)
+    arrays: dict[str, Array] = {}
     defaults = {"value": np.nan, "error": np.nan, "x": 0.0, "y": 0.0, "row": 0, "level": np.nan}
     for name, default in defaults.items():
         array = getattr(given, name)

@@ -41,9 +41,6 @@ from hpcda.schema import SettingError
 class RealRun(Experiment):
     """Building one reads the members' headers only."""
 
-    #: The output folder, where files appear during the run; None to write none.
-    folder: Path | None = None
-
     def __init__(self, world: World, config: Config) -> None:
         super().__init__(world, config)
         if not config.has("model") and not config.has("cycling"):
@@ -67,10 +64,7 @@ class RealRun(Experiment):
         self.stream = ObservationStream(world, config, self.clock, ensemble.targets(), self.members)
         self.notes = self.stream.notes
         self.inputs += [*ensemble.files, *self.stream.inputs]
-        #: The subfolders that are filled during the run.
-        self.live = ["fields", *["observations"] * self.settings.keep_observations]
-        #: What a checkpoint must hold besides the slabs: an external model's restart files.
-        self.files: dict[str, Path] = {}
+        self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
         if isinstance(self.model, External):
             self._attach(self.model)
         else:
@@ -160,8 +154,12 @@ class RealRun(Experiment):
                 f"has {self.clock.steps} steps, but the method's window has {self.method.window}. "
                 "Make them agree.",
             )
-        if any(f.logarithmic or f.bounds != constraints.UNBOUNDED for f in ensemble.fields):
+        if self._constrained():
             self.method = Constrained(self.method, ensemble)
+
+    def _constrained(self) -> list[str]:
+        fields = self.ensemble.fields
+        return [f.name for f in fields if f.logarithmic or f.bounds != constraints.UNBOUNDED]
 
     def _values(self) -> list[Floats]:
         return [slab.values for slab in self.slabs]
@@ -216,6 +214,9 @@ class RealRun(Experiment):
                     f"{first}: {field.name} has {len(field.times)} times, but a run starts from "
                     f"one. Take it with ensemble.select = {{ {dimension} = 0 }}."
                 )
+        if "smoother" in self.choice.sections and self._constrained():
+            problem = f"cannot keep the bounds or the logarithm of {self._constrained()[0]}."
+            raise SettingError("[smoother]", f"{problem} Remove the one or the other.")
         if self._selection.log_transform and cls.needs_model:
             problem = f"cannot go with {self.choice.name}, which runs the model in its analysis."
             raise SettingError("ensemble.log_transform", f"{problem} Remove it.")
@@ -231,7 +232,7 @@ class RealRun(Experiment):
             model.attach(self.ensemble, self.clock, self._estimates)
         self.files = model.files
         self.inputs += model.sources
-        self.live += ["logs", "work"]
+        self.live += ("logs", "work")
 
     def _check_model(self) -> None:
         ensemble, model = self.ensemble, self.model

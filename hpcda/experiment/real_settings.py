@@ -51,7 +51,9 @@ class CyclingSettings:
         window, step = self.seconds("window"), self.seconds("step")
         cycles, rest = divmod(self._date("end", calendar) - start + TOLERANCE, window)
         clock = Clock(start, step, window // step, int(cycles), calendar)
-        first, last = (clock.date(t).isoformat() for t in (start, clock.end(max(cycles, 1) - 1)))
+        first, last = (
+            clock.date(t).isoformat() for t in (start, clock.end(max(clock.cycles, 1) - 1))
+        )
         if cycles < 1:
             problem = f"must be at least one window after the start, {first}: {last} or later."
             raise SettingError("cycling.end", problem)

@@ -184,7 +184,7 @@ class External(Model):
     def _load(self, slabs: Sequence[Slab]) -> None:
         """Read the outputs. What was masked stays so, and nothing else may be missing."""
         decompositions = [slab.layout.decomposition for slab in slabs]
-        masks = [np.isnan(slab.values).any(axis=3) for slab in slabs]
+        masks = [np.isnan(slab.values.sum(axis=3)) for slab in slabs]
         lost = np.zeros(len(self._names), np.int64)
         outputs = read_members(self.restarts(), decompositions)
         for slab, mask, values in zip(slabs, masks, outputs, strict=True):

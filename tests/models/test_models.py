@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from hpcda import schema
+from hpcda import check_model, schema
 from hpcda._kernels import dispatch
 from hpcda.config.model import MODELS
 from hpcda.config.plugins import builtin
@@ -43,32 +43,16 @@ def random_state(world, case, members=11):
     return np.random.default_rng(0).standard_normal((*shape, 1, members))
 
 
-def all_forecasts(world):
-    return {
-        case: (
-            build(world, *CASES[case])[1].decomposition.box,
-            advanced(world, *CASES[case], random_state(world, case), 5),
-        )
-        for case in CASES
-    }
+def keep_the_contract(world):
+    for name, table in CASES.values():
+        cls = builtin(MODELS[name])
+        check_model(cls(schema.parse(cls.Settings, table, "model")), comm=world.comm)
+    return True
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_contract_members_and_calls_are_independent(world, case):
-    state = random_state(world, case)
-    together = advanced(world, *CASES[case], state, 5)
-    np.testing.assert_array_equal(advanced(world, *CASES[case], state, 2, 0, 3), together)
-    np.testing.assert_array_equal(
-        advanced(world, *CASES[case], state[..., 9:10], 5), together[..., 9:10]
-    )
-
-
-@pytest.mark.parametrize("ranks", [2, 3, 5])
-def test_contract_same_bits_on_any_ranks(world, ranks):
-    alone = all_forecasts(world)
-    for found in on_ranks(ranks, all_forecasts):
-        for case, (box, values) in found.items():
-            np.testing.assert_array_equal(values, alone[case][1][box.slices], err_msg=case)
+@pytest.mark.parametrize("ranks", [1, 2, 3, 5])
+def test_our_models_keep_the_published_contract(world, ranks):
+    assert keep_the_contract(world) if ranks == 1 else all(on_ranks(ranks, keep_the_contract))
 
 
 def lorenz96(x):
