@@ -53,6 +53,7 @@ class RealInversion(SphereInversion):
         if self.members < (fewest := self.choice.cls.fewest_members):
             raise SettingError("ensemble.size", f"must be at least {fewest} for this method.")
         self.take_inventories(air, self.cycles)
+        self.air.require(0, self.cycles * flux.window)
         self.require_room(config, self.cycles)
         self.tiling = self.choice.subdomains.tile(air.grid.shape)
         clock = Clock(self.air.start, air.dt, flux.window, self.cycles)

@@ -14,6 +14,8 @@ ALL = "all"
 
 @dataclass(frozen=True, kw_only=True)
 class WindowSettings:
+    """``[flux]``"""
+
     window: int = setting("Steps over which a flux is constant: one cycle.", at_least=1)
     lag: int = setting("How many windows are estimated together.", 1, at_least=1, at_most=1000)
 

@@ -22,8 +22,8 @@ class SphereInversion(Inversion):
     flux: InversionSettings
     units = UNITS
 
-    def take_inventories(self, air: Model, windows: int, spin_up: int = 0) -> None:
-        """Give the model its sources, and check that all files serve the whole run."""
+    def take_inventories(self, air: Model, windows: int) -> None:
+        """Give the model its sources, and check that their files serve the whole run."""
         assert isinstance(air, Atmosphere)  # as all models on the sphere are
         flux, self.air = self.flux, air
         self.inventories = [Inventory(each, air, flux.window, flux.lag) for each in flux.inventory]
@@ -31,7 +31,6 @@ class SphereInversion(Inversion):
         self.priors = [inventory.prior for inventory in self.inventories]
         self.regions = Regions(flux, air.cells)
         self.inputs += air.inputs + [m.file for m in (*flux.inventory, flux.region_map) if m]
-        air.require(-spin_up, windows * flux.window)
         for inventory in self.inventories:
             inventory.require(max(windows, 1))
 

@@ -22,7 +22,7 @@ class StationTwin(SphereInversion, FluxTwin):
         if isinstance(self.model, Footprints):
             raise SettingError("[twin]", "cannot go with footprints, which need real observations.")
         self.flux, settings = config.section("flux", InversionSettings), self.settings
-        self.take_inventories(self.model, settings.steps // self.flux.window, settings.spin_up)
+        self.take_inventories(self.model, settings.steps // self.flux.window)
         self._factors = self.regions.factors(settings.source.factors)
 
     def true_unknowns(self, step: int) -> Floats:

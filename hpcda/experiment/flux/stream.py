@@ -43,10 +43,10 @@ class LayerStream(ObservationStream):
         )
         super().__init__(world, config, clock, {self._species: target}, members)
         for source in self.sources:
-            for key in ("level", "level_units"):
+            for key in ("level", "level_units", "operator"):
                 if getattr(source, key) is not None:
-                    raise SettingError(f"observations.{key}", "has no effect in one layer of air.")
-            if set(source.variables) - set(self._targets):
+                    raise SettingError(f"observations.{key}", "cannot go with [flux]. Remove it.")
+            if set(source.variables) != {self._species}:
                 problem = f"must be {self._species!r}, as model.species is."
                 raise SettingError("observations.variable", problem)
 
@@ -85,9 +85,7 @@ class LayerStream(ObservationStream):
         scale = np.where(np.isnan(offset), 1.0, np.nansum(extra.pop("column_weight"), axis=1))
         line = np.stack([scale, np.nan_to_num(offset)], axis=1)
         return [
-            probe
-            if probe.transform
-            else replace(probe, transform=partial(_line, line[probe.index]))
+            replace(probe, transform=partial(_line, line[probe.index]))
             for probe in super()._sample(step)
         ]
 
@@ -104,8 +102,6 @@ class FootprintStream(LayerStream):
         if len(self._air.maps) != len(self.sources):
             problem = f"needs one entry for each of the {len(self.sources)} observation tables."
             raise SettingError("model.footprints", problem)
-        if self._formulas:
-            raise SettingError("observations.operator", "cannot go with footprints. Remove it.")
 
     def open(self, slab: Slab) -> None:
         super().open(slab)
