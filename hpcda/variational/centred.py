@@ -13,6 +13,7 @@ from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.schema import SettingError
 from hpcda.variational.covariance import Fields
+from hpcda.variational.localized import Modes
 from hpcda.variational.minimise import Reporter, Solution
 
 Fit = Callable[[Sequence[Slab], Observed, float], tuple[Fields, Solution]]
@@ -34,9 +35,7 @@ class Centred(Method):
         if localization.taper == "boxcar":
             problem = f"is boxcar, which is no correlation, as {self.name} needs. Choose another."
             raise SettingError("localization.taper", problem)
-        if localization.vertical_radius:
-            problem = f"is not offered by {self.name}. Remove it, or choose letkf."
-            raise SettingError("localization.vertical_radius", problem)
+        self.modes = Modes(setup.layouts, localization.upward[1] / GAUSSIAN_CUT)
         #: L of the Gaussian that localizes the covariance.
         self.scale = localization.reach / GAUSSIAN_CUT
         self.window = getattr(self.settings, "window", None)

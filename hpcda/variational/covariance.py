@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpcda._kernels import rows, spreading
+from hpcda._kernels import spreading
 from hpcda.analysis import background
 from hpcda.analysis.protocol import Setup
 from hpcda.arrays import Floats
@@ -86,29 +86,6 @@ class Dense(Root):
         return [self._variance.reshape(self._shape).copy()]
 
 
-class Localized(Root):
-    """The members' covariance times a correlation C: U α = Σₘ anomalyₘ ∘ √C αₘ (Lorenc, 2003)."""
-
-    def __init__(self, lattice: Lattice, slabs: Sequence[Slab], factor: float) -> None:
-        self._lattice, self._members = lattice, slabs[0].values.shape[-1]
-        self._anomalies = [scaled_anomalies(slab.values, factor) for slab in slabs]
-        self.size = lattice.size * self._members
-
-    def __call__(self, control: Floats) -> Fields:
-        weights = self._lattice(control.reshape(-1, self._members), range(len(self._anomalies)))
-        return [
-            (each * weight.reshape(*each.shape[:2], 1, self._members)).sum(axis=-1, keepdims=True)
-            for each, weight in zip(self._anomalies, weights, strict=True)
-        ]
-
-    def adjoint(self, fields: Fields) -> Floats:
-        weights = [
-            (each * field).sum(axis=2).reshape(-1, self._members)
-            for each, field in zip(self._anomalies, fields, strict=True)
-        ]
-        return self._lattice.adjoint(weights, range(len(weights))).ravel()
-
-
 class Separate(Root):
     """Independent slabs, each with its own root."""
 
@@ -168,13 +145,6 @@ def lattice_of(layouts: Sequence[Layout], scale: float, *more: Points) -> Lattic
     """A lattice for the columns of each layout, and then for ``more``. Collective."""
     sets = [Points(layout.positions, layout.subdomain) for layout in layouts]
     return Lattice(layouts[0].decomposition.world, layouts[0].grid.metric, scale, [*sets, *more])
-
-
-def scaled_anomalies(members: Floats, factor: float) -> Floats:
-    """factor · (members − mean) / √(N − 1) along the last axis; zero where a value is masked."""
-    count = members.shape[-1]
-    mean = rows.moments(members.reshape(-1, count))[0].reshape(*members.shape[:-1], 1)
-    return np.nan_to_num((members - mean) * (factor / math.sqrt(count - 1)), copy=False)
 
 
 def parts(sizes: Sequence[int]) -> list[slice]:

@@ -6,12 +6,13 @@ from typing import ClassVar
 from hpcda._kernels import rows
 from hpcda.analysis.single import mean_of
 from hpcda.arrays import Floats
-from hpcda.grids.lattice import Lattice, Points
+from hpcda.grids.lattice import Points
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network, Observed
 from hpcda.variational.centred import Centred
 from hpcda.variational.cost import Quadratic
-from hpcda.variational.covariance import Fields, Localized, lattice_of, scaled_anomalies
+from hpcda.variational.covariance import Fields, Root, lattice_of
+from hpcda.variational.localized import Localized, Sample
 from hpcda.variational.minimise import Solution, gauss_newton
 from hpcda.variational.observing import Whitening
 from hpcda.variational.settings import EnVarSettings
@@ -31,33 +32,28 @@ class FourDEnVar(Centred):
         if network is not self._network:
             places = Points(network.position, network.subdomain)
             self._network, self._lattice = network, lattice_of(layouts, self.scale, places)
-        cost = _EnsembleCost(layouts, self._lattice, observed, factor)
+        modes = self.modes.at(network.level[:, None])
+        predicted = Sample(len(layouts), observed.predicted[:, None], modes)
+        cost = _EnsembleCost(layouts[0], Localized(self._lattice, [predicted], factor), observed)
         # The cost is quadratic: further loops only mend rounding, and the iterations bound them.
         solution = gauss_newton(cost, self.settings, self.settings.iterations)
-        increments = Localized(self._lattice, slabs, factor)(solution.control)
+        increments = Localized.of(slabs, factor, self._lattice, self.modes)(solution.control)
         return [mean_of(slab) + x for slab, x in zip(slabs, increments, strict=True)], solution
 
 
 class _EnsembleCost(Quadratic):
     """G α = W Σₘ predicted anomalyₘ ∘ √C αₘ, with C taken at the observations' places."""
 
-    def __init__(
-        self, layouts: Sequence[Layout], lattice: Lattice, observed: Observed, factor: float
-    ) -> None:
-        self.world, self._members = layouts[0].decomposition.world, observed.predicted.shape[1]
-        self._lattice, self._places = lattice, (len(layouts),)
-        self.size = lattice.size * self._members
-        self._anomalies = scaled_anomalies(observed.predicted, factor)
-        self._whitening = Whitening(observed.network, layouts[0])
+    def __init__(self, layout: Layout, root: Root, observed: Observed) -> None:
+        self.world, self.size, self._root = layout.decomposition.world, root.size, root
+        self._whitening = Whitening(observed.network, layout)
         self._innovation = self._whitening(observed.value - rows.moments(observed.predicted)[0])
 
     def misfit(self, control: Floats) -> Floats:
         return self._innovation - self.forward(control)
 
     def forward(self, control: Floats) -> Floats:
-        (weights,) = self._lattice(control.reshape(-1, self._members), self._places)
-        return self._whitening((weights * self._anomalies).sum(axis=1))
+        return self._whitening(self._root(control)[0].ravel())
 
     def backward(self, weights: Floats) -> Floats:
-        spread = self._whitening.adjoint(weights)[:, None] * self._anomalies
-        return self._lattice.adjoint([spread], self._places).ravel()
+        return self._root.adjoint([self._whitening.adjoint(weights)])

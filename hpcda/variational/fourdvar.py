@@ -100,13 +100,12 @@ def linear_model(setup: Setup, method: str) -> Model:
 def _flux_roots(setup: Setup, model: Model) -> tuple[Root, Root]:
     """B for the concentration and the fluxes: in the first window, and in the later ones.
 
-    Later on the flux's error is one window of its drift. The concentration keeps its first error.
+    Observations have by then averaged the first errors down, here by √window, and the flux has
+    drifted for one window.
     """
     flux, layout = setup.sections["flux"], setup.layouts[0]
-    is_flux = np.arange(model.rows) > 0
-    concentration = ~is_flux * setup.sections["twin"].initial_error
-    first = Gaussian(layout, concentration + is_flux * flux.error, None)
-    if not flux.drift:
-        return first, first
-    drift = Gaussian(layout, is_flux * flux.drift * math.sqrt(flux.window), flux.drift_correlation)
-    return first, Blend((1, Gaussian(layout, concentration, None)), (1, drift))
+    is_flux, root_steps = np.arange(model.rows) > 0, math.sqrt(flux.window)
+    errors = np.where(is_flux, flux.error, setup.sections["twin"].initial_error)
+    drift = Gaussian(layout, is_flux * flux.drift * root_steps, flux.drift_correlation)
+    left = Gaussian(layout, errors / root_steps, None)
+    return Gaussian(layout, errors, None), Blend((1, left), (1, drift))

@@ -11,8 +11,9 @@ from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.variational.centred import Centred
 from hpcda.variational.cost import Cost, Dynamics
-from hpcda.variational.covariance import Blend, Fields, Localized, Root, lattice_of, static_root
+from hpcda.variational.covariance import Blend, Fields, Root, lattice_of, static_root
 from hpcda.variational.fourdvar import linear_model
+from hpcda.variational.localized import Localized
 from hpcda.variational.minimise import Solution, gauss_newton
 from hpcda.variational.settings import HybridFourDSettings, HybridSettings
 from hpcda.variational.static import means
@@ -46,7 +47,8 @@ class Hybrid3DVar(Centred):
     def covariance(self, slabs: Sequence[Slab], factor: float) -> Root:
         self._static = self._static or static_root(self.setup, slabs)
         weight = self.settings.ensemble_weight
-        return Blend((1 - weight, self._static), (weight, Localized(self._lattice, slabs, factor)))
+        members = Localized.of(slabs, factor, self._lattice, self.modes)
+        return Blend((1 - weight, self._static), (weight, members))
 
 
 class Hybrid4DVar(Hybrid3DVar):

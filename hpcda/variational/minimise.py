@@ -60,7 +60,7 @@ def in_observation_space(cost: Quadratic, settings: SolverSettings) -> Solution:
 
 
 def gauss_newton(cost: Quadratic, settings: SolverSettings, outer_loops: int) -> Solution:
-    """The incremental method (Courtier, Thépaut and Hollingsworth, 1994).
+    """The incremental method: minimise about the last estimate, then linearise again.
 
     A step that would raise J is halved. The cost is left linearised at the solution.
     """

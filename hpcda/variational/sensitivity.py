@@ -1,6 +1,6 @@
 """The sensitivity of a forecast quantity F to each observation, by the adjoint.
 
-With g the gradient of F by the control, ∂F/∂y = Wᵀ G (I + GᵀG)⁻¹ g (Baker and Daley, 2000).
+With g the gradient of F by the control, ∂F/∂y = Wᵀ G (I + GᵀG)⁻¹ g.
 """
 
 import math
