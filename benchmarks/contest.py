@@ -5,12 +5,12 @@ from searching import figure, options, row, tune
 from hpcda.parallel.launch import start
 
 #: Members, steps between observations, what is observed and its error; then the factor's range,
-#: the scored cycles of a run, and the seeds of the fitness.
+#: and the scored cycles of a run.
 SETUPS = {
-    "absolute": (40, 6, "absolute", 1.0, [1.1, 1.8], 200, 2),
-    "square": (40, 4, "square", 4.0, [1.1, 1.6], 120, 1),
-    "every-6": (40, 6, "identity", 1.0, [1.1, 1.6], 120, 1),
-    "paper": (20, 1, "identity", 1.0, [1.02, 1.22], 300, 1),
+    "absolute": (40, 6, "absolute", 1.0, [1.1, 1.8], 200),
+    "square": (40, 4, "square", 4.0, [1.1, 1.6], 100),
+    "every-6": (40, 6, "identity", 1.0, [1.1, 1.6], 100),
+    "paper": (20, 1, "identity", 1.0, [1.02, 1.22], 250),
 }
 #: Each method's own settings and parameters.
 METHODS = {
@@ -30,7 +30,7 @@ if __name__ == "__main__":
     )
     arguments, world = parser.parse_args(), start()
     row(world, ["Set-up", "Method", "Error", "Range of the seeds", "Candidates", "Best"], head=True)
-    for setup, (members, every, operator, error, factors, cycles, seeds) in SETUPS.items():
+    for setup, (members, every, operator, error, factors, cycles) in SETUPS.items():
         for method, own in METHODS.items():
             parameters = 2 + sum(key.startswith("tune.") for key in own)
             changes = {
@@ -44,9 +44,9 @@ if __name__ == "__main__":
                 "twin.observation_error": error,
                 "tune.parameters.inflation.multiplicative": factors,
                 "tune.parameters.localization.length_scale": [1.5, 8.0, "log"],
-                "tune.population": 5 * parameters,
+                "tune.population": 4 * parameters,
                 "tune.generations": 3 * arguments.effort,
-                "tune.seeds": seeds * arguments.effort,
+                "tune.seeds": arguments.effort,
                 "tune.points": 21,
                 **own,
             }

@@ -22,7 +22,7 @@ SCHEMES = {
 def untuned(world, changes: dict) -> list[float]:
     """The errors with the searches' fresh seeds. A run that diverges goes on."""
     own, alone = [], world.alone()
-    for seed in range(4, 4 + FRESH)[world.rank :: world.size]:
+    for seed in range(10, 10 + FRESH)[world.rank :: world.size]:
         experiment = choose_experiment(alone, example("lorenz63", {**changes, "seed": seed}))
         experiment.start()
         cycling = Cycling(experiment)

@@ -42,11 +42,13 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
     summary = job.produce(search.inputs, work)
     fresh, score = summary["fresh"], summary["score"]
     ending = f", converged in generation {summary['generations']}" if summary["converged"] else ""
+    finalists = summary["playoff"]["finalists"]
+    played = f", after a play-off of {finalists}" if finalists else ""
     job.close_with(
         summary,
         f"{summary['method']}: {plural(summary['candidates'], 'candidate')}, "
         f"{plural(summary['runs'], 'run')} ({summary['diverged']:,} diverged){ending}.",
-        f"  best     {describe(summary['best'])}",
+        f"  best     {describe(summary['best'])}{played}",
         f"  search   {score} {summary['fitness']:.4g}, "
         f"the mean of {plural(len(summary['seeds']), 'seed')}",
         f"  fresh    {score} {fresh['mean']:.4g}, "

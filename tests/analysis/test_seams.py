@@ -37,7 +37,7 @@ def test_blending_removes_the_seams_at_no_cost_in_error(world):
     small |= {"twin.steps": 32, "twin.discard": 8, "ensemble.size": 20}
     small |= {"analysis.weight_blend": 0.6}
     ratios, errors = [], []
-    for width in (0, 8):
+    for width in (0, 4):
         cycling = cycled(world, example("tracer", {**small, "analysis.seam_width": width}))
         values = cycling.experiment.slabs[0].values
         values = values - values.mean(axis=-1, keepdims=True)

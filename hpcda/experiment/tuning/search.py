@@ -52,8 +52,9 @@ class Search:
         self.inputs: list[Path] = self._subject.inputs
         self._check_ranges()
         count = self.settings.seeds
-        seeds = [(config.seed + n) % 2**32 for n in range(count + self.settings.fresh_seeds)]
-        self.seeds, self.fresh_seeds = seeds[:count], seeds[count:]
+        seeds = [(config.seed + n) % 2**32 for n in range(3 * count + self.settings.fresh_seeds)]
+        self.seeds, self.playoff_seeds = seeds[:count], seeds[count : 3 * count]
+        self.fresh_seeds = seeds[3 * count :]
         #: The generation in which each candidate came up.
         self._born: dict[Candidate, int] = {}
 
@@ -73,10 +74,9 @@ class Search:
 
             self._farm, self._watcher = Farm(self.world, journal, work), watcher
             rows, converged = self._search()
-            best = min(self._born, key=self._rank)
-            self._require_a_survivor(best)
+            best, finalists = self._play_off()
             self._score([best], self.fresh_seeds)
-        self._write(results, rows, best)
+        self._write(results, rows, finalists, best)
         self._warn(best)
         searched = [self._trials[each, seed] for each in self._born for seed in self.seeds]
         fresh = [self._trials[best, seed].score for seed in self.fresh_seeds]
@@ -93,6 +93,7 @@ class Search:
             "candidates": len(self._born),
             "runs": len(searched),
             "diverged": sum(math.isinf(trial.score) for trial in searched),
+            "playoff": {"finalists": len(finalists), "seeds": self.playoff_seeds * bool(finalists)},
             "fresh": {
                 "seeds": self.fresh_seeds,
                 "scores": fresh,
@@ -157,6 +158,21 @@ class Search:
 
         yield from map(decode, evolve(self.settings, len(self.parameters), self.seeds[0], judge))
 
+    def _play_off(self) -> tuple[Candidate, list[Candidate]]:
+        """The winner, and the finalists if there were several.
+
+        The least error lies just short of divergence, so the best of many candidates is often
+        one that only survived its seeds by luck. More seeds find it out.
+        """
+        ranked = sorted(self._born, key=self._rank)
+        self._require_a_survivor(ranked[0])
+        count = self.settings.finalists or min(math.ceil(len(ranked) / 10), 10)
+        finalists = [each for each in ranked[:count] if math.isfinite(self._fitness(each))]
+        if len(finalists) == 1:
+            return ranked[0], []
+        self._score(finalists, self.playoff_seeds)
+        return min(finalists, key=lambda each: self._rank(each, self.playoff_seeds)), finalists
+
     def _score(self, candidates: Iterable[Candidate], seeds: Sequence[int]) -> None:
         with self._watcher.runs() as progress:
             self._farm.run(itertools.product(candidates, seeds), progress)
@@ -164,12 +180,12 @@ class Search:
     def _fitness(self, candidate: Candidate) -> float:
         return statistics.fmean(self._trials[candidate, seed].score for seed in self.seeds)
 
-    def _rank(self, candidate: Candidate) -> tuple[float, float]:
+    def _rank(self, candidate: Candidate, further: Sequence[int] = ()) -> tuple[float, float]:
         """Smaller is better. Of those that diverge, the ones that last longer lead the way out."""
-        trials = [self._trials[candidate, seed] for seed in self.seeds]
+        trials = [self._trials[candidate, seed] for seed in (*self.seeds, *further)]
         if lost := sum(math.isinf(trial.score) for trial in trials):
             return lost, -sum(trial.cycles for trial in trials)
-        return 0, self._fitness(candidate)
+        return 0, statistics.fmean(trial.score for trial in trials)
 
     def _named(self, candidate: Candidate) -> dict[str, float]:
         return {each.key: value for each, value in zip(self.parameters, candidate, strict=True)}
@@ -197,13 +213,20 @@ class Search:
                 *(lost, len(self.fresh_seeds)),
             )
 
-    def _write(self, results: Results, generations: list[dict[str, Any]], best: Candidate) -> None:
-        runs = [("search", self._born[c], c, seed) for c in self._born for seed in self.seeds]
+    def _write(
+        self,
+        results: Results,
+        generations: list[dict[str, Any]],
+        finalists: list[Candidate],
+        best: Candidate,
+    ) -> None:
         evaluations = []
-        for stage, born, candidate, seed in (
-            *runs,
-            *(("fresh", "", best, seed) for seed in self.fresh_seeds),
+        for stage, candidate, seed in itertools.chain(
+            itertools.product(["search"], self._born, self.seeds),
+            itertools.product(["playoff"], finalists, self.playoff_seeds),
+            itertools.product(["fresh"], [best], self.fresh_seeds),
         ):
+            born = self._born[candidate] if stage == "search" else ""
             score, cycles, note = self._trials[candidate, seed]
             row = {"stage": stage, "generation": born, **self._named(candidate), "seed": seed}
             status, note = ("diverged", note) if math.isinf(score) else ("ok", "")

@@ -23,6 +23,12 @@ class TuneSettings:
     seeds: int = setting(
         "How many seeds the fitness is averaged over, from `seed` upward.", 3, at_least=1
     )
+    finalists: int | None = setting(
+        "How many of the best candidates play off on twice as many further seeds; by default a "
+        "tenth of those tried, up to 10. With 1 there is no play-off.",
+        None,
+        at_least=1,
+    )
     fresh_seeds: int = setting("How many further seeds the winner is scored on.", 5, at_least=1)
     score: str | None = setting(
         "The summary's figure to minimise; by default rmse_flux, rmse_analysis or rmse_withheld, "

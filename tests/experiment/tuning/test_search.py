@@ -17,6 +17,7 @@ from hpcda.experiment.tuning.genetic import evolve
 from hpcda.experiment.tuning.settings import GeneticSettings, Parameter
 from tests.support.cases import cycled, scores
 from tests.support.commands import hpcda, summary
+from tests.support.cycles import Cycles, at
 from tests.support.fields import Case, plain, run, soundings
 
 FACTOR = "inflation.multiplicative"
@@ -25,6 +26,7 @@ TUNE = """
 population = 5
 generations = 3
 seeds = 2
+finalists = 3
 fresh_seeds = 2
 [tune.parameters]
 "inflation.multiplicative" = [1.0, 1.3]
@@ -96,12 +98,15 @@ def test_the_winner_has_the_least_mean_and_best_toml_repeats_its_runs(world, tmp
     for row in rows[:-2]:
         key = float(row[FACTOR]), int(row["ensemble.size"])
         by_candidate.setdefault(key, {})[int(row["seed"])] = float(row["score"])
-    assert all(list(each) == [1, 2] for each in by_candidate.values())
-    best = min(by_candidate, key=lambda key: sum(by_candidate[key].values()))
+    finalists = sorted(by_candidate, key=lambda key: by_candidate[key][1] + by_candidate[key][2])[
+        :3
+    ]
+    assert [list(by_candidate[key]) for key in finalists] == [[1, 2, 3, 4, 5, 6]] * 3
+    best = min(finalists, key=lambda key: sum(by_candidate[key].values()))
     assert found["best"] == {FACTOR: best[0], "ensemble.size": best[1]}
-    assert found["runs"] == 2 * len(by_candidate) and found["fresh"]["seeds"] == [3, 4]
+    assert found["runs"] == 2 * len(by_candidate) and found["fresh"]["seeds"] == [7, 8]
     config = Config.load(world, tmp_path / "out/best.toml")
-    again = [cycled(world, config.changed({"seed": n})).scores.summary() for n in (1, 2, 3, 4)]
+    again = [cycled(world, config.changed({"seed": n})).scores.summary() for n in range(1, 9)]
     expected = [*by_candidate[best].values(), *found["fresh"]["scores"]]
     assert [each["rmse_analysis"] for each in again] == expected
     assert main(["run", "out/best.toml", "--quiet"]) == 0
@@ -190,10 +195,22 @@ def test_files_are_tuned_against_withheld_observations(world, tmp_path, capsys):
     found, best = summary("out"), tomllib.loads((tmp_path / "out/best.toml").read_text())
     assert found["score"] == "rmse_withheld" and not (tmp_path / "out/members").exists()
     assert best["observations"][0]["error"] == found["best"]["observations.error"]
-    fit = run(world, "out/best.toml", "again", ["seed=2"])["types"][0]["withheld"]
+    fit = run(world, "out/best.toml", "again", ["seed=6"])["types"][0]["withheld"]
     assert found["fresh"]["scores"] == [fit["analysis_rms"]]
     assert main(["tune", "case.toml", "--set=observations.withheld="]) == 2
     assert "no usable observation to score against" in capsys.readouterr().err
+
+
+def test_a_cycling_run_is_tuned_against_withheld_observations(world, tmp_path):
+    hours = np.arange(1, 25)
+    table = {"x": hours % 12, "time": at(*hours), "value": 5 + 2.0 * hours}
+    grid = {"search": "grid", "points": 3, "seeds": 1, "fresh_seeds": 1, "divergence": 99}
+    grid["parameters"] = {"model.rate": [1.0, 3.0]}
+    Cycles(world, tmp_path).configure(table, {"withheld": 0.4}, tune=grid)
+    assert main(["tune", "case.toml", "--output", "out"]) == 0
+    assert (
+        summary("out")["best"] == {"model.rate": 2} and summary("out")["score"] == "rmse_withheld"
+    )
 
 
 def test_the_lorenz63_example_has_its_score(world):
@@ -202,7 +219,8 @@ def test_the_lorenz63_example_has_its_score(world):
 
 @pytest.mark.slow
 def test_the_tuned_factor_holds_on_fresh_seeds(tmp_path):
-    table = f'[tune]\npoints = 16\nfresh_seeds = 11\nparameters."{FACTOR}" = [1.0, 1.3]\n'
+    table = "[tune]\npoints = 21\nfinalists = 4\nfresh_seeds = 11\n"
+    table += f'parameters."{FACTOR}" = [1.0, 1.3]\n'
     (tmp_path / "case.toml").write_text(examples()["lorenz63"] + table)
     assert main(["tune", "case.toml", "--output", "out", "--quiet"]) == 0
     assert json.loads((tmp_path / "out/summary.json").read_text())["fresh"]["median"] < 0.31
