@@ -14,7 +14,7 @@ from hpcda.io.results import SUMMARY, Results, checkpoints_in
 from hpcda.parallel.world import World
 
 #: Settings that only say when the run ends. They may change, if it gets no shorter.
-LENGTHS = ("twin.steps", "cycling.end")
+LENGTHS = ("twin.steps", "cycling.end", "flux.windows")
 #: Settings that change no result.
 FREE = (
     *("format_version", "checkpoint.every"),

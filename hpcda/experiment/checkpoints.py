@@ -133,9 +133,7 @@ class Checkpoints:
             "inputs": self.inputs,
             "cycles": experiment.cycles,
         }
-        self._store.write(
-            cycling.done, distributed, shared, experiment.files, facts
-        )
+        self._store.write(cycling.done, distributed, shared, experiment.files, facts)
 
     def _restore(self, checkpoint: Checkpoint) -> Cycling:
         experiment, world = self._experiment, self._world

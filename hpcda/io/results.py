@@ -20,7 +20,7 @@ from hpcda.version import FORMAT_VERSION, VERSION
 SUMMARY = "summary.json"
 CHECKPOINTS = "checkpoints"
 _STAGING, _PUBLISHING, _LOCK = ".partial", ".publishing", ".lock"
-_OUTGOING, _CLAIMED = ".outgoing.json", ".claimed"
+_SETTINGS, _OUTGOING, _CLAIMED = "config.toml", ".outgoing.json", ".claimed"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,7 +147,7 @@ class Results:
                 f"{self.folder} already holds results ({held[0]}). Add --overwrite to replace them "
                 "or --resume to go on from a checkpoint, or choose another --output."
             )
-        self._protect([*self._earlier(), *held])
+        self._protect([*self._earlier(), *held, _SETTINGS])
 
     def _take_lock(self) -> None:
         path = self.folder / _LOCK
@@ -202,7 +202,8 @@ class Results:
                 trash = self.path(".earlier")
                 trash.mkdir()
                 for name in dict.fromkeys([*self.held(), *self._checkpoints(), *claimed]):
-                    os.replace(self.folder / name, trash / Path(name).name)
+                    if name != _SETTINGS:  # it may be what this run was started from
+                        os.replace(self.folder / name, trash / Path(name).name)
                 shutil.rmtree(trash)
             self.path(_CLAIMED).write_text(
                 "\n".join(dict.fromkeys([*self._live, *self._claimed()]))
@@ -226,7 +227,9 @@ class Results:
             path = given.resolve()
             if places.isdisjoint([path, *path.parents]):
                 continue
-            if path == folder / "config.toml" and (folder / SUMMARY).exists():
+            if path == folder / _SETTINGS and any(
+                (folder / n).exists() for n in (SUMMARY, _CLAIMED)
+            ):
                 continue
             raise InputError(
                 f"{given} is an input, and the results would replace it. Choose another --output."
@@ -234,7 +237,7 @@ class Results:
 
     def _publish(self, summary: dict[str, Any], settings: str) -> None:
         with writing(self.folder / SUMMARY):
-            self.path("config.toml").write_text(settings, encoding="utf-8")
+            self.path(_SETTINGS).write_text(settings, encoding="utf-8")
             names, earlier = self._names(), self.held()
             self._protect(names)
             for name in names:

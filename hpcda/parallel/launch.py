@@ -12,6 +12,8 @@ from hpcda.parallel.world import World
 
 #: Seconds that a failed rank waits for the others to fail too, before it aborts them.
 _GRACE = 3.0
+#: The same after a stop, when the others may still be tidying a slow file system.
+_PATIENCE = 120.0
 #: The exit status of a stop at a checkpoint, on which the ranks have agreed (EX_TEMPFAIL).
 RESUME_ME = 75
 
@@ -65,9 +67,10 @@ class Exit:
         comm = self._comm
         everyone = comm.Ibarrier()
         # Later ranks wait longer, so that the first to give up aborts them before they speak.
-        deadline = time.monotonic() + _GRACE + 0.5 * math.log2(1 + comm.rank)
+        grace = _PATIENCE if status == RESUME_ME else _GRACE
+        deadline = time.monotonic() + grace + 0.5 * math.log2(1 + comm.rank)
         while not everyone.Test():
-            if time.monotonic() > deadline and status != RESUME_ME:
+            if time.monotonic() > deadline:
                 report()
                 sys.stderr.flush()
                 time.sleep(0.1)  # lets the launcher forward the message

@@ -12,7 +12,9 @@ import pytest
 
 from hpcda.config.document import Config
 from hpcda.errors import InputError, RunError
+from hpcda.examples import examples
 from hpcda.experiment.checkpoints import Stopped
+from hpcda.experiment.run import choose_experiment
 from hpcda.experiment.twin import Twin
 from hpcda.io import checkpoints as store
 from tests.support.cases import example
@@ -257,3 +259,18 @@ def test_a_setting_from_a_later_release_is_no_change(world, tmp_path, monkeypatc
         run(world, brief(twin__observation_operator="square"), tmp_path, resume=True)
     run(world, brief(), tmp_path, resume=True)
     assert bits(tmp_path) == unbroken
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", examples())
+def test_every_example_resumes(world, tmp_path, name):
+    """A method or experiment that carries state outside `fields` and `notes` fails here."""
+    changes = {"twin.discard": 0, "twin.spin_up": 5}
+    experiment = choose_experiment(world, example(name, changes))
+    experiment.check()
+    changes["twin.steps"] = 4 * (experiment.settings.steps // experiment.cycles)
+    run(world, example(name, changes), tmp_path / "unbroken")
+    stop(world, example(name, changes), tmp_path / "resumed", 2)
+    for _ in range(2):  # the second time, nothing is left but to write
+        run(world, example(name, changes), tmp_path / "resumed", resume=True)
+        assert bits(tmp_path / "resumed") == bits(tmp_path / "unbroken")

@@ -42,6 +42,12 @@ def test_an_input_is_never_replaced(world, tmp_path, name):
     assert path.read_text() == "input"
 
 
+def test_a_configuration_in_the_way_is_refused_before_the_work(world, tmp_path):
+    (tmp_path / "config.toml").write_text("mine")
+    with pytest.raises(InputError, match="is an input"):
+        Results(world, tmp_path, [tmp_path / "config.toml"]).__enter__()
+
+
 def test_two_runs_cannot_share_a_folder(world, tmp_path):
     with Results(world, tmp_path) as first:
         with pytest.raises(InputError, match="another run"):
