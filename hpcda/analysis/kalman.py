@@ -14,6 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from hpcda.analysis.background import BackgroundSettings, dense_covariance
+from hpcda.analysis.inflation import InflationSettings
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors, require_operators
 from hpcda.analysis.rooted import Rooted, RootedState
@@ -28,7 +29,7 @@ from hpcda.models.protocol import Model
 from hpcda.observations.block import Network, Observed
 from hpcda.observations.sampler import Probe
 from hpcda.parallel.random import Random
-from hpcda.schema import SettingError, setting
+from hpcda.schema import SettingError, keys, setting
 
 #: The most values in the state, and observations at one time. Such a matrix takes 200 MB.
 LARGEST = 5000
@@ -43,22 +44,13 @@ class KalmanSettings:
     )
 
 
-@dataclass(frozen=True, kw_only=True)
-class KalmanInflationSettings:
-    """``[inflation]``"""
-
-    multiplicative: float = setting(
-        "The factor on the errors in each cycle; the covariance takes its square.", 1.0, above=0
-    )
-
-
 class Kalman(SingleState):
     """P starts as ``[background]``. The model must be linear, but for a forcing."""
 
     sections: ClassVar[Mapping[str, type]] = {
         "analysis": KalmanSettings,
         "background": BackgroundSettings,
-        "inflation": KalmanInflationSettings,
+        "inflation": InflationSettings,
     }
     name: ClassVar[str] = "kf"
 
@@ -71,6 +63,11 @@ class Kalman(SingleState):
         self._model_error = setup.sections["analysis"].model_error
         if self._model_error and setup.model is None:
             raise SettingError("analysis.model_error", "has no effect without a model. Remove it.")
+        given, plain = setup.sections["inflation"], InflationSettings()
+        for key in keys(InflationSettings):
+            if key != "multiplicative" and getattr(given, key) != getattr(plain, key):
+                problem = f"has no effect with {self.name}. Use multiplicative, or model_error."
+                raise SettingError(f"inflation.{key}", problem)
         if setup.model is not None and not hasattr(setup.model, "grid"):
             raise InputError(
                 f"{self.name} would run the external model once for each of its values. Choose an "
@@ -216,8 +213,8 @@ class Kalman(SingleState):
         wet = np.concatenate([each[np.isfinite(each)] for each in variances])
         total, count = self._world.sum(np.stack([wet, np.ones_like(wet)], axis=1))
         return Outcome(
-            figures={"posterior_spread": math.sqrt(total / count) if count else math.nan},
-            fields={("posterior_variance", n): each[..., 0] for n, each in enumerate(variances)},
+            figures={"analysis_deviation": math.sqrt(total / count) if count else math.nan},
+            fields={("analysis_variance", n): each[..., 0] for n, each in enumerate(variances)},
         )
 
 
