@@ -4,6 +4,7 @@ import tomllib
 from pathlib import Path
 
 import netCDF4
+import numpy as np
 
 from hpcda.config.document import Config
 from hpcda.examples import examples
@@ -33,4 +34,7 @@ def contents(path):
     """The bytes of each variable of a netCDF file."""
     with netCDF4.Dataset(path) as dataset:
         dataset.set_auto_maskandscale(False)
-        return {name: variable[...].tobytes() for name, variable in dataset.variables.items()}
+        return {
+            name: np.array(variable[...], str if variable.dtype is str else None).tobytes()
+            for name, variable in dataset.variables.items()
+        }
