@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.protocol import Method
 from hpcda.api.arguments import digest, reals
 from hpcda.api.grid import Grid
@@ -75,7 +76,7 @@ def analyse(
     share of the observations, and the result has the same bits as on one rank.
 
     ``cycle`` and ``seed`` key the random numbers. In a loop, pass the last result as
-    ``previous``: it counts the cycles, and carries what a method learns between them.
+    ``previous``: it counts the cycles, and carries what a filter learns between them.
     No argument is changed but ``out``, which receives the members and may be ``ensemble``.
 
     Raises InputError for bad arguments and RunError if the analysis breaks down, on every rank.
@@ -102,7 +103,9 @@ def analyse(
         result = route.reply(by_column[places]).reshape(request.shape)
     if out is not None:
         out[...] = np.ma.masked_invalid(result) if np.ma.isMaskedArray(out) else result
-    memory = (key, analyser.fields, analyser.notes) if analyser.fields or analyser.notes else None
+    # Other methods keep covariances, which hold only if their own model has advanced them.
+    learns = isinstance(analyser, EnsembleMethod) and (analyser.fields or analyser.notes)
+    memory = (key, analyser.fields, analyser.notes) if learns else None
     members = result if out is None else out
     return Analysis(members, _STATUS_NAMES[fate.status], *fate[1:], cycle, memory)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from hpcda.analysis.smoother import LagSmoother
 from hpcda.analysis.window import Batch
 from hpcda.arrays import Floats
 from hpcda.config.document import Config
@@ -122,7 +123,7 @@ class RealRun(Experiment):
         write_members(ensemble, self._decompositions, self._values(), members)
         if isinstance(model, External):
             world.on_root(lambda: shutil.rmtree(model.folder / "work", ignore_errors=True))
-        else:
+        if not (isinstance(model, External) and model.settings.check_date):  # it has dated them
             files = [members / name for name in output_names(ensemble.files).values()]
             date_members(world, files, end, clock.calendar)
         path = results.path("final.nc")
@@ -185,7 +186,8 @@ class RealRun(Experiment):
 
     def _write_fields(self, path: Path) -> None:
         given = (self.ensemble, self._decompositions, self._priors, self._values())
-        write_moments(*given, self._selection, path, {})
+        smoothed = self.method.moments() if isinstance(self.method, LagSmoother) else {}
+        write_moments(*given, self._selection, path, smoothed)
         end = self.clock.end(self._cycle)
         self.world.on_root(lambda: date_result(path, end, self.clock.calendar))
 

@@ -25,6 +25,7 @@ from hpcda.observations.operators import Quantity, localization_levels
 from hpcda.observations.placement import is_live, place
 from hpcda.observations.quality import QualitySettings
 from hpcda.observations.sampler import Probe
+from hpcda.observations.statistics import named
 from hpcda.observations.table import Status, Target
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
@@ -85,11 +86,6 @@ class ObservationStream:
 
     def batch(self, cycle: int) -> Batch:
         """A window's rows before screening, each to be sampled at its nearest step."""
-        if (seen := int(self.notes["observation_status"].sum())) != self._counts[:cycle].sum():
-            raise InputError(
-                f"the windows before the checkpoint held {seen} observations, and now hold "
-                f"{self._counts[:cycle].sum()}. Restore the files, or start again with --overwrite."
-            )
         self._window = rows_of(self.placed, self._order[slice(*self._bounds[cycle : cycle + 2])])
         placed, table, layout = self._window, self._window.table, self._slabs[0].layout
         self._probes = self._sample(self.clock.nearest_step(cycle, table.time))
@@ -144,11 +140,11 @@ class ObservationStream:
 
     def totals(self) -> dict[str, Any]:
         """The summary's counts, with the rows outside every window."""
-        return _named(self.notes["observation_status"].astype(np.int64) + self._outside)
+        return named((self.notes["observation_status"].astype(np.int64) + self._outside).tolist())
 
     def check(self) -> dict[str, Any]:
         """The same counts before any cycle, so without the checks against a forecast."""
-        return _named(self._by_status(self.placed.table.status) + self._outside)
+        return named((self._by_status(self.placed.table.status) + self._outside).tolist())
 
     def _present(self, source: FormulaSettings) -> FormulaSettings:
         """A table without the files that it lists in vain, unless that is all of them."""
@@ -229,9 +225,3 @@ def _gaps(clock: Clock, counts: Ints) -> str:
         for pair in edges[:_GAPS_SHOWN].tolist()
     ]
     return ", ".join(spans) + f" and {len(edges) - len(spans)} more" * (len(edges) > len(spans))
-
-
-def _named(counts: Ints) -> dict[str, Any]:
-    read, used = int(counts.sum()), int(counts[Status.USED])
-    status = {s.name.lower(): int(counts[s]) for s in Status if s != Status.USED and counts[s]}
-    return {"read": read, "used": used, "rejected": read - used, "status": status}

@@ -97,6 +97,20 @@ def test_a_run_goes_on_from_its_members_as_if_unbroken(cycles):
     np.testing.assert_array_equal(cycles.read("final.nc").state, whole)
 
 
+def test_a_longer_run_takes_new_files_for_its_new_windows_only(cycles):
+    cycles.configure(ONE, {"file": "obs*.csv"}, checkpoint={"every": 1})
+    cycles.run("cycling.end=2024-02-28T12:00:00")
+    write_table(cycles.folder / "obs2.csv", {"time": at(11, 20), "x": 5, "value": [16, 25]})
+    cycles.run(resume=True)
+    assert cycles.read("history.nc").observations_used.values.tolist() == [1, 0, 0, 1]
+
+
+def test_a_smoother_takes_later_observations_back_in_time(cycles):
+    cycles({"time": at(15), "x": 2, "value": 23.0}, smoother={"lag": 1})
+    fields = cycles.read("fields/20240228T180000.nc")
+    np.testing.assert_allclose(fields.u_smoothed_mean, fields.u_mean - 6)
+
+
 def test_withheld_and_outlying_rows_do_not_act(cycles):
     cycles(ONE)
     alone = cycles.read("final.nc").state
@@ -221,6 +235,19 @@ def test_staggered_and_curvilinear_members_keep_their_grids(cycles):
 
 def resumed(world, config, folder):
     return produce(world, Run, config, folder, resume=True)
+
+
+def test_an_idle_rank_and_a_users_operator_change_no_bit(cycles):
+    cycles(
+        {"time": at(3, 4, 20), "x": [5.5, 1, 99], "value": 12},
+        {"operator": "operators:speed"},
+        model={"rows": 2},
+        ensemble={"variables": ["u", "v"], "log_transform": ["v"]},
+        cycling={"window": "12h", "keep_observations": True},
+        subdomains={"size": 6},
+    )
+    on_ranks(3, resumed, cycles.config, cycles.folder / "three")
+    assert contents(cycles.folder / "three/final.nc") == contents(cycles.out / "final.nc")
 
 
 def test_a_resumed_run_on_other_ranks_has_the_same_bits_everywhere(cycles):

@@ -108,6 +108,7 @@ def test_a_retry_starts_from_a_whole_input_and_no_output(cycles, caplog):
         cp "$1" "$2"
     """
     assert scripted(cycles, script, retries=1)["cycles"] == 2
+    assert cycles.read("members/m3.nc").time == 12
     assert "member 2 (m3.nc)" in caplog.text and "is run again" in caplog.text
 
 
@@ -174,6 +175,10 @@ def test_unanalysed_variables_survive_a_resume_on_other_ranks(world, ring, tmp_p
     for name in ("final.nc", "history.nc", "members/member_007.nc", "fields/20240102T000000.nc"):
         assert contents(tmp_path / "parts" / name) == contents(tmp_path / "whole" / name)
     assert (tmp_path / "parts/logs/member_009.log").read_text().count("== done") == 4
+    produce(world, Run, ring / "cycle.toml", tmp_path / "parts", [late], resume=True)
+    assert xr.load_dataset(tmp_path / "parts/members/member_007.nc").time == np.datetime64(
+        "2024-01-02"
+    )
 
 
 def test_a_model_gets_an_mpi_world_of_its_own(cycles):

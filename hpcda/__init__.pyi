@@ -1,0 +1,23 @@
+from hpcda.analysis.sensitivity import observation_sensitivity, rank_sites
+from hpcda.api.analyse import Analysis, analyse
+from hpcda.api.contract import check_model
+from hpcda.api.grid import Grid
+from hpcda.api.observations import Observations
+from hpcda.errors import InputError, RunError
+from hpcda.models.user import Where
+
+__version__: str
+
+__all__ = [
+    "Analysis",
+    "Grid",
+    "InputError",
+    "Observations",
+    "RunError",
+    "Where",
+    "__version__",
+    "analyse",
+    "check_model",
+    "observation_sensitivity",
+    "rank_sites",
+]
