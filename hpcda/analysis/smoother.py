@@ -59,6 +59,7 @@ class LagSmoother(EnsembleMethod):
         outcome = super().assimilate(slabs, window)
         if getattr(self.setup.sections["analysis"], "rotate", False):  # members must stay paired
             Rotation(self.setup.seed, self.setup.members)(self._past(), window.cycle)
+        outcome.fields |= self.moments()
         return outcome
 
     def update(
@@ -75,6 +76,15 @@ class LagSmoother(EnsembleMethod):
     def smoothed(self) -> list[Floats]:
         """Each slab's values of ``lag`` cycles ago, given all observations since; NaN at first."""
         return [np.split(slab.values, self.lag, axis=2)[0].copy() for slab in self._past()]
+
+    def moments(self) -> dict[tuple[str, int], Floats]:
+        """The mean and spread of :meth:`smoothed`, as an outcome's fields."""
+        fields = {}
+        for number, values in enumerate(self.smoothed()):
+            mean, variance = kernels.moments(values.reshape(-1, values.shape[3]))
+            fields["smoothed_mean", number] = mean.reshape(values.shape[:3])
+            fields["smoothed_spread", number] = np.sqrt(variance).reshape(values.shape[:3])
+        return fields
 
     def _past(self) -> list[Slab]:
         return [Slab(layout, self.fields["past", n]) for n, layout in enumerate(self._layouts)]

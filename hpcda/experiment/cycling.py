@@ -54,5 +54,5 @@ class Cycling:
         ((observed, read),) = seen
         scores.analysis(experiment.scored(experiment.slabs), truth, observed, read, self.outcome)
         if isinstance(experiment.method, LagSmoother):
-            scores.record(score_smoother(experiment, experiment.method, truth, self.outcome))
+            scores.record(score_smoother(experiment, experiment.method, truth))
         scores.record(experiment.analysed(cycle))

@@ -4,17 +4,16 @@ import math
 
 import numpy as np
 
-from hpcda._kernels import rows, verification
-from hpcda.analysis.protocol import Outcome
+from hpcda._kernels import verification
 from hpcda.analysis.smoother import LagSmoother
 from hpcda.arrays import Floats
 from hpcda.experiment.protocol import Experiment
 
 
 def score_smoother(
-    experiment: Experiment, method: LagSmoother, truth: list[Floats] | None, outcome: Outcome
+    experiment: Experiment, method: LagSmoother, truth: list[Floats] | None
 ) -> dict[str, float]:
-    """The error and spread of the oldest state; its moments go into ``outcome``. Collective."""
+    """The error and spread of the oldest state. Collective."""
     terms = []
     for number, values in enumerate(method.smoothed()):
         entries, shape, then = values.reshape(-1, values.shape[-1]), values.shape[:3], None
@@ -25,9 +24,6 @@ def score_smoother(
             now = truth[number].reshape(*shape, 1)
             experiment.fields["past truth", number] = np.concatenate([past[..., 1:], now], axis=3)
         terms.append(verification.against_truth(entries, then, None))
-        mean, variance = rows.moments(entries).reshape(2, *shape)
-        outcome.fields["smoothed_mean", number] = mean
-        outcome.fields["smoothed_spread", number] = np.sqrt(variance)
     count, variance, error = experiment.world.sum(np.concatenate(terms))[:3].tolist()
     sums = {"spread_smoother": variance, **({} if truth is None else {"rmse_smoother": error})}
     return {name: math.sqrt(total / count) if count else math.nan for name, total in sums.items()}

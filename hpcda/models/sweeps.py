@@ -75,8 +75,9 @@ class Advector:
             (self._east, self._even, (east / area)[2:-2], inflow[0], 1),
             (self._north, air.T.copy(), (north / upstream).T.copy(), inflow[1], 0),
         )
-        for gather, *arguments in plans * times:
-            values = remap.sweep(values, gather.ghosts(values), gather.index, *arguments)
+        for gather, mass, shift, beyond, axis in plans * times:
+            ghosts = gather.ghosts(values)
+            values = remap.sweep(values, ghosts, gather.index, mass, shift, beyond, axis)
         return values
 
 

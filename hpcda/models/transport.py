@@ -96,7 +96,8 @@ class Transport(Atmosphere):
             parts = [(self._flows(n), share) for n, share in self._timeline.shares(time).items()]
             times = max(1, math.ceil(self.dt * max(part[0] for part, _ in parts)))
             east, north = (
-                sum(part[k] * (share * self.dt / times) for part, share in parts) for k in (1, 2)
+                np.asarray(sum(part[k] * (share * self.dt / times) for part, share in parts))
+                for k in (1, 2)
             )
             inflow = self._surroundings(self.start if self._closed else time)[1:]
             values = self._advector.advect(values, east, north, inflow, times)

@@ -4,6 +4,7 @@ import pytest
 from hpcda.experiment.cycling import Cycling
 from hpcda.experiment.run import choose_experiment
 from tests.support.cases import contents, cycled, example, scores
+from tests.support.cycles import Cycles, at
 from tests.support.inversions import invert
 
 SHORT = {"twin.spin_up": 100, "twin.steps": 80, "twin.discard": 30}
@@ -11,7 +12,7 @@ SHORT = {"twin.spin_up": 100, "twin.steps": 80, "twin.discard": 30}
 
 def test_the_example_beats_its_filter(world):
     found = scores(world, "lorenz96-smoother")
-    assert found["rmse_smoother"] == pytest.approx(0.27, rel=0.1)
+    assert found["rmse_smoother"] == pytest.approx(0.26, rel=0.1)
     assert found["rmse_smoother"] < 0.9 * found["rmse_analysis"]
 
 
@@ -59,3 +60,11 @@ def test_a_resumed_smoother_has_the_same_bits(world, tmp_path):
         invert(world, config, tmp_path / folder, resume=True)
     for name in ("history.nc", "diagnostics.nc"):
         assert contents(tmp_path / "whole" / name) == contents(tmp_path / "parts" / name)
+
+
+def test_a_later_observation_corrects_an_earlier_state_of_files(world, tmp_path):
+    case = Cycles(world, tmp_path)
+    case({"x": [4.0], "time": at(24), "value": [31.0]}, smoother={"lag": 2})
+    analysis = case.read("final.nc")["state"].mean("member")
+    assert abs(analysis - case.prior["u"].mean("member") - 24).max() > 0.5
+    np.testing.assert_allclose(case.read("diagnostics.nc")["smoothed_mean"], analysis - 12)

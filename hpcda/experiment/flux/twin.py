@@ -120,7 +120,7 @@ class SourceTwin(FluxTwin):
         )
         down, across = self.layout.decomposition.box.slices
         strength = source.strength * source.growth ** (step // (source.growth_every or 1))
-        return (strength * np.outer(y[down], x[across]))[:, :, None, None]
+        return np.where(np.outer(y[down], x[across]), strength, 0.0)[:, :, None, None]
 
     def true_flux(self, window: int) -> Floats:
         steps = range(window * self.flux.window, (window + 1) * self.flux.window)
