@@ -129,7 +129,8 @@ def _footprints(probe: Probe, depth: int) -> tuple[Ints, Ints, Ints, Floats]:
     pairs, place = np.unique(pairs, return_inverse=True)
     which, row = np.divmod(pairs, depth)
     slot = np.arange(len(pairs)) - np.searchsorted(which, which)
-    return which, slot, row, np.bincount(place, sampler.weights[read], len(pairs))
+    share = np.bincount(place, sampler.weights[read], len(pairs)).astype(np.float64)
+    return which, slot, row, share
 
 
 def _is_linear(probe: Probe) -> bool:

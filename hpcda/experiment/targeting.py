@@ -118,7 +118,7 @@ class TargetedTwin(Twin):
             with self.world.meter.phase["forecast"]:
                 self.model.advance([target], step, settings.lead)
         subdomain = layout.subdomain
-        if settings.centre is not None:
+        if settings.centre is not None and settings.radius is not None:
             y, x = np.array([(0.0, *settings.centre)[-2:]]).T
             distance = layout.grid.metric.distance(layout.positions, layout.grid.metric.embed(y, x))
             subdomain = np.where(distance <= settings.radius, subdomain, -1)

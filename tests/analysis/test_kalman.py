@@ -105,6 +105,12 @@ def test_cycling_against_a_filter_with_a_differenced_jacobian(world, name, chang
     assert spread == pytest.approx(np.sqrt(np.diag(p).mean()))
 
 
+def test_on_a_linear_model_ekf_is_kf(world):
+    changes = {**SHORT, "model.shape": [6, 8]}
+    kf, ekf = (Replay(world, "tracer-kf", {**changes, "analysis.method": m}) for m in ("kf", "ekf"))
+    np.testing.assert_allclose(ekf.found, kf.found, atol=1e-12)
+
+
 def test_a_window_of_several_observation_times_equals_a_cycle_for_each(world, monkeypatch):
     changes = {**SHORT, "inflation.multiplicative": 1, "background.error": 0.5}
     expected = Replay(world, "lorenz96-standard/ekf", changes).found
