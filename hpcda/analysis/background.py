@@ -122,7 +122,8 @@ def dense_covariance(setup: Setup, slab: int, rows: int) -> Floats:
         position = grid.metric.embed(*grid.coordinates(columns))
         across = lattice.correlation(grid.metric, settings.length_scale, position)
     errors, upward = row_errors(setup, slab, rows), row_correlation(setup, slab)
-    return np.kron(across, np.outer(errors, errors) * (np.eye(rows) if upward is None else upward))
+    within = np.outer(errors, errors) * (np.eye(rows) if upward is None else upward)
+    return np.asarray(np.kron(across, within), np.float64)
 
 
 def _climatology(setup: Setup) -> Floats:

@@ -51,7 +51,10 @@ class Lattice:
         copies, place = _runs(starts, inner)
         self._runs, self._copies = place[start].reshape(len(cells), len(shifts)), len(copies)
         ends = np.cumsum([0, *(len(each.subdomain) for each in sets)])
-        self._sets = [(cell[a:b], *(axis.weights[a:b] for axis in axes)) for a, b in pairwise(ends)]
+        self._sets = [
+            (cell[a:b], axes[0].weights[a:b], axes[1].weights[a:b], axes[2].weights[a:b])
+            for a, b in pairwise(ends)
+        ]
 
         nodes = copies[:, 1:].copy()
         for column, axis in zip(nodes.T, axes, strict=True):
@@ -67,7 +70,9 @@ class Lattice:
 
     def __call__(self, values: Floats, sets: Sequence[int] = (0,)) -> list[Floats]:
         """U: from the nodes (size, width) to each of ``sets`` (points, width)."""
-        copies = self._route.reply(rows.pack(values, self._node))
+        copies = rows.pack(values, self._node)
+        if self._route.world.size > 1:  # else the route would only copy the largest array twice
+            copies = self._route.reply(copies)
         return [spreading.interpolate(copies, self._runs, *self._sets[n]) for n in sets]
 
     def adjoint(self, values: Sequence[Floats], sets: Sequence[int] = (0,)) -> Floats:
@@ -75,7 +80,9 @@ class Lattice:
         copies, out = (np.zeros((n, values[0].shape[1])) for n in (self._copies, self.size))
         for each, n in zip(values, sets, strict=True):
             spreading.spread(each, self._runs, *self._sets[n], copies)
-        spreading.add_rows(self._route.send(copies), self._order, self._targets, out)
+        if self._route.world.size > 1:
+            copies = self._route.send(copies)
+        spreading.add_rows(copies, self._order, self._targets, out)
         return out
 
 

@@ -14,7 +14,7 @@ class Convolution:
     def __init__(self, decomposition: Decomposition, axis: int, offset: int, taps: Floats) -> None:
         length = decomposition.shape[axis]
         if len(taps) > length:  # taps that go round the ring add up
-            taps = np.bincount(np.arange(len(taps)) % length, taps)
+            taps = np.bincount(np.arange(len(taps)) % length, taps).astype(np.float64)
         self._axis, self._taps, self._isa = axis, np.ascontiguousarray(taps), dispatch.chosen()
         along = (-offset, offset + len(taps) - 1)
         widths = (along, (0, 0)) if axis == 0 else ((0, 0), along)

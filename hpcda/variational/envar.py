@@ -13,7 +13,7 @@ from hpcda.variational.centred import Centred
 from hpcda.variational.cost import Quadratic
 from hpcda.variational.covariance import Fields, Root, lattice_of
 from hpcda.variational.localized import Localized, Sample
-from hpcda.variational.minimise import Solution, gauss_newton
+from hpcda.variational.minimise import Solution, in_observation_space
 from hpcda.variational.observing import Whitening
 from hpcda.variational.settings import EnVarSettings
 
@@ -35,8 +35,7 @@ class FourDEnVar(Centred):
         modes = self.modes.at(network.level[:, None])
         predicted = Sample(len(layouts), observed.predicted[:, None], modes)
         cost = _EnsembleCost(layouts[0], Localized(self._lattice, [predicted], factor), observed)
-        # The cost is quadratic: further loops only mend rounding, and the iterations bound them.
-        solution = gauss_newton(cost, self.settings, self.settings.iterations)
+        solution = in_observation_space(cost, self.settings)
         increments = Localized.of(slabs, factor, self._lattice, self.modes)(solution.control)
         return [mean_of(slab) + x for slab, x in zip(slabs, increments, strict=True)], solution
 
