@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
+from hpcda.errors import log
 from hpcda.grids.cells import Cells
 from hpcda.grids.slab import Slab
 from hpcda.io.maps import Map, MapSettings
@@ -36,15 +37,24 @@ class Footprints(Atmosphere):
         per_mole = ("(mol/mol)/(mol m-2 s-1)", self.parts / self.molar_mass)
         self._factors = [each.factor(per_mole) for each in self.maps]
         self._own = [Cells.around(each.grid) for each in self.maps]
-        for each, own in zip(self.maps, self._own, strict=True):
+        for each in self.maps:
             if each.times is None:
                 raise each.error("has no dates, by which to pair it with observations. Add them.")
-            if not self.cells.integrals(own, np.ones(own.grid.shape)).any():
-                raise each.error("lies outside model.region. Check its coordinates.")
 
     @property
     def gain(self) -> float:
         return 0.0
+
+    def require(self, first: int, last: int) -> None:
+        for each, own in zip(self.maps, self._own, strict=True):
+            share = self.cells.integrals(own, np.ones(own.grid.shape)).sum() / own.areas.sum()
+            if not share:
+                raise each.error("lies outside model.region. Check its coordinates.")
+            if share < 0.99:
+                log.warning(
+                    "model.region holds %.0f%% of the grid of %s; fluxes outside it count as zero.",
+                    *(100 * share, each.path),
+                )
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         pass

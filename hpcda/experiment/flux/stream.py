@@ -17,7 +17,6 @@ from hpcda.experiment.stream import ObservationStream
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
 from hpcda.io.observations.write import write_observations
-from hpcda.models.atmosphere import Atmosphere
 from hpcda.models.footprints import Footprints
 from hpcda.models.sourced import Sourced, summed
 from hpcda.observations.operators import Quantity
@@ -29,14 +28,14 @@ from hpcda.schema import SettingError
 
 
 class LayerStream(ObservationStream):
-    """Heights play no part. A retrieval sees the layer's value q at every pressure, and so is
-    predicted as Σ w (1 − a) x_prior + q Σ w a, with its weights w and its kernel a.
+    """Heights play no part, and a retrieval sees the layer's value q at every pressure.
+
+    With its weights w and its kernel a, it is predicted as Σ w (1 − a) x_prior + q Σ w a.
     """
 
     def __init__(
         self, world: World, config: Config, clock: Clock, model: Sourced, members: int
     ) -> None:
-        assert isinstance(model.transport, Atmosphere)
         self._model, self._species = model, model.settings.species
         target = Target(
             model.settings.units, True, "latitude", "longitude", None, "hPa", "pressure"

@@ -137,3 +137,30 @@ def test_a_program_stands_in_for_the_transport(world, tmp_path, monkeypatch):
     document["flux"]["windows"] = 3
     with pytest.raises(RunError, match=r"transport program .* 3.* its log are in"):
         inverted(world, document, tmp_path / "fails")
+
+
+def test_a_footprint_that_is_missing_or_cut_off_is_reported(world, tmp_path, caplog):
+    document, _ = with_footprints(tmp_path)
+    document["model"]["region"] = [0, 60, 0, 30]
+    with netCDF4.Dataset(tmp_path / "fp.nc", "a") as file:
+        file["fp"][1] = np.nan
+    status = inverted(world, document, tmp_path / "out")["observations"]["status"]
+    assert status == {"masked": 1, "outside_window": 1}
+    assert "holds 50% of the grid" in caplog.text and "no footprint for 1 of 4" in caplog.text
+
+
+def checked_and_resumed(world, document, folder, windows):
+    changes = {"flux.windows": windows, "checkpoint.every": 1, "subdomains.size": 100}
+    facts = choose_experiment(world, configured(document, changes)).check()
+    invert(world, configured(document, changes), folder, resume=True)
+    return facts["observability"]["rank"]
+
+
+def test_more_windows_beside_an_idle_rank_have_the_same_bits(world, tmp_path):
+    document = observed(tmp_path, [0.5, 1.5, 1.75, 2.5], [1800.5, 1801.2, 1801.6, 1802.0], 0.1)
+    rank = checked_and_resumed(world, document, tmp_path / "whole", 3)
+    checked_and_resumed(world, document, tmp_path / "parts", 2)
+    assert on_ranks(2, checked_and_resumed, document, tmp_path / "parts", 3) == [rank] * 2
+    assert rank == "2 of 576"
+    for name in ("fluxes.nc", "observations.nc"):
+        np.testing.assert_equal(*(read(tmp_path / run / name) for run in ("whole", "parts")))
