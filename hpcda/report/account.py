@@ -6,7 +6,7 @@ from hpcda.report import analysis, cycling, fluxes, machine, tuning
 from hpcda.report.content import Block, Finding, Grade, Heading, Listing, Verdict
 from hpcda.report.departures import Departures
 from hpcda.report.folder import Folder
-from hpcda.report.judge_fit import judge_observations
+from hpcda.report.judge_fit import judge_losses, judge_observations
 from hpcda.report.judge_run import judge_run
 from hpcda.report.observations import observations
 
@@ -20,7 +20,8 @@ _UNJUDGED = {
 class Account:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
-        self.departures = Departures(folder) if folder.has("observations.nc") else None
+        files = folder.each("observations.nc", "observations")
+        self.departures = Departures(folder, files) if files else None
         self.verdict = Verdict(self._findings(), _UNJUDGED.get(folder.command))
 
     def about(self) -> str:
@@ -38,18 +39,16 @@ class Account:
         folder = self.folder
         if warnings := folder.summary.get("warnings"):
             yield Heading("Warnings")
-            yield from warnings[:10]
-            if warnings[10:]:
-                yield Listing(f"{len(warnings) - 10} more", "\n".join(warnings[10:]))
+            yield Listing("As the command gave them", "\n".join(warnings), len(warnings) > 5)
         if folder.command == "tune":
             yield from tuning.search(folder)
         if folder.has("fluxes.nc"):
             yield from fluxes.fluxes(folder)
         if folder.history is not None:
             yield from cycling.over_time(folder, folder.history)
-        if folder.has("analysis.nc"):
-            yield from analysis.fields(folder)
-        if folder.has("final.nc"):
+        if folder.fields:
+            yield from analysis.fields(folder, folder.fields)
+        elif folder.has("final.nc"):
             yield from cycling.last_state(folder)
         if self.departures:
             yield from observations(self.departures)
@@ -69,12 +68,11 @@ class Account:
             yield from fluxes.judge_fluxes(folder)
         if self.departures:
             yield from judge_observations(folder, self.departures)
-        elif (counts := summary.get("observations")) and counts["rejected"] > 0.05 * counts["read"]:
-            yield Finding(
-                Grade.CAUTION,
-                f"{counts['rejected']:,} of {counts['read']:,} observations were rejected, and the "
-                "innovations leave them out.",
-            )
+        elif counts := summary.get("observations"):
+            # A twin gives no reasons, since it rejects outliers only.
+            reasons = counts.get("status", {"outlier": counts["rejected"]})
+            statuses = {name.replace("_", " "): count for name, count in reasons.items()}
+            yield from judge_losses("All types", {"used": counts["used"], **statuses})
         fallbacks, analyses = summary.get("pi_fallbacks", 0), summary.get("local_analyses", 0)
         if analyses and fallbacks > 0.1 * analyses:
             share = fallbacks / analyses
@@ -83,7 +81,8 @@ class Account:
             )
         if warnings := summary.get("warnings"):
             others = f" (and {len(warnings) - 1} more, below)" * (len(warnings) > 1)
-            yield Finding(Grade.NOTE, f"The command warned{others}: {warnings[0]}")
+            first = warnings[0].partition("\n")[0]
+            yield Finding(Grade.NOTE, f"The command warned{others}: {first}")
         if gone := [name for name in folder.missing() if name.endswith((".nc", ".csv", ".toml"))]:
             yield Finding(
                 Grade.NOTE, f"No longer in the folder, and so not checked: {', '.join(gone)}."

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcda.io.netcdf import text
 from hpcda.report import drawing
-from hpcda.report.content import Block, Heading, Plot, Table, show
+from hpcda.report.content import Block, Heading, Plot, Table
 from hpcda.report.drawing import ANALYSIS, PRIOR, THIRD, label, panels
 from hpcda.report.fields import Slices
 from hpcda.report.folder import Folder, rms
@@ -21,13 +21,15 @@ _SIZES = {
 }
 
 
-def fields(folder: Folder) -> Iterator[Block]:
+def fields(folder: Folder, file: str) -> Iterator[Block]:
     yield Heading("Prior, increment and spread")
+    if folder.command == "run":
+        yield f"At the latest analysis that the run kept, {file}."
     rows = []
-    with folder.open("analysis.nc") as dataset:
-        stems = [n.removesuffix("_increment") for n in dataset.variables]
-        names = [n for n in stems if f"{n}_prior_mean" in dataset.variables]
-        names = list(dict.fromkeys(names))
+    with folder.open(file) as dataset:
+        stored = dataset.variables
+        stems = [name.removesuffix("_increment") for name in stored if name.endswith("_increment")]
+        names = [stem for stem in stems if f"{stem}_prior_mean" in stored]
         for number, name in enumerate(names):
             variable = _Variable(dataset, name, folder.settings)
             rows.append([name, variable.units, *(float(rms(v)) for v in variable.sizes.values())])
@@ -81,7 +83,11 @@ class _Variable:
         heading, why = label(self.title, length=60), ""
         if self.vertical:
             axis = self.slices.along(self.vertical)
-            heading += f" at {axis.label} = {show(float(axis.values[level]))}"
+            place = f"{axis.values[level]:.6g}"
+            if axis.units in ("", "1", "index"):
+                heading += f" at {label(axis.name)} {place}"
+            else:
+                heading += f" at {place} {label(axis.units)}"
             why = " on the level where its increment is largest"
         for other in self.slices.others:
             why += f", at the first {other}" * (other != self.vertical)

@@ -11,7 +11,7 @@ from hpcda.errors import InputError, RunError
 from hpcda.report import drawing
 from hpcda.report.account import Account
 from hpcda.report.comparison import comparison, judge_comparison
-from hpcda.report.content import Heading, Verdict
+from hpcda.report.content import Block, Heading, Verdict
 from hpcda.report.folder import Folder
 from hpcda.report.page import Page
 
@@ -31,7 +31,8 @@ def write_report(paths: Sequence[Path], output: Path | None = None) -> tuple[Pat
         verdict, blocks = account.verdict, account.blocks()
         if others:
             verdicts = [verdict, *map(judge, others)]
-            own = [Heading(f"{title} in detail"), about, *(f.text for f in verdict.findings)]
+            own: list[Block] = [Heading(f"{title} in detail"), about]
+            own += [finding.text for finding in verdict.findings]
             blocks = itertools.chain(comparison(folders, verdicts), own, blocks)
             title = f"{len(folders)} results compared"
             about = ", ".join(folder.label for folder in folders)

@@ -16,6 +16,7 @@ from hpcda.report.judge_run import standard_error
 _SCORES = {
     "rmse_flux": "flux error",
     "rmse_analysis": "analysis error",
+    "rmse_withheld": "withheld misfit",
     "innovation_rms": "innovation RMS",
 }
 _COLUMNS = {
@@ -43,17 +44,17 @@ def judge_comparison(folders: Sequence[Folder], verdicts: Sequence[Verdict]) -> 
     if score is None:
         return Verdict(findings, "These results share no score that would rank them.")
     best, second, *_ = sorted(folders, key=lambda folder: folder.summary[score])
-    figures = f"{show(best.summary[score])} against {show(second.summary[score])}"
-    headline = f"{best.label} has the lowest {_SCORES[score]}: {figures} for {second.label}."
+    lowest, following = (f"{show(f.summary[score])}, in {f.label}" for f in (best, second))
+    headline = f"The lowest {_SCORES[score]} is {lowest}. Next is {following}."
     if best.summary[score] == second.summary[score]:
         headline = f"{best.label} and {second.label} share the lowest {_SCORES[score]}."
     elif _within_noise(best, second, score):
-        headline += " Chance could explain that."
+        headline += " Chance could explain the difference."
     if unlike := [key for key in _differing(folders) if key.startswith(_PROBLEM)]:
         findings.append(
             Finding(
                 Grade.CAUTION,
-                f"The runs differ in {', '.join(unlike[:5])}, so they do not face the same problem.",
+                f"The runs differ in {', '.join(unlike[:5])}, so they face different problems.",
             )
         )
     return Verdict(findings, headline)
@@ -138,7 +139,11 @@ def _scores(folders: Sequence[Folder], score: str) -> Plot:
     bottom.set_xlabel(label("time mean", units))
     bottom.invert_yaxis()
     bottom.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    return Plot("comparison", figure, f"The {_SCORES[score]} of {len(folders)} runs.")
+    return Plot(
+        "comparison",
+        figure,
+        f"The {_SCORES[score]} of {len(folders)} runs, over time and as a mean.",
+    )
 
 
 def _fits(folders: Sequence[Folder]) -> Iterator[Block]:

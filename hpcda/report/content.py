@@ -31,11 +31,11 @@ _HEADLINES = {
 
 
 class Verdict:
-    """Findings, worst first, under a headline that by default follows from the worst."""
+    """Findings, worst first, under a headline. One that is given is shown without colour."""
 
     def __init__(self, findings: Iterable[Finding], headline: str | None = None) -> None:
         self.findings = sorted(findings, key=lambda finding: finding.grade)
-        self.grade = self.findings[0].grade if self.findings else Grade.NOTE
+        self.grade = self.findings[0].grade if self.findings and not headline else Grade.NOTE
         self.headline = headline or _HEADLINES[self.grade]
 
 

@@ -42,8 +42,8 @@ def time_axis(axes: Any, history: History) -> None:
 
 
 def smoothing(history: History) -> str:
-    stretch = len(history["cycle"]) / drawing.POINTS
-    return f" Each point is the mean of about {stretch:.0f} cycles." * (stretch >= 1.5)
+    stretch = drawing.stretch(len(history["cycle"]))
+    return f" Each point is the mean of {stretch} cycles." * (stretch > 1)
 
 
 def _errors(folder: Folder, history: History) -> Iterator[Block]:
@@ -104,6 +104,8 @@ def _innovations(history: History) -> Plot:
     expected = "expected RMS" if spread else "observation error"
     series(left, cycle, history["innovation_expected"], expected, color="black", linestyle="--")
     series(left, cycle, history["innovation_mean"], "mean", color=THIRD)
+    if history.known("rmse_withheld"):
+        series(left, cycle, history["rmse_withheld"], "withheld RMS", color=drawing.COLOURS[3])
     left.axhline(0, color=GREY, linewidth=0.8)
     left.set(title="Observed minus forecast", ylabel="observations' units")
     series(right, cycle, history["chi_square"], "", color=PRIOR)

@@ -1,4 +1,4 @@
-"""observations.nc, read in pieces: exact sums for each type, and a sample of rows to draw."""
+"""Files of observations, read in pieces: exact sums for each type, and a sample of rows to draw."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Array, Floats
-from hpcda.io.netcdf import attribute, text
+from hpcda.io.netcdf import text
 from hpcda.observations.table import Status
 from hpcda.report.folder import Folder, numbers
 
@@ -68,24 +68,19 @@ class Kind:
 class Departures:
     """``kinds``, and the columns of the ``sample``, where rare types and fates are kept whole."""
 
-    def __init__(self, folder: Folder) -> None:
-        with folder.open("observations.nc") as dataset:
-            self._dataset = dataset
-            variables = dataset.variables
-            self.total = len(dataset.dimensions["observation"])
+    def __init__(self, folder: Folder, files: list[str]) -> None:
+        self._folder, self._files = folder, files
+        self.level_units, self.level_down, self.calendar = "", False, "standard"
+        with folder.open(files[0]) as dataset:
             meanings = text(dataset["status"], "flag_meanings").split()
             self.statuses = [name.replace("_", " ") for name in meanings]
             self.files = [str(name) for name in dataset["file_name"][:]]
-            self.spherical = "longitude" in variables
-            self.level_units = text(variables["level"], "units") if "level" in variables else ""
-            self.level_down = "level" in variables and text(dataset["level"], "positive") == "down"
-            self.calendar = (
-                attribute(dataset["time"], "calendar", "standard") if "time" in variables else ""
-            )
+            self.spherical = "longitude" in dataset.variables
             names = list(zip(dataset["type_name"][:], dataset["type_variable"][:], strict=True))
             shared = text(dataset["value"], "units")
-            counts = self._counts(len(names))
-            fits, withheld = self._scan(counts)
+        counts = self._counts(len(names))
+        self.total = int(counts.sum())
+        fits, withheld = self._scan(counts)
         units = _units(folder)
         self.kinds = [
             Kind(
@@ -109,14 +104,25 @@ class Departures:
         return {name: column[rows] for name, column in self.sample.items()}
 
     def _pieces(self, *names: str) -> Iterator[dict[str, Any]]:
-        variables = self._dataset.variables
-        for start in range(0, max(self.total, 1), PIECE):
-            rows = slice(start, start + PIECE)
-            piece = {n: np.asarray(variables[n][rows], np.int64) for n in ("type", "status")}
-            unknown = np.full(len(piece["type"]), np.nan)
-            yield piece | {
-                n: numbers(variables[n][rows]) if n in variables else unknown for n in names
-            }
+        for file in self._files:
+            with self._folder.open(file) as dataset:
+                stored = dataset.variables
+                self._note_axes(stored)
+                for start in range(0, max(len(stored["status"]), 1), PIECE):
+                    rows = slice(start, start + PIECE)
+                    piece = {n: np.asarray(stored[n][rows], np.int64) for n in ("type", "status")}
+                    unknown = np.full(len(piece["type"]), np.nan)
+                    yield piece | {
+                        n: numbers(stored[n][rows]) if n in stored else unknown for n in names
+                    }
+
+    def _note_axes(self, stored: dict[str, Any]) -> None:
+        """A window's file has a level or a time only if one of its rows does."""
+        if "level" in stored:
+            self.level_units = text(stored["level"], "units")
+            self.level_down = text(stored["level"], "positive") == "down"
+        if "time" in stored:
+            self.calendar = text(stored["time"], "calendar") or "standard"
 
     def _counts(self, types: int) -> Array:
         counts = np.zeros((types, len(self.statuses)), np.int64)
@@ -158,9 +164,9 @@ def _terms(piece: dict[str, Floats]) -> list[Floats]:
 
 def _units(folder: Folder) -> dict[str, str]:
     """Each variable's units, which observations.nc gives only when all types share them."""
-    if not folder.has("analysis.nc"):
+    if not folder.fields:
         return {}
-    with folder.open("analysis.nc") as dataset:
+    with folder.open(folder.fields) as dataset:
         return {
             name.removesuffix("_increment"): text(variable, "units")
             for name, variable in dataset.variables.items()

@@ -10,10 +10,11 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from hpcda.arrays import Floats
-from hpcda.report.folder import block_means
+from hpcda.report.folder import mean
 
 #: Okabe and Ito's colours, which stay apart in the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -21,7 +22,7 @@ ANALYSIS, PRIOR, THIRD = COLOURS[:3]
 TRUTH, GREY = COLOURS[6:]
 WIDTH = 10.0
 #: The most points in a line; a longer series is averaged over stretches.
-POINTS = 400
+POINTS = 250
 
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's name is a dollar sign
@@ -32,7 +33,9 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 6),
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "figure.constrained_layout.h_pad": 0.06,
+    "figure.constrained_layout.w_pad": 0.08,
     "legend.frameon": False,
     "legend.fontsize": 9,
     "lines.linewidth": 1.3,
@@ -53,7 +56,7 @@ def panels(count: int, columns: int = 2, height: float = 3.2) -> tuple[Figure, l
     """A figure of the page's width, with ``count`` axes in rows ``height`` inches high."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure((WIDTH, rows * height), layout="constrained")
+    figure = Figure((WIDTH, rows * height), layout="compressed")
     return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
 
 
@@ -73,21 +76,28 @@ def label(name: object, units: str = "", length: int = 44) -> str:
     return f"{text} ({label(units, length=24)})" if units not in ("", "1") else text
 
 
+def stretch(length: int) -> int:
+    """How many neighbours of a series one point of its line stands for."""
+    return max(1, math.ceil(length / POINTS))
+
+
 def series(axes: Any, x: Floats, values: Floats, name: str, **look: Any) -> None:
+    """A line of means over equal stretches: unequal ones would look like a change in the noise."""
+    each = stretch(len(x))
+    padded = (np.append(a, np.full(-len(x) % each, np.nan)) for a in (x, values))
+    x, values = (mean(array.reshape(-1, each), axis=1) for array in padded)
     marker = "." if len(x) <= 40 or np.isnan(values).mean() > 0.3 else None
-    axes.plot(
-        block_means(x, POINTS), block_means(values, POINTS), marker=marker, label=name, **look
-    )
+    axes.plot(x, values, marker=marker, label=name, **look)
 
 
-def legend(figure: Figure) -> None:
+def legend(figure: Any) -> None:
     """One legend, under the panels, where it hides no data."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, names = axes.get_legend_handles_labels()
         entries.update(zip(names, handles, strict=True))
     if entries:
-        columns = max(1, min(len(entries), 120 // (max(map(len, entries)) + 8)))
+        columns = max(1, min(len(entries), 150 // (max(map(len, entries)) + 8)))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 

@@ -24,8 +24,13 @@ _OWN = ("member", "row", "window", "category")
 
 @dataclass(frozen=True)
 class Axis:
-    label: str
+    name: str
+    units: str
     values: Floats  #: broadcasts against a slice
+
+    @property
+    def label(self) -> str:
+        return label(self.name, self.units)
 
 
 class Slices:
@@ -37,7 +42,7 @@ class Slices:
         ensemble = EnsembleSettings(files=(path,), variables=(variable.name,))
         roles = ("longitude", "latitude", "x", "y", "vertical")
         named = {role: tuple(settings.get(f"grid.{role}", ())) for role in roles}
-        own = path.name != "analysis.nc"
+        own = path.name in ("final.nc", "fluxes.nc")
         free = [name for name in variable.dimensions if not (own and name in _OWN)]
         try:
             axes = find_axes(Header(path, dataset, ensemble, GridSettings(**named)), variable, free)
@@ -77,9 +82,9 @@ class Slices:
         if not found or not self.across:
             found = [v for v in found if v.name == dimension]
         if not found:
-            return Axis(label(dimension, "index"), np.arange(float(self.others[dimension])))
+            return Axis(dimension, "index", np.arange(float(self.others[dimension])))
         variable = min(found, key=lambda each: each.name != dimension)
-        return Axis(label(variable.name, text(variable, "units")), numbers(variable[:]))
+        return Axis(variable.name, text(variable, "units"), numbers(variable[:]))
 
     def points_down(self, dimension: str) -> bool:
         variable = self.dataset.variables.get(dimension)
@@ -99,7 +104,7 @@ class Slices:
             if self.spherical and units.lower().startswith("rad"):
                 values = np.degrees(values)
             title = text(self.dataset[name], "long_name") if units == "1" else ""
-            return Axis(label(title or name, "degrees" if self.spherical else units), values)
+            return Axis(title or str(name), "degrees" if self.spherical else units, values)
         shape = [-1 if each in dimensions else 1 for each in self.across]
         length = self.shape[shape.index(-1)] if -1 in shape else 1
-        return Axis(label(name, "index"), np.arange(0.0, length, self.step).reshape(shape))
+        return Axis(str(name), "index", np.arange(0.0, length, self.step).reshape(shape))

@@ -29,6 +29,18 @@ class Folder:
         """Whether the run wrote this file and it is still there."""
         return name in self.summary.get("files", ()) and (self.path / name).is_file()
 
+    def each(self, name: str, windows: str) -> list[str]:
+        """The result ``name``, or else the files that a run left in its subfolder ``windows``."""
+        if self.has(name):
+            return [name]
+        dated = (self.path / windows).glob("*[0-9]T[0-9]*.nc") if "end" in self.summary else ()
+        return sorted(f"{windows}/{path.name}" for path in dated)
+
+    @property
+    def fields(self) -> str | None:
+        """The latest file of means, spreads and increments."""
+        return max(self.each("analysis.nc", "fields"), default=None)
+
     def missing(self) -> list[str]:
         """The results that have been removed since."""
         return [name for name in self.summary.get("files", ()) if not (self.path / name).exists()]

@@ -6,6 +6,7 @@ fault is named only if it is both large and more than three standard errors from
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from hpcda.report.content import Finding, Grade, show
 from hpcda.report.departures import Departures, Fit, Kind
@@ -22,23 +23,23 @@ _CHOSEN = ("thinned", "merged", "withheld", "duplicate", "unmapped type", "outsi
 
 def judge_observations(folder: Folder, departures: Departures) -> Iterator[Finding]:
     for kind in departures.kinds:
-        yield from _losses(kind)
+        yield from judge_losses(kind.name, kind.statuses)
         if kind.fit:
             yield from _innovations(folder, kind, kind.fit)
         if kind.withheld:
             yield from _withheld(kind, kind.withheld)
 
 
-def _losses(kind: Kind) -> Iterator[Finding]:
+def judge_losses(subject: str, statuses: dict[str, int]) -> Iterator[Finding]:
     """Rows that were lost, as opposed to left out by choice."""
-    offered = {name: count for name, count in kind.statuses.items() if name not in _CHOSEN}
-    total = sum(offered.values()) + kind.statuses.get("merged", 0)
+    offered = {name: count for name, count in statuses.items() if name not in _CHOSEN}
+    total = sum(offered.values()) + statuses.get("merged", 0)
     lost = {name: count for name, count in offered.items() if name != "used"}
     outliers = lost.get("outlier", 0)
     if outliers > max(2, 0.05 * (total - sum(lost.values()) + outliers)):
         yield Finding(
             Grade.CAUTION,
-            f"{kind.name}: {outliers:,} of {total:,} observations were rejected as outliers, which "
+            f"{subject}: {outliers:,} of {total:,} observations were rejected as outliers, which "
             "makes the others look better than they are. Check their units and errors, and the "
             "prior's spread.",
         )
@@ -46,7 +47,7 @@ def _losses(kind: Kind) -> Iterator[Finding]:
         reason = max(lost, key=lambda name: lost[name])
         yield Finding(
             Grade.CAUTION,
-            f"{kind.name}: {sum(lost.values()):,} of {total:,} observations could not be used "
+            f"{subject}: {sum(lost.values()):,} of {total:,} observations could not be used "
             f"(commonest reason: {reason}). Make sure that this is intended.",
         )
 
@@ -108,7 +109,7 @@ def _innovations(folder: Folder, kind: Kind, fit: Fit) -> Iterator[Finding]:
 def _prior_variance(folder: Folder, fit: Fit, cycling: bool) -> float | None:
     """The variance of the prior's error that the method assumed, over e²; None if unknown."""
     if not fit.is_ensemble:
-        static = folder.settings.get("background.error")
+        static: Any = folder.settings.get("background.error")
         known = isinstance(static, float) and not cycling and fit.error > 0
         return static**2 / fit.error if known else None
     plain = fit.scaled_spread * (1 + 1 / folder.summary["members"])
@@ -160,7 +161,9 @@ def _size(kind: Kind, ratio: float, square: float, spread: float, ensemble: bool
 
 def _withheld(kind: Kind, fit: Fit) -> Iterator[Finding]:
     before, after = math.sqrt(fit.prior_square), math.sqrt(fit.analysis_square)
-    if not after >= 0:
+    if not after >= 0:  # a run keeps only the forecast of them
+        missed = f"the forecast misses {fit.count:,} withheld observations"
+        yield Finding(Grade.NOTE, f"{kind.name}: {missed} by {_amount(before, kind)} RMS.")
         return
     grade, advice = Grade.GOOD, ""
     if fit.count < _FEW or 0.99 * before <= after <= 1.02 * before:

@@ -1,6 +1,7 @@
 """Findings from a run's scores over time."""
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ NARROW, WIDE, COLLAPSED = 0.75, 1.35, 1 / 3
 #: Forecast spread after inflation, over forecast error, past which the inflation is too large.
 OVERINFLATED = 1.7
 _FEW_CYCLES = 10
+_OBSERVED = r"observations\[\d+\]\.variable"
 
 
 def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Finding]:
@@ -37,6 +39,16 @@ def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Findi
         yield from _against_truth(folder, history, scored)
     if not by_type:
         yield from _innovations(history, scored)
+        observed = {v for k, v in folder.settings.items() if re.fullmatch(_OBSERVED, k)}
+        if len(observed) > 1:
+            yield Finding(
+                Grade.NOTE,
+                "The innovations of different variables are pooled, so the largest decides. Set "
+                "cycling.keep_observations to have each type judged.",
+            )
+        if (withheld := folder.summary.get("rmse_withheld")) is not None:
+            missed = f"The forecast misses the withheld observations by {show(withheld)} RMS."
+            yield Finding(Grade.NOTE, missed)
     if "effective_sample_size" in history:
         least, members = np.nanmin(history["effective_sample_size"]), folder.summary["members"]
         if least < members / 4:
@@ -117,6 +129,10 @@ def _against_truth(
         yield Finding(Grade.GOOD, f"The analysis lowers {change}.")
     else:
         yield Finding(Grade.NOTE, f"The analysis leaves the error at {show(error)}.")
+    if not history.has_spread and history.known("posterior_spread"):
+        more, less = (f"{way} the assumed model error" for way in ("raise", "lower"))
+        yield judge_spread("covariance's", mean(scored["posterior_spread"]), error, more, less)
+        return
     if not history.has_spread:
         yield Finding(Grade.NOTE, "The method keeps no ensemble, so there is no spread to check.")
         return
@@ -142,17 +158,22 @@ def _innovations(history: History, scored: dict[str, Floats]) -> Iterator[Findin
     used = np.nansum(scored["observations_used"])
     if used < 20:
         return
-    expected = rms(scored["innovation_expected"])
-    size, bias = rms(scored["innovation_rms"]), mean(scored["innovation_mean"])
-    scale = expected if history.has_spread else size
-    biased = abs(bias) > max(BIASED * scale, 3 * standard_error(scored["innovation_mean"]))
+    # Each cycle counts in its own expected size, or a wide first ensemble would outweigh the rest.
+    sizes, means = (
+        scored[f"innovation_{n}"] / scored["innovation_expected"] for n in ("rms", "mean")
+    )
+    ratio, bias = rms(sizes), mean(means)
+    scale = 1.0 if history.has_spread else ratio
+    biased = abs(bias) > max(BIASED * scale, 3 * standard_error(means))
     if biased:
+        cause = "either they or the model are biased, or their units differ"
+        if history.known("rmse_analysis"):
+            cause = "the forecast is biased"
         yield Finding(
             Grade.BAD if abs(bias) > FAR_BIASED * scale else Grade.CAUTION,
-            f"The observations lie {show(abs(bias))} {'above' if bias > 0 else 'below'} the "
-            "forecast on average: either they or the model are biased.",
+            f"The observations lie {show(abs(mean(scored['innovation_mean'])))} "
+            f"{'above' if bias > 0 else 'below'} the forecast on average: {cause}.",
         )
-    ratio = size / expected
     if not history.has_spread:
         if ratio > 1.5 * FAR_OFF:
             yield Finding(
@@ -160,13 +181,18 @@ def _innovations(history: History, scored: dict[str, Floats]) -> Iterator[Findin
                 f"The forecast misses the observations by {show(ratio)} times their error, so the "
                 "method follows them only loosely.",
             )
+        elif not biased:
+            close = (
+                f"The forecast stays within {show(ratio)} observation errors of the observations"
+            )
+            yield Finding(Grade.GOOD, f"{close}, with no clear bias.")
         return
     text = f"The innovations are {ratio:.2f} times their expected size"
-    chance = 3 * max(math.sqrt(0.5 / used), standard_error(np.sqrt(scored["chi_square"])))
+    chance = 3 * max(math.sqrt(0.5 / used), standard_error(sizes))
     if 1 / RUN_MARGIN <= ratio <= RUN_MARGIN:
         yield Finding(Grade.GOOD, f"{text}{'' if biased else ', with no clear bias'}.")
-    elif history.known("rmse_analysis") or abs(ratio - 1) < chance:
-        yield Finding(Grade.NOTE, f"{text}.")  # the truth has already told more
+    elif biased or history.known("rmse_analysis") or abs(ratio - 1) < chance:
+        yield Finding(Grade.NOTE, f"{text}.")  # the bias or the truth has told more
     else:
         way = "raise" if ratio > 1 else "lower"
         grade = Grade.BAD if ratio > FAR_OFF else Grade.CAUTION

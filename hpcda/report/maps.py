@@ -11,10 +11,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from hpcda.arrays import Floats
 from hpcda.report import coastlines
-from hpcda.report.drawing import label, panels
+from hpcda.report.drawing import ANALYSIS, PRIOR, TRUTH, label, panels
 from hpcda.report.fields import Axis, Slices
 
 _MAPS = {"value": "viridis", "signed": "RdBu_r", "size": "magma_r", "share": "YlGnBu"}
+_LINES = {"Prior": (PRIOR, "-"), "Truth": (TRUTH, ":")}
 _MISSING = "#c8c8c8"
 _PIXELS = 420
 
@@ -52,14 +53,14 @@ class Canvas:
         if self.is_line:
             return self._lines(shown), self.slices.thinning
         shape = proportions(self.y, self.x, self.slices.spherical)
-        figure, grid = panels(len(shown), 2, 0.75 + 3.7 * shape)
+        figure, grid = panels(len(shown), 2, 0.75 + 3.5 * shape)
         credit = ""
         for axes, panel in zip(grid, shown, strict=True):
             alike = [p.values for p in shown if p is panel or (p.scale and p.scale == panel.scale)]
             image = np.where(self.index < 0, np.nan, panel.values.ravel()[self.index])
             look, extend = colours(alike, panel.kind)
             mesh = axes.pcolormesh(self.x, self.y, image, shading="nearest", **look)
-            colour_bar(axes, mesh, label(panel.units), extend)
+            colour_bar(axes, mesh, _units(panel), extend)
             axes.set(title=label(panel.title), facecolor=_MISSING)
             credit = frame(axes, self.slices.y.label, self.slices.x.label, self.slices.spherical)
         grey = " Grey has no value." * any(
@@ -75,10 +76,12 @@ class Canvas:
             groups.setdefault(panel.scale or panel.title, []).append(panel)
         figure, grid = panels(len(groups), 1 if len(groups) == 3 else 2, 2.7)
         for axes, group in zip(grid, groups.values(), strict=True):
-            for panel, line in zip(group, ("-", "--", ":", "-."), strict=False):
-                axes.plot(along.values[order], panel.values[order], line, label=label(panel.title))
+            for panel in group:
+                colour, line = _LINES.get(panel.title.split()[0], (ANALYSIS, "-"))
+                look = {"color": colour, "linestyle": line, "label": label(panel.title)}
+                axes.plot(along.values[order], panel.values[order], **look)
             title = group[0].scale if len(group) > 1 else group[0].title
-            axes.set(title=label(title), xlabel=along.label, ylabel=label(group[0].units))
+            axes.set(title=label(title), xlabel=along.label, ylabel=_units(group[0]))
             if len(group) > 1:
                 axes.legend(frameon=True, edgecolor="none")
         return figure
@@ -97,7 +100,7 @@ class Canvas:
         points = self._positions(y, x)
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
         # A point colours what lies within about one grid spacing of it.
-        reach = 0.6 * tree.query(points, [min(9, len(points))])[0][:, 0]
+        reach = 0.75 * tree.query(points, [min(9, len(points))])[0][:, 0]
         reach = np.maximum(reach, np.median(reach))
         cells = self._positions(*np.broadcast_arrays(self.y[:, None], self.x))
         distance, nearest = tree.query(cells, distance_upper_bound=reach.max())
@@ -157,9 +160,7 @@ def colours(arrays: Sequence[Floats], kind: str) -> tuple[dict[str, Any], str]:
 def colour_bar(axes: Any, image: Any, units: str, extend: str) -> None:
     edges = image.norm.boundaries
     ticks = _edges(MaxNLocator(6, steps=[1, 2, 5, 10]), edges[0], edges[-1])
-    bar = axes.figure.colorbar(
-        image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=units, extend=extend
-    )
+    bar = axes.figure.colorbar(image, ax=axes, label=units, extend=extend, pad=0.02, aspect=18)
     slack = 1e-6 * (edges[-1] - edges[0])
     ticks = ticks[(ticks >= edges[0] - slack) & (ticks <= edges[-1] + slack)]
     bar.set_ticks(ticks, labels=[f"{tick if abs(tick) > slack else 0:.7g}" for tick in ticks])
@@ -172,22 +173,29 @@ def frame(axes: Any, y_label: str, x_label: str, spherical: bool) -> str:
     (west, east), (south, north) = axes.get_xlim(), axes.get_ylim()
     if spherical:
         south, north = max(south, -90), min(north, 90)
+        excess = max(east - west - 360, 0) / 2
+        west, east = west + excess, east - excess
     stretch = 1 / _narrowing(south, north) if spherical else 1
+    axes.set(xlim=(west, east), ylim=(south, north))
     if 0.25 < stretch * (north - south) / (east - west) < 2.5:
         axes.set_aspect(stretch)
     if not spherical:
         axes.set(xlabel=x_label, ylabel=y_label)
         return ""
     for axis, ways in ((axes.xaxis, "WE"), (axes.yaxis, "SN")):
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 3, 6, 10]))
+        steps = [1, 2, 3, 6, 10] if np.ptp(axis.get_view_interval()) > 100 else [1, 2, 5, 10]
+        axis.set_major_locator(MaxNLocator(7, steps=steps))
         axis.set_major_formatter(FuncFormatter(lambda value, _, w=ways: _degrees(value, w)))
     lines = coastlines.coastlines(max(east - west, north - south))
     if lines is not None:
         for turn in (-360, 0, 360):
             if west < turn + 180 and east > turn - 180:
                 axes.plot(lines[:, 0] + turn, lines[:, 1], color="#222222", linewidth=0.5)
-    axes.set(xlim=(west, east), ylim=(south, north))
     return "" if lines is None else f" {coastlines.CREDIT}"
+
+
+def _units(panel: Panel) -> str:
+    return "dimensionless" if panel.units == "1" else label(panel.units)
 
 
 def _edges(locator: Any, low: float, high: float) -> Floats:

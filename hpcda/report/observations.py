@@ -87,14 +87,17 @@ def _places(departures: Departures) -> Iterator[Block]:
             look["marker"] = "x+1"[place // 7 % 3]
         left.scatter(x[rows], y[rows], label=departures.statuses[status], **look)
     left.set_title("Status")
-    scaled = _scaled(sample, "prior_mean")
+    with np.errstate(all="ignore"):
+        expected = np.hypot(sample["error"], np.nan_to_num(sample["prior_spread"]))
+        scaled = (sample["value"] - sample["prior_mean"]) / expected
     rows = _some(placed & (sample["status"] == 0) & np.isfinite(scaled))
     look, extend = maps.colours([scaled[rows]], "signed")
     dots = right.scatter(x[rows], y[rows], area, scaled[rows], linewidths=0, **look)
-    maps.colour_bar(right, dots, "observation errors", extend)
+    maps.colour_bar(right, dots, "in √(spread² + error²)", extend)
     right.set(title="Observed − prior", facecolor="#dcdcdc")
     right.set(xlim=left.get_xlim(), ylim=left.get_ylim())
-    credit = [maps.frame(axes, "y", "x", spherical) for axes in (left, right)][0]
+    maps.frame(left, "y", "x", spherical)
+    credit = maps.frame(right, "y", "x", spherical)
     drawing.legend(figure)
     for handle in figure.legends[0].legend_handles:
         handle.set_sizes([30])  # type: ignore[union-attr]
@@ -112,12 +115,13 @@ def _histograms(departures: Departures) -> Plot:
     figure, grid = panels(len(kinds), 3 if len(kinds) != 4 else 2, 3)
     for axes, kind in zip(grid, kinds, strict=True):
         rows = departures.assimilated(kind)
-        both = [rows["value"] - rows[column] for column, _, _ in _STAGES]
+        stages = _stages(rows)
+        both = [rows["value"] - rows[column] for column, _, _ in stages]
         known = np.concatenate([each[np.isfinite(each)] for each in both])
         reach = float(np.percentile(np.abs(known), 99.7)) if known.size else 0.0
         bins = 2 * int(np.clip(math.sqrt(len(both[0])), 4, 25)) + 1
         edges = np.linspace(-1.05, 1.05, bins + 1) * (reach or 1)
-        for values, (_, name, colour) in zip(both, _STAGES, strict=True):
+        for values, (_, name, colour) in zip(both, stages, strict=True):
             counts, _ = np.histogram(np.clip(values[np.isfinite(values)], *edges[[0, -1]]), edges)
             axes.stairs(100 * counts / max(counts.sum(), 1), edges, color=colour, label=name)
         axes.axvline(0, color=drawing.GREY, linewidth=0.8)
@@ -142,7 +146,7 @@ def _profiles(departures: Departures) -> Iterator[Block]:
     figure, grid = panels(len(layered), 3 if len(layered) != 4 else 2, 3.6)
     for axes, (kind, rows, layers) in zip(grid, layered, strict=True):
         levels = [mean(rows["level"][layer]) for layer in layers]
-        for column, name, colour in _STAGES:
+        for column, name, colour in _stages(rows):
             apart = rows["value"] - rows[column]
             for measure, word, line in ((rms, "RMS", ".-"), (mean, "mean", ".--")):
                 values = [measure(apart[layer]) for layer in layers]
@@ -166,9 +170,9 @@ def _layers(levels: Floats) -> list[Array]:
     return [np.flatnonzero(layer == number) for number in np.unique(layer)]
 
 
-def _scaled(rows: dict[str, Array], column: str) -> Floats:
-    with np.errstate(all="ignore"):
-        return (rows["value"] - rows[column]) / rows["error"]
+def _stages(rows: dict[str, Array]) -> tuple[tuple[str, str, str], ...]:
+    """A run on real observations keeps the forecast of them, but not the analysis."""
+    return _STAGES[: 1 + bool(np.isfinite(rows["analysis_mean"]).any())]
 
 
 def _some(chosen: Array) -> Array:

@@ -53,8 +53,9 @@ class Page:
             self._headings.append(block.text)
             return f'<h2 id="s{len(self._headings) - 1}">{escape(block.text)}</h2>'
         if isinstance(block, Listing):
+            opening = "<details>" if block.folded else "<details open>"
             return (
-                f"<details{'' if block.folded else ' open'}><summary>{escape(block.title)}</summary>"
+                f"{opening}<summary>{escape(block.title)}</summary>"
                 f"<pre>{_cut(block.text, _LISTING)}</pre></details>"
             )
         if isinstance(block, Table):

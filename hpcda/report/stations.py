@@ -40,7 +40,8 @@ def stations(departures: Departures) -> Iterator[Block]:
         every = slice(None, None, -(-len(own) // 2000))
         axes.plot(days[every], sample["value"][own][every], "k.", markersize=3, label="observed")
         series(axes, days, sample["prior_mean"][own], "prior", color=PRIOR)
-        series(axes, days, sample["analysis_mean"][own], "analysis", color=ANALYSIS)
+        if np.isfinite(sample["analysis_mean"][own]).any():
+            series(axes, days, sample["analysis_mean"][own], "analysis", color=ANALYSIS)
         name = label(PurePath(departures.files[int(file)]).stem, length=26)
         axes.set(
             title=f"{name} at {y[:3]} {north:g}, {x[:3]} {east:g}", xlabel=f"days since {since}"

@@ -34,17 +34,18 @@ def judge_search(folder: Folder) -> Iterator[Finding]:
         if fresh["diverged"]:
             yield Finding(
                 Grade.BAD if 2 * fresh["diverged"] >= count else Grade.CAUTION,
-                f"They diverged on {fresh['diverged']} of {count} fresh seeds. Search with more "
-                "seeds, or step back toward more inflation.",
+                f"The winner diverged on {fresh['diverged']} of {count} fresh seeds. Search with "
+                "more seeds, or step back toward more inflation.",
             )
         elif typical > fitness + 0.15 * abs(fitness):
             yield Finding(
                 Grade.CAUTION,
-                f"On {count} fresh seeds they score {show(typical)}, not {show(fitness)}: the "
-                "search fitted its own seeds. Use more seeds or longer runs.",
+                f"On {count} fresh seeds the winner scores {show(typical)}, not {show(fitness)}: "
+                "the search fitted its own seeds. Use more seeds or longer runs.",
             )
         else:
-            yield Finding(Grade.GOOD, f"They hold up on {count} fresh seeds: {show(typical)}.")
+            figures = f"median {score} {show(typical)}, against {show(fitness)} in the search"
+            yield Finding(Grade.GOOD, f"The winner holds up on {count} fresh seeds: {figures}.")
     if summary["search"] != "grid" and not summary["converged"]:
         yield Finding(
             Grade.NOTE, "The search ended at its last generation; more might find better settings."
@@ -68,8 +69,8 @@ def search(folder: Folder) -> Iterator[Block]:
         yield Plot(
             "convergence",
             _convergence(folder.path, summary["score"]),
-            f"Lower is better. Each dot is one of {summary['candidates']:,} candidates, at its mean "
-            f"over the seeds; {summary['diverged']:,} of the {summary['runs']:,} runs diverged.",
+            f"Lower is better. Each dot is one of {summary['candidates']:,} candidates, at its "
+            f"mean over the seeds; {summary['diverged']:,} of {summary['runs']:,} runs diverged.",
         )
     yield Table("The best settings.", ["setting", "value"], list(summary["best"].items()))
     if fresh := summary.get("fresh"):
