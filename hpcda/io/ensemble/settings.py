@@ -12,6 +12,8 @@ _RANGE = re.compile(r"\s*(-?\d+)?\s*(?:(:)\s*(-?\d+)?\s*(?::\s*([1-9]\d*)\s*)?)?
 
 @dataclass(frozen=True, kw_only=True)
 class EnsembleSettings:
+    """``[ensemble]`` of files"""
+
     files: tuple[Path, ...] = setting(
         "The members' netCDF files: a path, a pattern (taken in natural order) or a list."
     )
@@ -66,6 +68,8 @@ class EnsembleSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class GridSettings:
+    """``[grid]``"""
+
     periodic: tuple[str, ...] = setting(
         "The horizontal axes that close on themselves. A full circle of longitude needs no entry.",
         (),
