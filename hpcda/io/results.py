@@ -25,6 +25,8 @@ _SETTINGS, _OUTGOING, _CLAIMED = "config.toml", ".outgoing.json", ".claimed"
 
 @dataclass(frozen=True, kw_only=True)
 class OutputSettings:
+    """``[output]``"""
+
     perturbations: bool = setting("Keep the observation perturbations in observations.nc.", False)
 
 
