@@ -10,7 +10,7 @@ from hpcda.experiment.run import choose_experiment
 from hpcda.parallel.launch import start
 
 #: Each method's sides of the square, and its window.
-RUNS = {"3dvar": ((256, 512, 1024), 4), "4dvar": ((128, 256, 512), 12)}
+RUNS = {"3dvar": ((256, 512, 1024), 4), "4dvar": ((96, 192, 384), 12)}
 
 
 def measure(world, method: str, side: int, steps: int) -> list[object]:

@@ -79,7 +79,8 @@ class ThreeDVar(SingleState):
                 uncertainty.iterations,
             )
         if self._sensitivity and not self._sensitivity.add(cost, self._end, outcome):
-            solution = solution._replace(remedy="For the sensitivity, raise analysis.iterations")
+            remedy = "It was the sensitivity that stopped short. Raise analysis.iterations"
+            solution = solution._replace(remedy=solution.remedy or remedy)
         for (_, slab), field in outcome.fields.items():
             field[np.isnan(cost.path[0][slab].values[..., 0])] = np.nan
         return self._report(solution, outcome, cycle if self.setup.model else None)
