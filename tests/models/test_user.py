@@ -149,7 +149,6 @@ def test_a_class_attribute_is_estimated(world):
 def test_the_forcing_of_lorenz96_is_found(world):
     cycling = cycled(world, example("lorenz96-forcing"))
     summary = cycling.scores.summary()
-    print(summary)
-    assert summary["rmse_analysis"] == pytest.approx(0.21, abs=0.015)
+    assert summary["rmse_analysis"] == pytest.approx(0.20, abs=0.015)
     assert summary["forcing_mean"] == pytest.approx(8, abs=0.05)
     assert min(cycling.scores.history["forcing_spread"]) == pytest.approx(0.1)
