@@ -15,6 +15,7 @@ from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError, RunError, log
 from hpcda.experiment.domain import State, decompose, level_scale, load_state
+from hpcda.experiment.formulas import Formulas
 from hpcda.io.ensemble import constraints, memory
 from hpcda.io.ensemble.describe import describe
 from hpcda.io.ensemble.members import write_members
@@ -23,13 +24,13 @@ from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.view import LEVEL
 from hpcda.io.estimates import read_estimates, write_estimates
 from hpcda.io.observations.load import load_observations
-from hpcda.io.observations.settings import SourceSettings, input_files
+from hpcda.io.observations.settings import input_files
 from hpcda.io.observations.write import write_observations
 from hpcda.io.results import OutputSettings, Results
 from hpcda.observations import statistics
-from hpcda.observations.assembly import Assembled, assemble
+from hpcda.observations.assembly import Assembled, screened
 from hpcda.observations.block import Observed
-from hpcda.observations.operators import build_probes, predict_prior
+from hpcda.observations.operators import predict_prior
 from hpcda.observations.placement import Placed, place
 from hpcda.observations.quality import QualitySettings
 from hpcda.observations.table import Catalogue, Status, Table
@@ -52,14 +53,9 @@ class Offline:
         self.world, self.seed = world, config.seed
         self.settings = config.section("ensemble", EnsembleSettings)
         grid = config.section("grid", GridSettings)
-        self.sources = config.tables("observations", SourceSettings)
         self.quality = config.section("quality", QualitySettings)
         self.output = config.section("output", OutputSettings)
         self.choice = choose_method(config)
-        if not self.sources:
-            raise InputError(
-                f"{config.path}: has no [[observations]] table. Add one for each file."
-            )
         if self.output.perturbations and not self.choice.cls.perturbs:
             raise InputError(
                 f"{config.path}: output.perturbations has no effect, since {self.choice.name} "
@@ -68,6 +64,12 @@ class Offline:
         with world.meter.phase["read"]:
             self.ensemble = describe(
                 world, self.settings, grid, self.choice.cls.fewest_members == 1
+            )
+        self.formulas = Formulas(config, self.ensemble.targets())
+        self.sources = self.formulas.sources
+        if not self.sources:
+            raise InputError(
+                f"{config.path}: has no [[observations]] table. Add one for each file."
             )
         if self.ensemble.members < self.choice.cls.fewest_members:
             raise InputError(
@@ -79,6 +81,7 @@ class Offline:
             self._check_levels()
         self.tiling = self.choice.subdomains.tile(self.ensemble.grids[0].grid.shape)
         self.inputs: list[Path] = [*self.ensemble.files, *input_files(self.sources)]
+        self.inputs += self.formulas.inputs
         self.inflation = self.choice.sections.get("inflation") or InflationSettings()
         if self.inflation.previous:
             self.inputs.append(self.inflation.previous)
@@ -92,7 +95,7 @@ class Offline:
         """Facts to print. Masks are those of the first member, and no outlier is looked for."""
         ensemble = self.ensemble
         state, placed, catalogue = self._load(members=1)
-        probes = build_probes(placed, catalogue, state.quantities, state.slabs)
+        probes = self.formulas.probes(placed, catalogue, state.quantities, state.slabs)
         predict_prior(placed.table, probes, state.slabs)
         self._method(state)
         need = memory.needed(sum(values.size for values in state.values), ensemble.members)
@@ -182,10 +185,11 @@ class Offline:
     def _load(self, members: int | None = None) -> tuple[State, Placed, Catalogue]:
         world, ensemble = self.world, self.ensemble
         table, catalogue = load_observations(
-            world, self.sources, ensemble.targets(), ensemble.members, self.seed
+            world, self.sources, self.formulas.targets, ensemble.members, self.seed
         )
         grids = [horizontal.grid for horizontal in ensemble.grids]
-        placed = place(table, catalogue, grids, {f.name: f.slab for f in ensemble.fields})
+        slabs = self.formulas.extended({f.name: f.slab for f in ensemble.fields})
+        placed = place(table, catalogue, grids, slabs)
         self._usable(table)  # before the members are read
         counts = placed.per_subdomain(world, self.tiling)
         decompositions = decompose(world, ensemble, self.tiling, counts, self.choice.reach)
@@ -214,7 +218,12 @@ class Offline:
             state, placed, catalogue = self._load()
             masks = {f.name: constraints.unify_masks(f, state.values) for f in self.ensemble.fields}
         scales = [source.error_length_scale or 0.0 for source in self.sources]
-        block = assemble(placed, catalogue, state.quantities, state.slabs, self.quality, scales)
+        probes = self.formulas.probes(placed, catalogue, state.quantities, state.slabs)
+        predicted = predict_prior(placed.table, probes, state.slabs)
+        quantities, layout = self.formulas.extended(state.quantities), state.slabs[0].layout
+        block = screened(
+            placed, catalogue, quantities, layout, probes, predicted, self.quality, scales
+        )
         return state, block, catalogue, masks
 
     def _method(self, state: State) -> Method:

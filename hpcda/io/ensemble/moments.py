@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcda._kernels import rows as kernels
 from hpcda.arrays import Floats
-from hpcda.io.ensemble.header import Header
+from hpcda.io.ensemble.header import Header, role
 from hpcda.io.ensemble.model import Ensemble, Field
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.stream import scribe, write_view
@@ -116,7 +116,7 @@ def _define(
 def _suited(attributes: Mapping[str, str], suffix: str) -> dict[str, str]:
     """A variable's attributes as far as they hold for one of its statistics."""
     suited = dict(attributes)
-    if not suffix.endswith("mean"):
+    if not suffix.endswith("mean") or "units" not in suited:  # CF wants units with the name
         suited.pop("standard_name", None)
     if suffix == "inflation":
         suited["units"] = "1"
@@ -209,5 +209,20 @@ class _Copier:
         attributes = {key: source.getncattr(key) for key in source.ncattrs() if key not in _DROPPED}
         if "_FillValue" in source.ncattrs() and (values == source.getncattr("_FillValue")).any():
             attributes["missing_value"] = source.getncattr("_FillValue")
-        self.copies[name] = (dimensions, values, attributes)
+        self.copies[name] = (dimensions, *_conforming(source, values, attributes))
         return name
+
+
+def _conforming(source: Any, values: Any, attributes: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """A coordinate with what CF 1.8 asks of it, and models often leave out."""
+    kind, units = role(source), text(source, "units").lower()
+    if (kind in ("longitude", "latitude") and units.startswith("degree")) or " since " in units:
+        attributes.setdefault("standard_name", kind)
+    elif kind == "level" and units in ("pa", "hpa", "mbar", "millibar", "millibars"):
+        attributes.setdefault("standard_name", "air_pressure")
+    if "standard_name" not in attributes:
+        attributes.setdefault("long_name", text(source, "description") or source.name)
+    wide = values.dtype.kind == "u" or values.dtype == np.int64  # types that CF 1.8 lacks
+    if wide and np.array_equal(values.astype(np.float64).astype(values.dtype), values):
+        values = values.astype(np.float64)
+    return values, attributes
