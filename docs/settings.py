@@ -1,0 +1,120 @@
+"""Write settings.md from the typed settings: python docs/settings.py"""
+
+import dataclasses
+import importlib
+import pkgutil
+import re
+import types
+import typing
+from collections import defaultdict
+from pathlib import Path
+
+import tomli_w
+
+import hpcda
+from hpcda import schema
+from hpcda.config.document import SECTIONS
+from hpcda.config.method import METHODS, sections_of
+from hpcda.config.model import MODELS
+from hpcda.config.plugins import builtin
+
+INTRODUCTION = """# Settings
+
+`python docs/settings.py` writes this page from the code. [Commands](commands.md) has the rules that
+hold for all settings. A key with no default is optional, unless it says required.
+
+Two keys stand before any table: `seed`, from 0 (the default) to 2³² − 1, fixes every random draw,
+and `format_version` is 1.
+"""
+NOUNS = {bool: "true, false", int: "integer", float: "number", str: "text", Path: "path"}
+
+
+def settings_classes():
+    for module in pkgutil.walk_packages(hpcda.__path__, "hpcda."):
+        if module.name != "hpcda.__main__":
+            for value in vars(importlib.import_module(module.name)).values():
+                own = isinstance(value, type) and value.__module__ == module.name
+                fields = (
+                    dataclasses.fields(value) if own and dataclasses.is_dataclass(value) else ()
+                )
+                if fields and "doc" in fields[0].metadata:
+                    yield value
+
+
+def kind(hint):
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (typing.Union, types.UnionType):
+        return " or ".join(kind(part) for part in parts if part is not type(None))
+    if origin is typing.Literal:
+        return ", ".join(f"`{part}`" for part in parts)
+    return f"list of {kind(parts[0])}" if origin is tuple else NOUNS.get(hint, "table")
+
+
+def row(cls, field):
+    if field.default is field.default_factory is dataclasses.MISSING:
+        default = "required"
+    elif field.default in (None, (), dataclasses.MISSING):
+        default = ""
+    else:
+        text = tomli_w.dumps({"x": schema.unparse(field.default)})[4:]
+        default = f"`{' '.join(text.split()).replace('[ ', '[').replace(', ]', ']')}`"
+    signs = {"at_least": "≥", "above": ">", "at_most": "≤"}
+    bounds = [
+        f"{s} {field.metadata[k]:g}" for k, s in signs.items() if field.metadata[k] is not None
+    ]
+    values = ", ".join([kind(typing.get_type_hints(cls)[field.name]), *bounds])
+    return f"`{field.name}`", values, default, field.metadata["doc"].replace("|", "\\|")
+
+
+def tables():
+    """The rows under each heading, each with the methods that read it, if it is a method's."""
+    found, seen = defaultdict(lambda: defaultdict(list)), set()
+    choices = {
+        "`[analysis]`": ("method", METHODS),
+        "`[model]`": ("name", [*MODELS, "module:Class"]),
+    }
+    for heading, (key, names) in choices.items():
+        found[heading][f"`{key}`", ", ".join(f"`{n}`" for n in names), "required", ""] = []
+    for method in METHODS:
+        for section, cls in sections_of(method).items():
+            seen.update(cls.__mro__)
+            for field in dataclasses.fields(cls):
+                found[f"`[{section}]`"][row(cls, field)].append(method)
+    headings = {builtin(s).Settings: f'`[model]` with `name = "{n}"`' for n, s in MODELS.items()}
+    seen.update(base for cls in headings for base in cls.__mro__)
+    for cls in settings_classes():
+        if cls not in seen:
+            headings[cls] = cls.__doc__.splitlines()[0].replace("``", "`").rstrip(".")
+    for cls, heading in headings.items():
+        bases = [base for base in cls.__mro__[1:] if base in headings]
+        for field in dataclasses.fields(cls):
+            inherited = [row(b, f) for b in bases for f in dataclasses.fields(b)]
+            if row(cls, field) not in inherited:
+                found[heading][row(cls, field)] = []
+        if bases:
+            found[heading]["", "", "", f"And the keys of {headings[bases[0]]}."] = []
+    return found
+
+
+def place(heading):
+    assert heading.startswith("`"), f"a settings class does not name its table: {heading}"
+    section = re.match(r"`\[*(\w*)", heading)[1]
+    order = SECTIONS.index(section) if section in SECTIONS else len(SECTIONS)
+    return order, "." in heading.split("`")[1], heading
+
+
+def page():
+    lines, found = [INTRODUCTION], tables()
+    for heading in sorted(found, key=place):
+        titles = ["Key", "Values", "Default", "Meaning"]
+        titles += ["Methods"] * any(found[heading].values())
+        lines += [f"## {heading}\n", f"| {' | '.join(titles)} |", "|---" * len(titles) + "|"]
+        for cells, methods in found[heading].items():
+            users = "all" if len(methods) in (0, len(METHODS)) else ", ".join(methods)
+            lines.append(f"| {' | '.join([*cells, users][: len(titles)])} |")
+        lines.append("")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    Path(__file__).with_suffix(".md").write_text(page(), encoding="utf-8")
