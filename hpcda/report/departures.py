@@ -38,6 +38,7 @@ class Fit:
     scaled_square: float  #: d² / e²
     scaled_residual: float  #: a² / e²
     scaled_spread: float  #: s² / e², of the prior
+    chi_square: float  #: d² / (s² + e²)
     influence: float  #: s² / e² of the analysis, at most 1: the diagonal of H K
     narrowing: float  #: |prior s − analysis s| / e
 
@@ -158,6 +159,7 @@ def _terms(piece: dict[str, Floats]) -> list[Floats]:
         return [
             *(np.ones(len(d)), value, error**2, d, d**2, a, a**2, d * a),
             *(d / error, (d / error) ** 2, (a / error) ** 2, (before / error) ** 2),
+            d**2 / (before**2 + error**2),
             *(np.minimum((after / error) ** 2, 1), np.abs(before - after) / error),
         ]
 

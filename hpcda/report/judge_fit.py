@@ -69,6 +69,9 @@ def _innovations(folder: Folder, kind: Kind, fit: Fit) -> Iterator[Finding]:
     else:
         square = fit.scaled_square
     ratio = math.sqrt(square / expected)
+    if cycling and spread is not None:
+        # The few wide errors of a run's first cycles can rule that ratio, but not χ².
+        ratio = sorted([ratio, math.sqrt(fit.chi_square), 1.0])[1]
     if spread is not None and not (faults and (fit.count < _FEW or faults[0].grade == Grade.BAD)):
         noise = math.sqrt((share**2 / signals + (1 - share**2) / fit.count) / 2)
         margin = RUN_MARGIN if cycling else ANALYSIS_MARGIN

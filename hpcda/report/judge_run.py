@@ -37,6 +37,12 @@ def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Findi
         return
     if history.known("rmse_analysis"):
         yield from _against_truth(folder, history, scored)
+    elif folder.inflation > OVERINFLATED and mean(scored["chi_square"]) < 1:
+        yield Finding(
+            Grade.CAUTION,
+            "The forecast's spread covers the innovations before it is inflated by "
+            f"{show(folder.inflation)}, so lower the inflation.",
+        )
     if not by_type:
         yield from _innovations(history, scored)
         observed = {v for k, v in folder.settings.items() if re.fullmatch(_OBSERVED, k)}

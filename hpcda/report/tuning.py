@@ -93,10 +93,13 @@ def _convergence(folder: Path, score: str) -> Any:
     generations = _rows(folder / "generations.csv")
     columns = list(generations[0])
     keys = columns[columns.index("median") + 1 :]
-    runs = defaultdict(list)
+    runs, winner = defaultdict(list), None
     for row in _rows(folder / "evaluations.csv"):
+        candidate = tuple(row[key] for key in keys)
         if row["stage"] == "search":
-            runs[tuple(row[key] for key in keys)].append(float(row["score"]))
+            runs[candidate].append(float(row["score"]))
+        elif row["stage"] == "fresh":  # after a play-off, not always the search's lowest
+            winner = candidate
     fitness = numbers([math.fsum(scores) / len(scores) for scores in runs.values()])
     failed, evolved = np.isnan(fitness), len(generations) > 1
     count = len(keys) + evolved
@@ -115,8 +118,9 @@ def _convergence(folder: Path, score: str) -> Any:
             top = {"transform": axes.get_xaxis_transform(), "clip_on": False}
             axes.plot(values[failed], np.ones(failed.sum()), "x", c=PRIOR, label="diverged", **top)
         if not failed.all():
-            best, low = np.nanargmin(fitness), np.nanmin(fitness)
-            axes.plot(values[best], low, "k*", markersize=11, label="best candidate")
+            best = list(runs).index(winner) if winner in runs else int(np.nanargmin(fitness))
+            axes.plot(values[best], fitness[best], "k*", markersize=11, label="winner")
+            low = np.nanmin(fitness)
             if low > 0 and np.nanmax(fitness) > 20 * low:
                 drawing.sizes(axes, fitness)
         axes.set(xlabel=label(key), ylabel=label(score))
