@@ -13,7 +13,6 @@ from hpcda.arrays import Floats
 from hpcda.errors import RunError
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network
-from hpcda.schema import SettingError
 
 Transform = Literal["letkf", "enkf", "pi"]
 
@@ -34,11 +33,7 @@ class LocalAnalysis:
     ) -> None:
         self._layout = layouts[0]
         self._vertical = localization.vertical_radius is not None
-        if self._vertical and all(layout.levels is None for layout in layouts):
-            raise SettingError(
-                "localization.vertical_radius",
-                "has no effect, because no variable has a vertical coordinate. Remove it.",
-            )
+        localization.require_levels(layouts)
         self._chord = self._layout.grid.metric.chord(localization.reach)
         self._extents = None if disjoint else Extents(layouts)
         self._global = math.isinf(localization.reach) and not (disjoint or mixes or self._vertical)

@@ -1,9 +1,11 @@
 """Settings that say which observations a point sees."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from hpcda.grids.slab import Layout
 from hpcda.parallel.decomposition import Tiling
 from hpcda.schema import SettingError, setting
 
@@ -44,6 +46,14 @@ class LocalizationSettings:
         if needed and getattr(self, needed) is None:
             raise SettingError(
                 needed, f'is missing. The {self.taper!r} taper needs it; or set taper = "none".'
+            )
+
+    def require_levels(self, layouts: Sequence[Layout]) -> None:
+        """Refuse a vertical radius that has nothing to act on."""
+        if self.vertical_radius and all(layout.levels is None for layout in layouts):
+            raise SettingError(
+                "localization.vertical_radius",
+                "has no effect, because no variable has a vertical coordinate. Remove it.",
             )
 
     @property

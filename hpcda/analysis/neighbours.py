@@ -107,8 +107,10 @@ class Neighbourhood:
 
 def index_of(network: Network, metric: Metric) -> local.Index:
     """The kernels' search tree over a network."""
-    arrays = network.position, network.level, network.subdomain, network.group, network.error_scale
-    position, level, subdomain, group, scale = map(np.ascontiguousarray, arrays)
+    names = ("position", "level", "subdomain", "group", "error_scale")
+    position, level, subdomain, group, scale = (
+        np.ascontiguousarray(getattr(network, name)) for name in names
+    )
     sphere = EARTH_RADIUS_KM if metric.spherical else 0.0
     return local.Index(position, level, subdomain, group, scale, metric.periods, sphere)
 

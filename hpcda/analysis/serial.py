@@ -24,7 +24,6 @@ from hpcda.analysis.rotation import Rotation, RotationSettings
 from hpcda.errors import InputError
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
-from hpcda.schema import SettingError
 
 #: Observations × members that rank 0 may hold: 0.4 GB, twice over while they are sorted.
 LARGEST_ENSEMBLE = 50_000_000
@@ -41,13 +40,7 @@ class Serial(EnsembleMethod):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._layout, self._localization = setup.layouts[0], setup.sections["localization"]
-        if self._localization.vertical_radius and all(
-            each.levels is None for each in setup.layouts
-        ):
-            raise SettingError(
-                "localization.vertical_radius",
-                "has no effect, because no variable has a vertical coordinate. Remove it.",
-            )
+        self._localization.require_levels(setup.layouts)
         self._chord = self._layout.grid.metric.chord(self._localization.reach)
         self._extents = Extents(setup.layouts)
         self._network: Network | None = None

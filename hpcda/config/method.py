@@ -77,7 +77,7 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
     wanted = sections_of(name)
     _drop_leftovers(config, name)
     _refuse_other_methods_keys(config, name)
-    sections = {
+    sections: dict[str, Any] = {
         section: config.section(section, kind, {"method": name} if section == "analysis" else None)
         for section, kind in wanted.items()
     }

@@ -12,10 +12,8 @@ from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.operators import (
     Quantity,
-    build_probes,
     localization_levels,
     predict,
-    predict_prior,
 )
 from hpcda.observations.placement import Placed
 from hpcda.observations.quality import QualitySettings, merge, screen
@@ -45,24 +43,6 @@ class Assembled:
         return result
 
 
-def assemble(
-    placed: Placed,
-    catalogue: Catalogue,
-    quantities: Mapping[str, Quantity],
-    slabs: Sequence[Slab],
-    quality: QualitySettings,
-    error_scales: Sequence[float],
-) -> Assembled:
-    """Predict, screen and order the rows of :meth:`Placed.routed`. Collective.
-
-    ``error_scales`` is the correlation length of each ``[[observations]]`` table; 0 for none.
-    """
-    probes = build_probes(placed, catalogue, quantities, slabs)
-    predicted = predict_prior(placed.table, probes, slabs)
-    layout = slabs[0].layout
-    return screened(placed, catalogue, quantities, layout, probes, predicted, quality, error_scales)
-
-
 def screened(
     placed: Placed,
     catalogue: Catalogue,
@@ -73,7 +53,11 @@ def screened(
     quality: QualitySettings,
     error_scales: Sequence[float],
 ) -> Assembled:
-    """:func:`assemble` for a caller that has ``predicted`` (rows, members) already. Collective."""
+    """Screen and order the rows of :meth:`Placed.routed`. Collective.
+
+    ``predicted`` is (rows, members). ``error_scales`` is the correlation length of each
+    ``[[observations]]`` table; 0 for none.
+    """
     table = placed.table
     mean, spread = _mean_and_spread(predicted)
     subdomain, column = placed.subdomain(layout.decomposition.tiling), placed.column

@@ -56,23 +56,6 @@ class Gather:
         found = kernels.unpack(values, self.ghosts(values), self.index.ravel(), fill)
         return found.reshape(*self.index.shape, values.shape[1])
 
-    def adjoint(self, found: Floats) -> Floats:
-        """The transpose of :meth:`fetch`: each copy is added to its entry, giving (owned, width).
-
-        Which copies there are depends on the boxes, and so do the last bits. For the same bits
-        at any rank count use :class:`Scatter`, or let each point gather its own terms.
-        """
-        index, width = self.index.ravel(), found.shape[-1]
-        there = np.flatnonzero(index >= 0)
-        sums = np.zeros((max(self.owned, index.max(initial=-1) + 1), width))
-        spreading.add_rows(
-            np.ascontiguousarray(found).reshape(-1, width), there, index[there], sums
-        )
-        arrived, requests = self._route.start(sums[self.owned :])
-        self.world.wait(requests)
-        spreading.add_rows(arrived, np.arange(len(arrived)), self._asked, sums)
-        return sums[: self.owned]
-
 
 class Scatter:
     """A plan, made collectively, that adds terms to entries of a distributed array.

@@ -8,8 +8,6 @@ from hpcda.grids.slab import Slab
 from hpcda.models.adjoint_check import dot_product_error, gradient_error
 from hpcda.models.lorenz96 import Lorenz96
 from hpcda.models.sourced import Source, Sourced
-from hpcda.parallel.decomposition import Decomposition, Tiling
-from hpcda.parallel.gather import Halo, by_column
 from tests.models.test_models import CASES, build
 from tests.support.commands import on_ranks
 from tests.support.dense import operator
@@ -83,18 +81,14 @@ def transposes(world):
     observed, values = problem.observed, np.zeros_like(problem.prior)
     observed.probes[0].sampler.adjoint(observed.network.key)(observed.predicted, values)
     results["sampler"] = problem.layout.decomposition.box.slices, values
-    halo = Halo(Decomposition(world, Tiling((5, 7), (2, 2))), ((1, 2), (9, 3)), (False, True))
-    rng = np.random.default_rng(world.rank)
-    x, y = rng.standard_normal((halo.owned, 2)), rng.standard_normal((*halo.index.shape, 2))
-    return results, world.sum(by_column(halo.fetch(x, 0.0) * y), x * halo.adjoint(y))
+    return results
 
 
 def test_transposes_on_several_ranks(world):
-    alone, _ = transposes(world)
+    alone = transposes(world)
     problem = Problem(rows=2, count=300).build(world)
     expected = operator(problem).T @ problem.observed.predicted
     np.testing.assert_allclose(alone["sampler"][1].reshape(expected.shape), expected)
-    for results, products in on_ranks(3, transposes):
-        np.testing.assert_allclose(products[:2], products[2:], rtol=1e-12)
+    for results in on_ranks(3, transposes):
         for key, (box, values) in results.items():
             np.testing.assert_array_equal(values, alone[key][1][box], err_msg=str(key))
