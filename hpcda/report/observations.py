@@ -77,9 +77,12 @@ def _places(departures: Departures) -> Iterator[Block]:
         2, 2, 1.2 + 3.7 * maps.proportions(y[placed], x[placed], spherical)
     )
     present, counts = np.unique(sample["status"][placed], return_counts=True)
-    area = float(np.clip(12_000 / min(placed.sum(), _DOTS), 1.5, 24))
+    area = float(np.clip(12_000 / len(np.unique((x + 1j * y)[_some(placed)])), 1.5, 24))
     for status in present[np.argsort(-counts)]:
-        rows = _some(placed & (sample["status"] == status))
+        # In proportion to the true counts, or a few rejections would cover a large run's map.
+        total = sum(kind.statuses.get(departures.statuses[status], 0) for kind in departures.kinds)
+        most = max(_DOTS * total // departures.total, 300)
+        rows = _some(placed & (sample["status"] == status))[:most]
         look = {"color": ANALYSIS, "linewidths": 0, "s": area}
         if status:
             place = int(np.searchsorted(present[present > 0], status))
@@ -101,7 +104,7 @@ def _places(departures: Departures) -> Iterator[Block]:
     drawing.legend(figure)
     for handle in figure.legends[0].legend_handles:
         handle.set_sizes([30])  # type: ignore[union-attr]
-    some = " A sample is drawn." * bool(counts.max() > _DOTS or not departures.is_whole)
+    some = " A sample is drawn." * (departures.total > _DOTS)
     yield Plot(
         "observation map",
         figure,

@@ -93,7 +93,8 @@ def _convergence(folder: Path, score: str) -> Any:
     generations = _rows(folder / "generations.csv")
     columns = list(generations[0])
     keys = columns[columns.index("median") + 1 :]
-    runs, winner = defaultdict(list), None
+    runs = defaultdict(list)
+    winner: tuple[str, ...] = ()
     for row in _rows(folder / "evaluations.csv"):
         candidate = tuple(row[key] for key in keys)
         if row["stage"] == "search":
