@@ -8,9 +8,9 @@ from hpcda.parallel.launch import start
 #: and the scored cycles of a run.
 SETUPS = {
     "absolute": (40, 6, "absolute", 1.0, [1.1, 1.8], 200),
-    "square": (40, 4, "square", 4.0, [1.1, 1.6], 100),
-    "every-6": (40, 6, "identity", 1.0, [1.1, 1.6], 100),
     "paper": (20, 1, "identity", 1.0, [1.02, 1.22], 250),
+    "every-6": (40, 6, "identity", 1.0, [1.1, 1.6], 100),
+    "square": (40, 4, "square", 4.0, [1.1, 1.6], 100),
 }
 #: Each method's own settings and parameters.
 METHODS = {

@@ -7,6 +7,7 @@ from searching import example, figure, options, row, tune
 
 from hpcda.experiment.cycling import Cycling
 from hpcda.experiment.run import choose_experiment
+from hpcda.experiment.tuning.trial import unheard
 from hpcda.parallel.launch import start
 
 FRESH = 12
@@ -26,7 +27,8 @@ def untuned(world, changes: dict) -> list[float]:
         experiment = choose_experiment(alone, example("lorenz63", {**changes, "seed": seed}))
         experiment.start()
         cycling = Cycling(experiment)
-        cycling.run()
+        with unheard():
+            cycling.run()
         own.append(cycling.scores.summary()["rmse_analysis"])
     return [error for share in world.collect(own) for error in share]
 
@@ -49,7 +51,7 @@ if __name__ == "__main__":
         if scheme != "Multiplicative":  # that one has the paper's genetic search
             changes |= {"tune.search": "grid", "tune.points": 6 if len(ranges) == 1 else 3}
         found = tune(world, "lorenz63", changes, arguments.output / scheme.lower())
-        best = ", ".join(f"{value:g}" for value in found["best"].values())
+        best = ", ".join(format(found["best"][f"inflation.{key}"], "g") for key in ranges)
         errors = [score or math.inf for score in found["fresh"]["scores"]]
         row(world, [scheme, best, *cells(errors), paper])
     none = {"inflation.multiplicative": None}

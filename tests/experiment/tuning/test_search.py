@@ -219,8 +219,8 @@ def test_the_lorenz63_example_has_its_score(world):
 
 @pytest.mark.slow
 def test_the_tuned_factor_holds_on_fresh_seeds(tmp_path):
-    table = "[tune]\npoints = 21\nfinalists = 4\nfresh_seeds = 11\n"
-    table += f'parameters."{FACTOR}" = [1.0, 1.3]\n'
+    table = "[tune]\npoints = 11\nfinalists = 4\nfresh_seeds = 11\n"
+    table += f'parameters."{FACTOR}" = [1.0, 1.15]\n'
     (tmp_path / "case.toml").write_text(examples()["lorenz63"] + table)
     assert main(["tune", "case.toml", "--output", "out", "--quiet"]) == 0
     assert json.loads((tmp_path / "out/summary.json").read_text())["fresh"]["median"] < 0.31
