@@ -38,6 +38,7 @@ $(VENV)/installed: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
 	$(BIN)/pip install -q -e '.[plot]'
 	(command -v mpiexec && $(BIN)/python -c 'import mpi4py; mpi4py.rc(initialize=False); import mpi4py.MPI') \
 		>/dev/null 2>&1 || $(BIN)/pip install -q mpich
+	$(BIN)/python -m compileall -q hpcda
 	touch $@
 
 # An extra's packages, without building the kernels again.

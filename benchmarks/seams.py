@@ -27,7 +27,9 @@ def squares(values: np.ndarray) -> np.ndarray:
 
 def measure(world, changes: dict) -> tuple[float, float]:
     """The largest ratio of any analysis, and the analysis error."""
-    experiment = choose_experiment(world, example("tracer", changes))
+    experiment = choose_experiment(
+        world, example("tracer", {"inflation.multiplicative": 1.02, **changes})
+    )
     experiment.start()
     cycling, found = Cycling(experiment), []
     cycling.run([lambda _: found.append(squares(experiment.slabs[0].values))])

@@ -146,45 +146,44 @@ static void build(Tile *tile, Space *s, const double *left, const double *right,
     s->steps = j;
 }
 
+/* The recurrence grows like shift^steps. Scale down the lanes that have grown large. */
+static void keep_in_range(int count, double (*y)[4][TILE])
+{
+    int any = 0;
+    for (int k = 0; k < 4; k++)
+        for (int l = 0; l < TILE; l++)
+            any |= fabs(y[0][k][l]) > 1e100;
+    for (int i = count - 1; any && i >= 0; i--)
+        for (int k = 0; k < 4; k++)
+            for (int l = 0; l < TILE; l++)
+                y[i][k][l] *= fabs(y[0][k][l]) > 1e100 ? 0x1p-500 : 1;
+}
+
 /* out = norm * sum of weight * inverse(H + shift I) e1, by Hyman's backward recurrence. */
 static void resolve(const Space *s, Rule rule, double *out)
 {
+#define EACH_SHIFT UNROLL for (int k = 0; k < 4; k++) EACH_PART
     const int m = s->steps;
-    vec y[MOST_STEPS][4];
+    double y[MOST_STEPS][4][TILE] __attribute__((aligned(64)));
     memset(out, 0, sizeof(double) * m * TILE);
-    for (int v = 0; v < PARTS; v++)
-        for (int r = 0; r < rule.count; r += 4) {
-            vec row[4] = {SPLAT(0.0), SPLAT(0.0), SPLAT(0.0), SPLAT(0.0)};
-            for (int j = m - 1; j >= 0; j--) {
-                const int end = j + s->band < m - 1 ? j + s->band : m - 1;
-                UNROLL for (int k = 0; k < 4; k++) {
-                    y[j][k] = PART(s->last, j) - PART(s->below, j) * row[k];
-                    row[k] = SPLAT(0.0);
-                }
-                if (j % 8 == 7) /* the recurrence grows like shift^steps: keep it in range */
-                    for (int k = 0; k < 4; k++) {
-                        vec size = SPLAT(1.0) + y[j][k] * y[j][k];
-                        for (int l = 0; l < LANES; l++)
-                            size[l] = sqrt(size[l]);
-                        vec shrink = SPLAT(1.0) / size;
-                        for (int i = j; i < m; i++)
-                            y[i][k] *= shrink;
-                    }
-                for (int i = end; i > j; i--)
-                    UNROLL for (int k = 0; k < 4; k++)
-                        row[k] = FMA(PART(s->h, H(j, i)), y[i][k], row[k]);
-                UNROLL for (int k = 0; k < 4; k++)
-                    row[k] = FMA(PART(s->h, H(j, j)) + SPLAT(rule.shift[r + k]), y[j][k], row[k]);
-            }
-            UNROLL for (int k = 0; k < 4; k++)
-                row[k] = SPLAT(rule.weight[r + k]) * PART(s->norm, 0) / row[k];
-            for (int j = 0; j < m; j++) {
-                vec sum = PART(out, j);
-                UNROLL for (int k = 0; k < 4; k++)
-                    sum = FMA(row[k], y[j][k], sum);
-                PART(out, j) = sum;
-            }
+    for (int r = 0; r < rule.count; r += 4) {
+        vec row[4][PARTS];
+        EACH_SHIFT row[k][v] = SPLAT(0.0);
+        for (int j = m - 1; j >= 0; j--) {
+            EACH_SHIFT PART(y[j][k], 0) = FMA(-PART(s->below, j), row[k][v], PART(s->last, j));
+            if (j % 8 == 7)
+                keep_in_range(m - j, y + j);
+            EACH_SHIFT row[k][v] = SPLAT(0.0);
+            for (int i = j + s->band < m - 1 ? j + s->band : m - 1; i > j; i--)
+                EACH_SHIFT row[k][v] = FMA(PART(s->h, H(j, i)), PART(y[i][k], 0), row[k][v]);
+            EACH_SHIFT row[k][v] =
+                FMA(PART(s->h, H(j, j)) + SPLAT(rule.shift[r + k]), PART(y[j][k], 0), row[k][v]);
         }
+        EACH_SHIFT row[k][v] = SPLAT(rule.weight[r + k]) * PART(s->norm, 0) / row[k][v];
+        for (int j = 0; j < m; j++)
+            EACH_SHIFT PART(out, j) = FMA(row[k][v], PART(y[j][k], 0), PART(out, j));
+    }
+#undef EACH_SHIFT
 }
 
 static void expand(const Tile *tile, const Space *s, const double *coefficients, double *out)
@@ -272,6 +271,8 @@ static void solve(Tile *tile)
         }
     }
     dot((p->members + 3) / 4 * 4, s.forcing, s.gain, tile->increment);
+    for (int l = 0; l < TILE; l++)
+        tile->solved[l] &= isfinite(tile->increment[l] + tile->analysis[l]) != 0;
     if (tile->pull)
         product(tile, &s, y, y, s.gain, tile->pull);
 }

@@ -2,18 +2,39 @@
  * does the place where a block, or a rank, begins. */
 #include "vector.h"
 
+/* Add input k to the outputs from `low` to `high`. */
+INLINE void add_input(const int vectors, const int low, const int high, const Stencil *s, int64_t k,
+                      int64_t at, vec sum[BLOCK][5])
+{
+    const double *input = s->inputs[k] + at, *taps = s->taps + BLOCK - 1 + k;
+    UNROLL for (int i = low; i <= high; i++)
+        UNROLL for (int v = 0; v < vectors; v++)
+            sum[i][v] = FMA(SPLAT(taps[-i]), AT(input + v * LANES), sum[i][v]);
+}
+
 INLINE void vector_block(const int vectors, const Stencil *s, int64_t at, int outputs, double *out)
 {
     vec sum[BLOCK][5];
     UNROLL for (int i = 0; i < BLOCK; i++)
         UNROLL for (int v = 0; v < vectors; v++)
             sum[i][v] = SPLAT(0.0);
-    const double *taps = s->taps + BLOCK - 1;
-    for (int64_t k = 0; k < s->count + outputs - 1; k++) {
-        const double *input = s->inputs[k] + at;
-        UNROLL for (int i = 0; i < BLOCK; i++)
-            UNROLL for (int v = 0; v < vectors; v++)
-                sum[i][v] = FMA(SPLAT(taps[k - i]), AT(input + v * LANES), sum[i][v]);
+    if (outputs == BLOCK && s->count >= BLOCK) { /* leave out the products with zeros */
+        const ptrdiff_t ahead = (s->out_step == 1 ? 3 * BLOCK : 3) * s->width + at;
+        UNROLL for (int k = 0; k < BLOCK - 1; k++)
+            add_input(vectors, 0, k, s, k, at, sum);
+        for (int64_t k = BLOCK - 1, n = 0; k < s->count; k++, n++) {
+            if (n < BLOCK) /* what the block after the next two will read and write */
+                UNROLL for (int v = 0; v < vectors; v++) {
+                    __builtin_prefetch(s->inputs[s->count - 1 + n] + ahead + v * LANES, 0, 2);
+                    __builtin_prefetch(out + n * s->out_step * s->width + ahead + v * LANES, 1, 2);
+                }
+            add_input(vectors, 0, BLOCK - 1, s, k, at, sum);
+        }
+        UNROLL for (int k = 0; k < BLOCK - 1; k++)
+            add_input(vectors, k + 1, BLOCK - 1, s, s->count + k, at, sum);
+    } else {
+        for (int64_t k = 0; k < s->count + outputs - 1; k++)
+            add_input(vectors, 0, BLOCK - 1, s, k, at, sum);
     }
     UNROLL for (int i = 0; i < BLOCK; i++)
         if (i < outputs)

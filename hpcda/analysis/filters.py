@@ -26,7 +26,7 @@ from hpcda.parallel.random import Random
 
 
 class EnsembleMethod(Method):
-    """Inflation around an ``update`` of the ensemble."""
+    """Inflation around an ``update`` of the ensemble, and a rotation if its settings have one."""
 
     sections: ClassVar[Mapping[str, type]] = {
         "analysis": NoSettings,
@@ -38,6 +38,8 @@ class EnsembleMethod(Method):
         super().__init__(setup)
         self._inflation = None if setup.sections["inflation"].plain else Inflation(self)
         self._window_steps: int | None = None
+        rotates = getattr(setup.sections["analysis"], "rotate", False)
+        self._rotation = Rotation(setup.seed, setup.members) if rotates else None
 
     def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
         self._window_steps = window.batch.steps
@@ -46,10 +48,14 @@ class EnsembleMethod(Method):
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
         if self._inflation:
             end = self._window_steps or max((probe.step for probe in observed.probes), default=0)
-            return self._inflation.around(self.update, slabs, observed, cycle, end)
-        settings: InflationSettings = self.setup.sections["inflation"]
-        everywhere = settings.where == "everywhere"
-        return self.update(slabs, observed, cycle, settings.multiplicative, everywhere)
+            outcome = self._inflation.around(self.update, slabs, observed, cycle, end)
+        else:
+            settings: InflationSettings = self.setup.sections["inflation"]
+            everywhere = settings.where == "everywhere"
+            outcome = self.update(slabs, observed, cycle, settings.multiplicative, everywhere)
+        if self._rotation:
+            self._rotation(slabs, cycle)
+        return outcome
 
     def update(
         self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
@@ -113,17 +119,6 @@ class Letkf(LocalFilter):
 
     sections: ClassVar[Mapping[str, type]] = {**LocalFilter.sections, "analysis": RotationSettings}
     transform = "letkf"
-
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup)
-        rotates = getattr(setup.sections["analysis"], "rotate", False)
-        self._rotation = Rotation(setup.seed, setup.members) if rotates else None
-
-    def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
-        outcome = super().analyse(slabs, observed, cycle)
-        if self._rotation:
-            self._rotation(slabs, cycle)
-        return outcome
 
 
 class Enkf(LocalFilter):

@@ -20,7 +20,7 @@ from hpcda.analysis.neighbours import Extents, Neighbourhood, index_of
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors
 from hpcda.analysis.rooted import Rooted
-from hpcda.analysis.rotation import Rotation, RotationSettings
+from hpcda.analysis.rotation import RotationSettings
 from hpcda.errors import InputError
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
@@ -44,14 +44,6 @@ class Serial(EnsembleMethod):
         self._chord = self._layout.grid.metric.chord(self._localization.reach)
         self._extents = Extents(setup.layouts)
         self._network: Network | None = None
-        rotates = setup.sections["analysis"].rotate
-        self._rotation = Rotation(setup.seed, setup.members) if rotates else None
-
-    def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
-        outcome = super().analyse(slabs, observed, cycle)
-        if self._rotation:
-            self._rotation(slabs, cycle)
-        return outcome
 
     def update(
         self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool

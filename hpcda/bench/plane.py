@@ -6,6 +6,7 @@ from hpcda.analysis.balance import work
 from hpcda.analysis.filters import Letkf
 from hpcda.analysis.inflation import InflationSettings
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
+from hpcda.arrays import aligned_zeros
 from hpcda.bench.workloads import RADIUS, WORKLOADS
 from hpcda.config.method import Choice
 from hpcda.grids.noise import noise
@@ -44,7 +45,8 @@ class Plane:
         decomposition = Decomposition(world, tiling, cost)
         layout, box = Layout(self.model.grid, decomposition), decomposition.box
         self._prior = noise(layout, Random(1, "members"), 0, _W1.members)
-        self.slab = Slab(layout, self._prior.reshape(*box.shape, 1, _W1.members).copy())
+        self.slab = Slab(layout, aligned_zeros((*box.shape, 1, _W1.members)))
+        self.reset()
         self.model.bind([layout])
         self.method = choice.build(_W1.members, [layout])
 

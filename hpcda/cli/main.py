@@ -1,6 +1,7 @@
 """The entry point: pick the command, start MPI, and turn any failure into one message."""
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -102,7 +103,10 @@ def _parse(words: list[str]) -> tuple[Any, argparse.Namespace]:
         if name.startswith("-"):
             parser.parse_args([name])
         raise InputError(f"{name!r} is not a command. {suggest(name, COMMANDS)}")
+    gc.disable()  # what the imports create lives to the end, so looking through it is wasted
     command = importlib.import_module(f"hpcda.cli.{name}")
+    gc.freeze()
+    gc.enable()
     parser = _Parser(prog=f"hpcda {name}", description=command.__doc__, allow_abbrev=False)
     command.add_arguments(parser)
     return command, parser.parse_args(words[1:])

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcda._kernels import rows, verification
 from hpcda.analysis.window import Batch, propagate
-from hpcda.arrays import Floats, Ints
+from hpcda.arrays import Floats, Ints, aligned_zeros
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.config.model import choose_estimates, choose_model
@@ -85,7 +85,7 @@ class Twin(Experiment):
     def start(self, resuming: bool = False) -> None:
         self._plan()
         shape = (*self.layout.decomposition.box.shape, self.model.rows)
-        self.slabs = [Slab(self.layout, np.zeros((*shape, self.members)))]
+        self.slabs = [Slab(self.layout, aligned_zeros((*shape, self.members)))]
         state = self.model.initial_state(self.layout, Random(self.seed, "truth"))
         truth = Slab(self.layout, np.array(state, np.float64).reshape(*shape, 1))
         if not resuming:

@@ -13,7 +13,7 @@ from typing import Literal
 
 import numpy as np
 
-from hpcda.arrays import Floats
+from hpcda.arrays import Floats, aligned_zeros
 from hpcda.grids.rectilinear import periodic_cells
 from hpcda.grids.slab import Layout, Slab
 from hpcda.models.protocol import Model
@@ -99,7 +99,7 @@ class Advection(Model):
     def _run(self, slab: Slab, sweeps: Sequence[Convolution]) -> None:
         shape = slab.values.shape
         if shape not in self._spare:  # kept, because fresh pages cost more than a sweep
-            self._spare[shape] = np.empty(shape)
+            self._spare[shape] = aligned_zeros(shape)
         now, spare = slab.values, self._spare[shape]
         for sweep in sweeps:
             sweep(now, spare)

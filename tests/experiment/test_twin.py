@@ -36,6 +36,12 @@ def test_the_tracer_error_falls_from_one_to_below_three_tenths(world, shared):
     assert cycling.scores.summary()["rmse_analysis"] < 0.3
 
 
+def test_the_tracer_example_has_its_score_and_an_honest_spread(world):
+    found = scores(world, "tracer")
+    assert found["rmse_analysis"] == pytest.approx(0.11, rel=0.06)
+    assert found["spread_analysis"] == pytest.approx(found["rmse_analysis"], rel=0.15)
+
+
 def test_scores_are_those_of_the_final_state(world):
     cycling = cycled(world, example("lorenz96", SHORT))
     state, history = cycling.experiment.slabs[0].entries, cycling.scores.history
