@@ -125,3 +125,9 @@ def test_advection_converges_at_its_order(world, interpolation, diffusivity, ord
         exact = decay * np.sin(y + 0.7 * np.pi / 2) * np.sin(x - 1.5 * np.pi / 2)
         errors.append(abs(found - exact).max())
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
+
+
+def test_lorenz63_rests_at_the_fixed_point_of_its_own_constants(world):
+    rest = np.array([2.0, 2.0, 8.0]).reshape(1, 3, 1, 1)  # x = y = √(beta (rho − 1)), z = rho − 1
+    found = advanced(world, "lorenz63", {"sigma": 3, "rho": 9, "beta": 0.5}, rest, 10)
+    np.testing.assert_allclose(found, rest, atol=1e-14)
