@@ -31,7 +31,7 @@ def test_blocks_are_whole_numbered_lines(tmp_path, encoding, ending, size):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (gzip.compress(b"x"), "gunzip"),
+        (gzip.compress(b"x", mtime=0), "gunzip"),
         (b"PK\x03\x04", "save the sheet as CSV"),
         (b"one\ntwo\0", "line 2: holds zero bytes"),
         ("abc".encode("utf-16")[:-1], "cut short"),
