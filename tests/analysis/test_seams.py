@@ -38,7 +38,8 @@ def test_blending_removes_the_seams_at_no_cost_in_error(world):
     small |= {"analysis.weight_blend": 0.6}
     ratios, errors = [], []
     for width in (0, 4):
-        cycling = cycled(world, example("tracer", {**small, "analysis.seam_width": width}))
+        changes = {**small, "inflation.multiplicative": 1.02, "analysis.seam_width": width}
+        cycling = cycled(world, example("tracer", changes))
         values = cycling.experiment.slabs[0].values
         values = values - values.mean(axis=-1, keepdims=True)
         across, inside = 0, 0
