@@ -23,7 +23,7 @@ def measure(world: World, quick: bool) -> Iterator[dict[str, Any]]:
         for ranks in counts:
             part = world.first(ranks)
             if part is not None:
-                rows = max(n for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0)
+                rows = _mesh_rows(ranks)
                 shape = (side * rows, side * ranks // rows) if series == "weak" else (fixed, fixed)
                 plane = Plane(part, shape, crowded=series == "crowded")
                 phases = {"analysis": (plane.analyse, 1), "forecast": (plane.step, 2 * repeats)}
@@ -41,8 +41,8 @@ def project(rows: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
     """Weak scaling from one rank's time and the largest run's traffic. A model, not a measurement.
 
     Each message costs LATENCY, each collective 2 log₂ P of them, and each byte 1 / BANDWIDTH.
-    Nothing is taken to overlap. Every rank is given eight neighbours' worth of traffic, if the
-    run was too small to have them.
+    Nothing is taken to overlap. If the run was too small for it, the messages are scaled up to
+    eight neighbours, and the bytes from two sides of a box to four and the corners.
     """
     for phase in ("analysis", "forecast"):
         weak = [row for row in rows if (row["series"], row["phase"]) == ("weak", phase)]
@@ -50,14 +50,19 @@ def project(rows: Sequence[dict[str, Any]]) -> Iterator[dict[str, Any]]:
         if last["ranks"] == 1:
             return
         more = 8 / min(last["ranks"] - 1, 8)
+        sent = last["bytes"] * (2.5 if _mesh_rows(last["ranks"]) == 1 else 1)
         for ranks in (100, 1000, 10000):
             hops = more * last["messages"] + 2 * math.log2(ranks) * last["collectives"]
-            seconds = first["seconds"] + hops * LATENCY + more * last["bytes"] / BANDWIDTH
+            seconds = first["seconds"] + hops * LATENCY + sent / BANDWIDTH
             yield {
                 "phase": phase,
                 "ranks": ranks,
                 "projected_efficiency": first["seconds"] / seconds,
             }
+
+
+def _mesh_rows(ranks: int) -> int:
+    return max(n for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0)
 
 
 def _timed(
