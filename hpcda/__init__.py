@@ -15,8 +15,8 @@ _HOMES = {
     "Where": "models.user",
     "analyse": "api.analyse",
     "check_model": "api.contract",
-    "observation_sensitivity": "analysis.sensitivity",
-    "rank_sites": "analysis.sensitivity",
+    "observation_sensitivity": "api.sensitivity",
+    "rank_sites": "api.sensitivity",
 }
 
 __all__ = ["InputError", "RunError", "__version__"]

@@ -1,8 +1,8 @@
-from hpcda.analysis.sensitivity import observation_sensitivity, rank_sites
 from hpcda.api.analyse import Analysis, analyse
 from hpcda.api.contract import check_model
 from hpcda.api.grid import Grid
 from hpcda.api.observations import Observations
+from hpcda.api.sensitivity import observation_sensitivity, rank_sites
 from hpcda.errors import InputError, RunError
 from hpcda.models.user import Where
 

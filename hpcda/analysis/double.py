@@ -10,7 +10,7 @@ from hpcda._kernels.rows import moments
 from hpcda.analysis.filters import Enkf
 from hpcda.analysis.protocol import Outcome
 from hpcda.arrays import Floats
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, copies
 from hpcda.observations.block import Observed
 
 
@@ -28,11 +28,11 @@ class DoubleEnkf(Enkf):
         network, middle = observed.network, self.setup.members // 2
         first, second = slice(None, middle), slice(middle, None)
         noise = self.noise(network, cycle) * network.error[:, None]
-        copies = [Slab(slab.layout, slab.values.copy()) for slab in slabs]
-        for targets, half in ((copies, second), (slabs, first)):
+        others = copies(slabs)
+        for targets, half in ((others, second), (slabs, first)):
             rows = _rows_with_gain_of(half, observed, noise, factor)
             counts = self.local.update(targets, network, rows, factor, everywhere)
-        for slab, copy in zip(slabs, copies, strict=True):
+        for slab, copy in zip(slabs, others, strict=True):
             slab.values[..., first] = copy.values[..., first]
         return Outcome(counts, perturbations=noise)
 

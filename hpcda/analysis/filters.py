@@ -13,8 +13,9 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from hpcda._kernels import local
-from hpcda.analysis.inflation import Inflation, InflationSettings
-from hpcda.analysis.local import LocalAnalysis, Transform
+from hpcda.analysis.inflation.schemes import Inflation
+from hpcda.analysis.inflation.settings import InflationSettings
+from hpcda.analysis.local.update import LocalAnalysis, Transform
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
 from hpcda.analysis.protocol import Method, NoSettings, Outcome, Setup
 from hpcda.analysis.rotation import Rotation, RotationSettings

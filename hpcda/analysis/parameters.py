@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.analysis.protocol import Method, Outcome
+from hpcda.analysis.protocol import Around, Method, Outcome
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Layout, Slab
@@ -35,15 +35,6 @@ class ParameterSettings:
     def __post_init__(self) -> None:
         if self.least_error > self.error:
             raise SettingError("least_error", "must not exceed error.")
-
-
-class Around(Method):
-    """A method that does something before and after another, and shares its memory."""
-
-    def __init__(self, inner: Method) -> None:
-        super().__init__(inner.setup)
-        self.inner, self.window = inner, inner.window
-        self.fields, self.notes = inner.fields, inner.notes
 
 
 class Estimating(Around):

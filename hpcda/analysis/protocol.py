@@ -75,3 +75,12 @@ class Method:
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
         """Turn the forecast in ``slabs`` into the analysis, in place. Collective."""
         raise NotImplementedError
+
+
+class Around(Method):
+    """A method that does something before and after another, and shares its memory."""
+
+    def __init__(self, inner: Method) -> None:
+        super().__init__(inner.setup)
+        self.inner, self.window = inner, inner.window
+        self.fields, self.notes = inner.fields, inner.notes

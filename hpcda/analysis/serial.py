@@ -16,7 +16,7 @@ import numpy as np
 
 from hpcda._kernels import dispatch, local
 from hpcda.analysis.filters import EnsembleMethod
-from hpcda.analysis.neighbours import Extents, Neighbourhood, index_of
+from hpcda.analysis.local.neighbours import Extents, Neighbourhood, index_of
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors
 from hpcda.analysis.rooted import Rooted

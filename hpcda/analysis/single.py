@@ -39,3 +39,8 @@ def shift(slab: Slab, increment: Floats) -> None:
     increment = increment.reshape(*slab.values.shape[:3], 1)
     moved = (increment != 0) & np.isfinite(slab.values).all(axis=-1, keepdims=True)
     np.add(slab.values, increment, out=slab.values, where=moved)
+
+
+def means(slabs: Sequence[Slab]) -> list[Slab]:
+    """The members' mean, as slabs of one member."""
+    return [Slab(slab.layout, mean_of(slab)) for slab in slabs]

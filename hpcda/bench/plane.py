@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hpcda.analysis.balance import work
 from hpcda.analysis.filters import Letkf
-from hpcda.analysis.inflation import InflationSettings
+from hpcda.analysis.inflation.settings import InflationSettings
+from hpcda.analysis.local.balance import work
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
 from hpcda.arrays import aligned_zeros
 from hpcda.bench.workloads import RADIUS, WORKLOADS

@@ -4,11 +4,9 @@ import dataclasses
 from collections.abc import Sequence
 from contextlib import ExitStack
 
-from hpcda.analysis.parameters import Around
-from hpcda.analysis.protocol import Method, Outcome
+from hpcda.analysis.protocol import Around, Method, Outcome
 from hpcda.analysis.window import Window
-from hpcda.arrays import Floats
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, values_of
 from hpcda.io.ensemble import constraints
 from hpcda.io.ensemble.model import Ensemble
 from hpcda.observations.block import Observed
@@ -29,13 +27,11 @@ class Constrained(Around):
                 observed = window.forecast(own)
                 if not any(field.logarithmic for field in fields):
                     return observed
-                stack.enter_context(constraints.logarithms(self._ensemble, _values(own)))
+                stack.enter_context(constraints.logarithms(self._ensemble, values_of(own)))
                 return dataclasses.replace(observed, probes=())  # they would sample logarithms
 
             outcome = self.inner.assimilate(slabs, dataclasses.replace(window, forecast=forecast))
-        outcome.counts["clipped"] = sum(constraints.clip(field, _values(slabs)) for field in fields)
+        outcome.counts["clipped"] = sum(
+            constraints.clip(field, values_of(slabs)) for field in fields
+        )
         return outcome
-
-
-def _values(slabs: Sequence[Slab]) -> list[Floats]:
-    return [slab.values for slab in slabs]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.analysis.balance import work
+from hpcda.analysis.local.balance import work
 from hpcda.arrays import Floats, Ints
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab

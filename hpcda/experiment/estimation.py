@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hpcda.analysis.filters import EnsembleMethod
-from hpcda.analysis.parameters import Around, Estimating, ParameterSettings
-from hpcda.analysis.protocol import Method
+from hpcda.analysis.parameters import Estimating, ParameterSettings
+from hpcda.analysis.protocol import Around, Method
 from hpcda.config.method import Choice
 from hpcda.grids.slab import Layout
 from hpcda.models.protocol import Model

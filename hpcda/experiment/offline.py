@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.analysis.inflation import InflationSettings
+from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.protocol import Method, Outcome
 from hpcda.arrays import Floats
 from hpcda.config.document import Config

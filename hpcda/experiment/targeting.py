@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from hpcda.analysis.filters import EnsembleMethod
-from hpcda.analysis.sensitivity import choose_greedily, scaled_anomalies
+from hpcda.analysis.targeting import choose_greedily, scaled_anomalies
 from hpcda.analysis.window import Batch
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.config.document import Config

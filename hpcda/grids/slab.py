@@ -1,5 +1,6 @@
 """One rank's share of an ensemble."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,3 +50,12 @@ class Slab:
     def entries(self) -> Floats:
         """A view of the values as (columns × rows, members)."""
         return self.values.reshape(-1, self.values.shape[-1])
+
+
+def copies(slabs: Sequence[Slab]) -> list[Slab]:
+    """The same layouts with values of their own."""
+    return [Slab(slab.layout, slab.values.copy()) for slab in slabs]
+
+
+def values_of(slabs: Sequence[Slab]) -> list[Floats]:
+    return [slab.values for slab in slabs]

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcda.grids.noise import noise
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, copies
+from hpcda.models.linear import pull_back, trajectory
 from hpcda.models.protocol import Model
 from hpcda.parallel.random import Random
 
@@ -19,7 +20,7 @@ def dot_product_error(
     """|⟨M x, y⟩ − ⟨x, Mᵀy⟩| / (|M x| |y|) for random x and y. Expect less than 1e-12."""
     path = trajectory(model, states, first, steps)
     x, y = _random(states, 0), _random(states, 1)
-    forward, backward = _copy(x), _copy(y)
+    forward, backward = copies(x), copies(y)
     for step in range(steps):
         model.tangent(path[step], forward, first + step)
     pull_back(model, path, backward, first)
@@ -33,14 +34,14 @@ def gradient_error(model: Model, states: Sequence[Slab], steps: int = 3, first: 
     The error is relative, at the best of several step lengths. Expect less than 1e-6.
     """
     x, y = _random(states, 0), _random(states, 1)
-    gradient = _copy(y)
+    gradient = copies(y)
     pull_back(model, trajectory(model, states, first, steps), gradient, first)
     slope, scale = _dot(gradient, x), np.sqrt(_dot(states, states) / _dot(x, x)) or 1.0
     errors = []
     for length in scale * np.logspace(-3, -7, 5):
         ends = []
         for signed in (length, -length):
-            moved = _copy(states)
+            moved = copies(states)
             for slab, direction in zip(moved, x, strict=True):
                 slab.values += signed * direction.values
             model.advance(moved, first, steps)
@@ -50,30 +51,9 @@ def gradient_error(model: Model, states: Sequence[Slab], steps: int = 3, first: 
     return float(min(errors))
 
 
-def trajectory(model: Model, states: Sequence[Slab], first: int, steps: int) -> list[list[Slab]]:
-    """Copies of the states before each step, and after the last."""
-    path = [_copy(states)]
-    for step in range(steps):
-        path.append(_copy(path[-1]))
-        model.advance(path[-1], first + step, 1)
-    return path
-
-
-def pull_back(
-    model: Model, path: Sequence[Sequence[Slab]], gradients: Sequence[Slab], first: int
-) -> None:
-    """Take gradients from the end of a :func:`trajectory` to its start."""
-    for step in reversed(range(len(path) - 1)):
-        model.adjoint(path[step], gradients, first + step)
-
-
-def _copy(slabs: Sequence[Slab]) -> list[Slab]:
-    return [Slab(slab.layout, slab.values.copy()) for slab in slabs]
-
-
 def _random(like: Sequence[Slab], number: int) -> list[Slab]:
     """White noise, with zero where a value is masked."""
-    slabs = _copy(like)
+    slabs = copies(like)
     for n, slab in enumerate(slabs):
         draws = noise(slab.layout, Random(n, "adjoint check"), number, slab.values.shape[2])
         slab.values = np.where(np.isnan(slab.values), 0.0, draws.reshape(slab.values.shape))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
 from hpcda.analysis.filters import Letkf
-from hpcda.analysis.inflation import InflationSettings
+from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.localization import GAUSSIAN_CUT, LocalizationSettings, SubdomainSettings
 from hpcda.analysis.protocol import Method, Outcome, Setup
 from hpcda.analysis.single import mean_of, shift

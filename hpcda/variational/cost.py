@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcda._kernels import rows
 from hpcda.arrays import Floats
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, copies, values_of
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Observed
 from hpcda.parallel.world import World
@@ -80,7 +80,7 @@ class Cost(Quadratic):
         if not dynamics:
             at_end = np.empty(len(self.network))
             for linear in self.probes[0]:
-                linear.predict(_values(background), at_end)
+                linear.predict(values_of(background), at_end)
             self._value = self._value - (rows.moments(observed.predicted)[0] - at_end)
 
     def misfit(self, control: Floats) -> Floats:
@@ -88,12 +88,12 @@ class Cost(Quadratic):
         self.path = []
         for step, probes in enumerate(self.probes):
             if step and self.dynamics:
-                states = self._slabs([slab.values.copy() for slab in states])
+                states = copies(states)
                 self.dynamics.model.advance(states, self.dynamics.first + step - 1, 1)
                 self._force(states, control, step)
             self.path.append(states)
             for probe in probes:
-                probe.predict(_values(states), predicted)
+                probe.predict(values_of(states), predicted)
         return self.whitening(self._value - predicted)
 
     def forward(self, control: Floats) -> Floats:
@@ -105,7 +105,7 @@ class Cost(Quadratic):
                 model.tangent(self.path[step - 1], changes, first + step - 1)
                 self._force(changes, control, step)
             for probe in probes:
-                probe.tangent(_values(changes), predicted)
+                probe.tangent(values_of(changes), predicted)
         return self.whitening(predicted)
 
     def backward(self, weights: Floats, at_end: Fields | None = None) -> Floats:
@@ -114,19 +114,19 @@ class Cost(Quadratic):
         gradients = self._slabs(at_end or self.zeros())
         for step in range(self.steps, -1, -1):
             for probe in self.probes[step]:
-                probe.adjoint(weights, _values(gradients))
+                probe.adjoint(weights, values_of(gradients))
             if step and self.dynamics:
                 if self.forcing:
-                    control[self.parts[step]] = self.forcing.adjoint(_values(gradients))
+                    control[self.parts[step]] = self.forcing.adjoint(values_of(gradients))
                 model, first = self.dynamics[:2]
                 model.adjoint(self.path[step - 1], gradients, first + step - 1)
-        control[self.parts[0]] = self.root.adjoint(_values(gradients))
+        control[self.parts[0]] = self.root.adjoint(values_of(gradients))
         return control
 
     def states(self, control: Floats) -> list[Slab]:
         """x₀."""
         states = self._slabs(self.root(control[self.parts[0]]))
-        _add(states, _values(self._background))
+        _add(states, values_of(self._background))
         return states
 
     def zeros(self) -> Fields:
@@ -138,10 +138,6 @@ class Cost(Quadratic):
 
     def _slabs(self, fields: Fields) -> list[Slab]:
         return [Slab(layout, field) for layout, field in zip(self.layouts, fields, strict=True)]
-
-
-def _values(slabs: Sequence[Slab]) -> Fields:
-    return [slab.values for slab in slabs]
 
 
 def _add(slabs: Sequence[Slab], fields: Fields) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
-from hpcda.analysis.single import collapse
+from hpcda.analysis.single import collapse, means
 from hpcda.analysis.window import Window
 from hpcda.grids.slab import Slab
 from hpcda.models.protocol import Model
@@ -16,7 +16,7 @@ from hpcda.schema import SettingError
 from hpcda.variational.cost import Cost, Dynamics
 from hpcda.variational.covariance import Blend, Gaussian, Root, Separate
 from hpcda.variational.settings import FourDSettings, OptionalBackground, WeakSettings
-from hpcda.variational.static import ThreeDVar, means
+from hpcda.variational.static import ThreeDVar
 
 
 class FourDVar(ThreeDVar):

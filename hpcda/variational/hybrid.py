@@ -6,6 +6,7 @@ from typing import ClassVar
 from hpcda.analysis import background
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
+from hpcda.analysis.single import means
 from hpcda.analysis.window import Window
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
@@ -16,7 +17,6 @@ from hpcda.variational.fourdvar import linear_model
 from hpcda.variational.localized import Localized
 from hpcda.variational.minimise import Solution, gauss_newton
 from hpcda.variational.settings import HybridFourDSettings, HybridSettings
-from hpcda.variational.static import means
 
 
 class Hybrid3DVar(Centred):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hpcda.analysis.neighbours import Neighbourhood
+from hpcda.analysis.local.neighbours import Neighbourhood
 from hpcda.arrays import Floats, Ints
 from hpcda.grids.slab import Layout
 from hpcda.observations.block import Network

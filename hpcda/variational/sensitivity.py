@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.grids.slab import Slab
-from hpcda.models.adjoint_check import pull_back, trajectory
+from hpcda.models.linear import pull_back, trajectory
 from hpcda.schema import SettingError
 from hpcda.variational.cost import Cost
 from hpcda.variational.minimise import conjugate_gradients

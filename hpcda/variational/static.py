@@ -8,7 +8,7 @@ import numpy as np
 from hpcda.analysis import background
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
-from hpcda.analysis.single import SingleState, mean_of, shift
+from hpcda.analysis.single import SingleState, means, shift
 from hpcda.analysis.window import Window
 from hpcda.errors import log
 from hpcda.grids.slab import Slab
@@ -97,8 +97,3 @@ class OptimalInterpolation(ThreeDVar):
         if self._sensitivity:  # its forecast starts from the analysis
             cost.path = [cost.states(solution.control)]
         return solution
-
-
-def means(slabs: Sequence[Slab]) -> list[Slab]:
-    """The members' mean, as slabs of one member."""
-    return [Slab(slab.layout, mean_of(slab)) for slab in slabs]

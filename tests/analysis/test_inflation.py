@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hpcda import schema
-from hpcda.analysis.inflation import InflationSettings
+from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.rotation import Rotation
 from hpcda.config.method import sections_of
 from hpcda.errors import InputError

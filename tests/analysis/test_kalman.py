@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from hpcda.analysis import kalman
 from hpcda.analysis.background import dense_covariance
+from hpcda.analysis.classical import kalman
 from hpcda.errors import InputError
 from hpcda.experiment.cycling import Cycling
 from hpcda.experiment.run import choose_experiment

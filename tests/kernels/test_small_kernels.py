@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hpcda._kernels import exact, philox, rows, verification
-from hpcda.analysis.quadrature import letkf_rule, pi_rule
+from hpcda.analysis.local.quadrature import letkf_rule, pi_rule
 from hpcda.parallel.random import Random
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpcda.analysis.balance import work
+from hpcda.analysis.local.balance import work
 from hpcda.errors import InputError
 from hpcda.parallel.decomposition import Decomposition, Tiling, partition
 from hpcda.parallel.gather import Halo

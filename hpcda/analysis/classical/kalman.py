@@ -14,7 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from hpcda.analysis.background import BackgroundSettings, dense_covariance
-from hpcda.analysis.inflation import InflationSettings
+from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors, require_operators
 from hpcda.analysis.rooted import Rooted, RootedState

@@ -8,16 +8,14 @@ after it            xᵃ ← (1 − α) xᵃ + α x         relaxation to the pr
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from hpcda._kernels import anomalies
-from hpcda.analysis import estimates
-from hpcda.analysis.adaptive import STATE, AdaptiveFactor
-from hpcda.analysis.local import LocalAnalysis
+from hpcda.analysis.inflation import estimates
+from hpcda.analysis.inflation.adaptive import STATE, AdaptiveFactor
+from hpcda.analysis.inflation.settings import InflationSettings
+from hpcda.analysis.local.update import LocalAnalysis
 from hpcda.analysis.localization import LocalizationSettings
 from hpcda.analysis.protocol import Method, Outcome
 from hpcda.arrays import Array, Floats
@@ -25,98 +23,10 @@ from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.parallel.random import Random
-from hpcda.schema import SettingError, setting
+from hpcda.schema import SettingError
 
 #: ``EnsembleMethod.update``.
 Update = Callable[[Sequence[Slab], Observed, int, float, bool], Outcome]
-
-_BOUNDS, _DRIFT = (1.0, 3.0), 0.002
-
-
-@dataclass(frozen=True, kw_only=True)
-class InflationSettings:
-    """``[inflation]``"""
-
-    multiplicative: float = setting(
-        "The factor on the forecast anomalies; if adaptive, its first value.", 1.0, above=0
-    )
-    additive: float = setting(
-        "Centred noise added to the forecast members, in the state's units; with "
-        "estimate_model_error, its first value.",
-        0.0,
-        at_least=0,
-    )
-    additive_length_scale: float | None = setting(
-        "L, if that noise correlates horizontally as exp(-d² / 2L²).", None, above=0
-    )
-    relax_perturbations: float = setting(
-        "The share of the forecast anomalies in the analysis anomalies (RTPP).",
-        0.0,
-        at_least=0,
-        at_most=1,
-    )
-    relax_spread: float = setting(
-        "The share of the spread lost in the analysis that is given back (RTPS).", 0.0, at_least=0
-    )
-    where: Literal["everywhere", "observed"] = setting(
-        "With observed, points that no observation reaches are not inflated.", "everywhere"
-    )
-    adaptive: bool = setting("Estimate the factor at each point from the innovations.", False)
-    adaptive_bounds: tuple[float, ...] | None = setting(
-        f"The smallest and the largest adaptive factor; by default {list(_BOUNDS)}.", None, above=0
-    )
-    adaptive_drift: float | None = setting(
-        f"The adaptive factor's expected relative change in a cycle; by default {_DRIFT}.",
-        None,
-        at_least=0,
-        at_most=1,
-    )
-    estimate_model_error: bool = setting(
-        "Estimate the size of the additive noise from the innovations.", False
-    )
-    estimate_observation_error: bool = setting(
-        "Report Desroziers' estimate of the observation error. The analysis does not use it.", False
-    )
-    previous: Path | None = setting(
-        "For analyse: the inflation.nc of the analysis before, whose estimates go on here.", None
-    )
-
-    def __post_init__(self) -> None:
-        for key, active, remedy in (
-            ("additive_length_scale", self.adds, "additive"),
-            ("adaptive_bounds", self.adaptive, "adaptive = true"),
-            ("adaptive_drift", self.adaptive, "adaptive = true"),
-            ("previous", self.estimates, "adaptive = true"),
-        ):
-            if getattr(self, key) is not None and not active:
-                raise SettingError(key, f"has no effect without {remedy}. Set that, or remove it.")
-        if self.adaptive and self.estimate_model_error:
-            problem = "and adaptive would both explain the same innovations. Choose one."
-            raise SettingError("estimate_model_error", problem)
-        bounds = self.adaptive_bounds or _BOUNDS
-        if len(bounds) != 2 or bounds[0] >= bounds[1]:
-            raise SettingError("adaptive_bounds", "takes two numbers: [smallest, largest].")
-        if self.adaptive and not bounds[0] <= self.multiplicative <= bounds[1]:
-            problem = f"is the first adaptive factor, so it must be within {list(bounds)}."
-            raise SettingError("multiplicative", f"{problem} Change it, or adaptive_bounds.")
-
-    @property
-    def adds(self) -> bool:
-        return bool(self.additive) or self.estimate_model_error
-
-    @property
-    def relaxes(self) -> bool:
-        return bool(self.relax_perturbations or self.relax_spread)
-
-    @property
-    def estimates(self) -> bool:
-        """Whether one analysis leaves something to the next."""
-        return self.adaptive or self.estimate_model_error or self.estimate_observation_error
-
-    @property
-    def plain(self) -> bool:
-        """Whether there is only a fixed factor, which an update applies in its own pass."""
-        return not (self.adds or self.relaxes or self.estimates)
 
 
 class Inflation:
@@ -136,10 +46,8 @@ class Inflation:
             disjoint = getattr(setup.sections["subdomains"], "observations", None) == "disjoint"
             self._reach = LocalAnalysis("letkf", 2, setup.layouts, localization, disjoint)
         if settings.adaptive:
-            drift = _DRIFT if settings.adaptive_drift is None else settings.adaptive_drift
-            bounds = settings.adaptive_bounds or _BOUNDS
             self._adaptive = AdaptiveFactor(
-                self._reach, setup.layouts, settings.multiplicative, bounds, drift
+                self._reach, setup.layouts, settings.multiplicative, settings.bounds, settings.drift
             )
             for number, state in enumerate(self._adaptive.first_states()):
                 method.fields[STATE, number] = state

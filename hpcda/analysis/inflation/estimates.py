@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcda._kernels import rows
-from hpcda.analysis.adaptive import LARGEST_CHI
+from hpcda.analysis.inflation.adaptive import LARGEST_CHI
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Literal
 
 from hpcda._kernels import dispatch, local
+from hpcda.analysis.local.neighbours import Extents, Neighbourhood
+from hpcda.analysis.local.quadrature import letkf_rule, pi_rule
+from hpcda.analysis.local.sites import Sites, one_site, sites_of
 from hpcda.analysis.localization import LocalizationSettings
-from hpcda.analysis.neighbours import Extents, Neighbourhood
-from hpcda.analysis.quadrature import letkf_rule, pi_rule
-from hpcda.analysis.sites import Sites, one_site, sites_of
 from hpcda.arrays import Floats
 from hpcda.errors import RunError
 from hpcda.grids.slab import Layout, Slab

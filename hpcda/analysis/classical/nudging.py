@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcda.analysis.objective import InfluenceSettings, Spreader, innovations
+from hpcda.analysis.classical.objective import InfluenceSettings, Spreader, innovations
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.single import SingleState, collapse, shift
 from hpcda.analysis.window import Batch, Window

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcda._kernels import rows
-from hpcda.analysis.local import LocalAnalysis
+from hpcda.analysis.local.update import LocalAnalysis
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Layout
 from hpcda.observations.block import PER_COLUMN, Network, Observed

@@ -4,7 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from hpcda.analysis.objective import InfluenceSettings, ObjectiveSettings, Spreader, innovations
+from hpcda.analysis.classical.objective import (
+    InfluenceSettings,
+    ObjectiveSettings,
+    Spreader,
+    innovations,
+)
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.single import SingleState, shift
 from hpcda.grids.slab import Slab

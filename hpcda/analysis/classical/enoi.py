@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcda._kernels.rows import moments
 from hpcda.analysis.denkf import damped_rows
-from hpcda.analysis.local import LocalAnalysis
+from hpcda.analysis.local.update import LocalAnalysis
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
@@ -17,7 +17,7 @@ from hpcda.analysis.single import SingleState, mean_of, shift
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, copies
 from hpcda.observations.block import Observed
 from hpcda.schema import SettingError, setting
 
@@ -79,7 +79,7 @@ class Enoi(SingleState):
             work, observed = self._dressed(slabs, observed)
             scale = 1.0
         else:
-            work = [Slab(slab.layout, slab.values.copy()) for slab in slabs]
+            work = copies(slabs)
         before = [mean_of(slab) for slab in work]
         rows = damped_rows(observed, scale, 0.0)
         counts = self._local.update(work, observed.network, rows, scale, everywhere=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcda._kernels import local
 from hpcda._kernels.rows import moments
-from hpcda.analysis.neighbours import Extents, Neighbourhood
+from hpcda.analysis.local.neighbours import Extents, Neighbourhood
 from hpcda.analysis.requirements import require_independent_errors, require_operators
 from hpcda.arrays import Floats, Ints
 from hpcda.errors import InputError, RunError

@@ -6,7 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcda.analysis.objective import InfluenceSettings, ObjectiveSettings, Spreader, innovations
+from hpcda.analysis.classical.objective import (
+    InfluenceSettings,
+    ObjectiveSettings,
+    Spreader,
+    innovations,
+)
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.single import SingleState, shift
 from hpcda.grids.slab import Slab

@@ -1,0 +1,1 @@
+"""Methods that estimate one state with no minimiser: objective analysis, nudging, Kalman."""

@@ -1,0 +1,1 @@
+"""Inflation and relaxation, fixed or estimated from the innovations."""

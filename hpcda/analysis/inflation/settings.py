@@ -1,0 +1,103 @@
+"""The settings of inflation."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from hpcda.schema import SettingError, setting
+
+_BOUNDS, _DRIFT = (1.0, 3.0), 0.002
+
+
+@dataclass(frozen=True, kw_only=True)
+class InflationSettings:
+    """``[inflation]``"""
+
+    multiplicative: float = setting(
+        "The factor on the forecast anomalies; if adaptive, its first value.", 1.0, above=0
+    )
+    additive: float = setting(
+        "Centred noise added to the forecast members, in the state's units; with "
+        "estimate_model_error, its first value.",
+        0.0,
+        at_least=0,
+    )
+    additive_length_scale: float | None = setting(
+        "L, if that noise correlates horizontally as exp(-d² / 2L²).", None, above=0
+    )
+    relax_perturbations: float = setting(
+        "The share of the forecast anomalies in the analysis anomalies (RTPP).",
+        0.0,
+        at_least=0,
+        at_most=1,
+    )
+    relax_spread: float = setting(
+        "The share of the spread lost in the analysis that is given back (RTPS).", 0.0, at_least=0
+    )
+    where: Literal["everywhere", "observed"] = setting(
+        "With observed, points that no observation reaches are not inflated.", "everywhere"
+    )
+    adaptive: bool = setting("Estimate the factor at each point from the innovations.", False)
+    adaptive_bounds: tuple[float, ...] | None = setting(
+        f"The smallest and the largest adaptive factor; by default {list(_BOUNDS)}.", None, above=0
+    )
+    adaptive_drift: float | None = setting(
+        f"The adaptive factor's expected relative change in a cycle; by default {_DRIFT}.",
+        None,
+        at_least=0,
+        at_most=1,
+    )
+    estimate_model_error: bool = setting(
+        "Estimate the size of the additive noise from the innovations.", False
+    )
+    estimate_observation_error: bool = setting(
+        "Report Desroziers' estimate of the observation error. The analysis does not use it.", False
+    )
+    previous: Path | None = setting(
+        "For analyse: the inflation.nc of the analysis before, whose estimates go on here.", None
+    )
+
+    def __post_init__(self) -> None:
+        for key, active, remedy in (
+            ("additive_length_scale", self.adds, "additive"),
+            ("adaptive_bounds", self.adaptive, "adaptive = true"),
+            ("adaptive_drift", self.adaptive, "adaptive = true"),
+            ("previous", self.estimates, "adaptive = true"),
+        ):
+            if getattr(self, key) is not None and not active:
+                raise SettingError(key, f"has no effect without {remedy}. Set that, or remove it.")
+        if self.adaptive and self.estimate_model_error:
+            problem = "and adaptive would both explain the same innovations. Choose one."
+            raise SettingError("estimate_model_error", problem)
+        bounds = self.bounds
+        if len(bounds) != 2 or bounds[0] >= bounds[1]:
+            raise SettingError("adaptive_bounds", "takes two numbers: [smallest, largest].")
+        if self.adaptive and not bounds[0] <= self.multiplicative <= bounds[1]:
+            problem = f"is the first adaptive factor, so it must be within {list(bounds)}."
+            raise SettingError("multiplicative", f"{problem} Change it, or adaptive_bounds.")
+
+    @property
+    def bounds(self) -> tuple[float, ...]:
+        return self.adaptive_bounds or _BOUNDS
+
+    @property
+    def drift(self) -> float:
+        return _DRIFT if self.adaptive_drift is None else self.adaptive_drift
+
+    @property
+    def adds(self) -> bool:
+        return bool(self.additive) or self.estimate_model_error
+
+    @property
+    def relaxes(self) -> bool:
+        return bool(self.relax_perturbations or self.relax_spread)
+
+    @property
+    def estimates(self) -> bool:
+        """Whether one analysis leaves something to the next."""
+        return self.adaptive or self.estimate_model_error or self.estimate_observation_error
+
+    @property
+    def plain(self) -> bool:
+        """Whether there is only a fixed factor, which an update applies in its own pass."""
+        return not (self.adds or self.relaxes or self.estimates)

@@ -1,0 +1,23 @@
+"""Run a model forward, keeping its path, and take gradients back along it. Collective."""
+
+from collections.abc import Sequence
+
+from hpcda.grids.slab import Slab, copies
+from hpcda.models.protocol import Model
+
+
+def trajectory(model: Model, states: Sequence[Slab], first: int, steps: int) -> list[list[Slab]]:
+    """Copies of the states before each step, and after the last."""
+    path = [copies(states)]
+    for step in range(steps):
+        path.append(copies(path[-1]))
+        model.advance(path[-1], first + step, 1)
+    return path
+
+
+def pull_back(
+    model: Model, path: Sequence[Sequence[Slab]], gradients: Sequence[Slab], first: int
+) -> None:
+    """Take gradients from the end of a :func:`trajectory` to its start."""
+    for step in reversed(range(len(path) - 1)):
+        model.adjoint(path[step], gradients, first + step)
