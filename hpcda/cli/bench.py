@@ -11,7 +11,8 @@ from typing import Any
 from hpcda._kernels import dispatch
 from hpcda.bench import kernels, scaling, tables
 from hpcda.errors import log
-from hpcda.io.results import Results, writing
+from hpcda.io.output import writing
+from hpcda.io.results import Results
 from hpcda.parallel import launch
 from hpcda.parallel.world import World
 

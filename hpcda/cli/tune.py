@@ -9,7 +9,8 @@ from hpcda.cli.common import Job, add_options, plural
 from hpcda.cli.progress import Progress
 from hpcda.errors import log
 from hpcda.experiment.tuning.search import Search, Watcher, describe
-from hpcda.io.results import Results, writing
+from hpcda.io.output import writing
+from hpcda.io.results import Results
 from hpcda.parallel.world import World
 
 add_arguments = add_options

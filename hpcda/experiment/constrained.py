@@ -6,8 +6,8 @@ from contextlib import ExitStack
 
 from hpcda.analysis.protocol import Around, Method, Outcome
 from hpcda.analysis.window import Window
+from hpcda.experiment import constraints
 from hpcda.grids.slab import Slab, values_of
-from hpcda.io.ensemble import constraints
 from hpcda.io.ensemble.model import Ensemble
 from hpcda.observations.block import Observed
 

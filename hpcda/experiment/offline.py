@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,9 @@ from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError, RunError, log
+from hpcda.experiment import constraints
 from hpcda.experiment.domain import State, decompose, level_scale, load_state
 from hpcda.experiment.formulas import Formulas
-from hpcda.io.ensemble import constraints, memory
 from hpcda.io.ensemble.describe import describe
 from hpcda.io.ensemble.members import write_members
 from hpcda.io.ensemble.moments import moments, write_moments
@@ -26,7 +27,7 @@ from hpcda.io.estimates import read_estimates, write_estimates
 from hpcda.io.observations.load import load_observations
 from hpcda.io.observations.settings import input_files
 from hpcda.io.observations.write import write_observations
-from hpcda.io.results import OutputSettings, Results
+from hpcda.io.results import Results
 from hpcda.observations import statistics
 from hpcda.observations.assembly import Assembled, screened
 from hpcda.observations.block import Observed
@@ -34,7 +35,9 @@ from hpcda.observations.operators import predict_prior
 from hpcda.observations.placement import Placed, place
 from hpcda.observations.quality import QualitySettings
 from hpcda.observations.table import Catalogue, Status, Table
+from hpcda.parallel import memory
 from hpcda.parallel.world import World
+from hpcda.schema import setting
 
 #: For each variable, the cells that are missing in all members and in some only.
 _Masks = Mapping[str, tuple[int, int]]
@@ -44,6 +47,13 @@ _WARNINGS = {
     "not_positive": "%s is not positive in every member at %d cells; log_transform leaves them.",
     "clipped": "the analysis of %s left its bounds in %d of the members' values; they are clipped.",
 }
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputSettings:
+    """``[output]``"""
+
+    perturbations: bool = setting("Keep the observation perturbations in observations.nc.", False)
 
 
 class Offline:

@@ -11,9 +11,9 @@ from hpcda._kernels import rows as kernels
 from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.errors import InputError, log, suggest
+from hpcda.experiment import constraints
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout
-from hpcda.io.ensemble import constraints, memory
 from hpcda.io.ensemble.describe import describe
 from hpcda.io.ensemble.members import write_members
 from hpcda.io.ensemble.model import Field
@@ -21,7 +21,9 @@ from hpcda.io.ensemble.read import read_members
 from hpcda.io.ensemble.restarts import moved
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.view import LEVEL
-from hpcda.io.results import Results, writing
+from hpcda.io.output import writing
+from hpcda.io.results import Results
+from hpcda.parallel import memory
 from hpcda.parallel.decomposition import Decomposition, Tiling
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World

@@ -15,6 +15,7 @@ from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.config.model import choose_estimates, choose_model
 from hpcda.errors import InputError, log
+from hpcda.experiment import constraints
 from hpcda.experiment.constrained import Constrained
 from hpcda.experiment.domain import decompose, load_state
 from hpcda.experiment.estimation import build_method, estimated
@@ -23,7 +24,6 @@ from hpcda.experiment.real_settings import CyclingSettings
 from hpcda.experiment.stream import ObservationStream
 from hpcda.io import states
 from hpcda.io.clock import read_date
-from hpcda.io.ensemble import constraints, memory
 from hpcda.io.ensemble.describe import describe
 from hpcda.io.ensemble.files import output_names
 from hpcda.io.ensemble.members import write_members
@@ -32,9 +32,11 @@ from hpcda.io.ensemble.restarts import date_members, date_result
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.view import TIME
 from hpcda.io.netcdf import opened
-from hpcda.io.results import Results, writing
+from hpcda.io.output import writing
+from hpcda.io.results import Results
 from hpcda.models.external import External
 from hpcda.observations.block import Observed
+from hpcda.parallel import memory
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
 

@@ -19,6 +19,7 @@ from hpcda.io.clock import Clock
 from hpcda.io.observations.load import load_observations
 from hpcda.io.observations.settings import input_files
 from hpcda.io.observations.write import write_observations
+from hpcda.io.patterns import matches
 from hpcda.observations.assembly import screened
 from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.operators import Quantity, localization_levels
@@ -151,7 +152,7 @@ class ObservationStream:
         if source.predicted:
             problem = "cannot be used in a cycling run, whose forecasts no file can know."
             raise SettingError("observations.predicted", f"{problem} Remove it, or use `operator`.")
-        absent = self.world.on_root(lambda: [p for p in source.file if not _matches(source, p)])
+        absent = self.world.on_root(lambda: [p for p in source.file if not matches(p)])
         if absent and len(absent) < len(source.file):
             more = f", nor {len(absent) - 1} more of those listed" * (len(absent) > 1)
             log.warning(f"no observation file matches {absent[0]}{more}; the run goes on.")
@@ -209,13 +210,6 @@ class ObservationStream:
 
     def _by_status(self, status: Ints) -> Ints:
         return self.world.reduce(np.bincount(status, minlength=len(Status)), "sum")
-
-
-def _matches(source: FormulaSettings, path: Path) -> bool:
-    try:
-        return bool(dataclasses.replace(source, file=(path,)).paths())
-    except InputError:
-        return False
 
 
 def _gaps(clock: Clock, counts: Ints) -> str:

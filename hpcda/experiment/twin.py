@@ -21,12 +21,12 @@ from hpcda.experiment.twin_settings import TwinEnsembleSettings, TwinQualitySett
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io import states
-from hpcda.io.ensemble import memory
 from hpcda.io.results import Results
 from hpcda.models.foreign import pointwise
 from hpcda.observations.block import Observed, independent_network
 from hpcda.observations.quality import outliers
 from hpcda.observations.sampler import Probe, Sampler
+from hpcda.parallel import memory
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World

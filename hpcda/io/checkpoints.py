@@ -17,7 +17,8 @@ import numpy as np
 
 from hpcda.arrays import Array
 from hpcda.errors import InputError, RunError, log
-from hpcda.io.results import CHECKPOINTS, Results, checkpoints_in, writing
+from hpcda.io.output import writing
+from hpcda.io.results import CHECKPOINTS, Results, checkpoints_in
 from hpcda.parallel.decomposition import Box
 from hpcda.parallel.world import World
 

@@ -128,3 +128,8 @@ def write_date(dataset: Any, seconds: float, calendar: str) -> bool:
             variable.units, value = f"seconds since {date.isoformat(' ')}", np.array(0)
         variable[...] = value
     return bool(clocks)
+
+
+def show_date(seconds: float) -> str:
+    """Seconds since 1970, for a message."""
+    return str(np.datetime64(round(seconds), "s").astype("datetime64[m]"))

@@ -7,7 +7,7 @@ from typing import Any
 import netCDF4
 
 from hpcda.io.netcdf import opened
-from hpcda.io.results import writing
+from hpcda.io.output import writing
 
 
 def join_observations(parts: Sequence[Path], path: Path) -> None:

@@ -12,7 +12,7 @@ from hpcda.arrays import Floats, Ints
 from hpcda.grids.slab import Layout
 from hpcda.io.ensemble.stream import write_distributed
 from hpcda.io.netcdf import EPOCH
-from hpcda.io.results import writing
+from hpcda.io.output import writing
 from hpcda.io.states import GridFile, grid_file
 
 MAPS = {

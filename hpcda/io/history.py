@@ -7,7 +7,7 @@ import netCDF4
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
-from hpcda.io.results import stamp, writing
+from hpcda.io.output import stamp, writing
 
 _LONG_NAMES = {
     "step": "model step at the end of the cycle",

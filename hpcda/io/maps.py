@@ -14,9 +14,11 @@ from hpcda.arrays import Floats
 from hpcda.errors import InputError, suggest
 from hpcda.grids.canonical import longitude_axis, plain_axis
 from hpcda.grids.rectilinear import RectilinearGrid
-from hpcda.io.ensemble.coding import Coding
-from hpcda.io.ensemble.header import role
-from hpcda.io.netcdf import is_numeric, opened, require_whole, text
+from hpcda.io.axes import role
+from hpcda.io.clock import show_date
+from hpcda.io.coding import Coding
+from hpcda.io.netcdf import is_numeric, opened, text
+from hpcda.io.truncation import require_whole
 from hpcda.io.units import conversion, declared
 from hpcda.schema import setting
 
@@ -95,7 +97,7 @@ class Map:
         values = np.where(found.inside, (near * found.weights).sum(axis=1), np.nan)
         if not np.isfinite(values).all():
             lost = int(np.argmin(np.isfinite(values)))
-            when = "" if self.times is None else f" on {date(self.times[record])}"
+            when = "" if self.times is None else f" on {show_date(self.times[record])}"
             raise self.error(
                 f"has no value at latitude {y[lost]:g}, longitude {x[lost]:g}{when}, which the "
                 "model needs. Fill it in, or choose a smaller model.region."
@@ -140,11 +142,6 @@ class Map:
         if (np.diff(times) <= 0).any():
             raise self.error("has times that do not ascend. Sort them.")
         return times
-
-
-def date(seconds: float) -> str:
-    """Seconds since 1970, for a message."""
-    return str(np.datetime64(round(seconds), "s").astype("datetime64[m]"))
 
 
 def _values(variable: Any) -> Floats:

@@ -1,58 +1,24 @@
 """The output folder. Files are staged, and appear only when all of them are whole."""
 
-import fcntl
 import json
 import os
 import re
 import shutil
-import socket
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hpcda.errors import InputError, RunError, log
+from hpcda.errors import InputError, RunError
+from hpcda.io.lock import Lock
+from hpcda.io.output import STAGING, writing
 from hpcda.parallel.world import World
-from hpcda.schema import setting
 from hpcda.version import FORMAT_VERSION, VERSION
 
 SUMMARY = "summary.json"
 CHECKPOINTS = "checkpoints"
-_STAGING, _PUBLISHING, _LOCK = ".partial", ".publishing", ".lock"
+_PUBLISHING = ".publishing"
 _SETTINGS, _OUTGOING, _CLAIMED = "config.toml", ".outgoing.json", ".claimed"
-
-
-@dataclass(frozen=True, kw_only=True)
-class OutputSettings:
-    """``[output]``"""
-
-    perturbations: bool = setting("Keep the observation perturbations in observations.nc.", False)
-
-
-def stamp(dataset: Any) -> None:
-    """Mark a new netCDF result with its conventions and versions."""
-    dataset.Conventions = "CF-1.8"
-    dataset.source = f"hpcda {VERSION}"
-    dataset.history = "Written by hpcda; config.toml beside this file repeats the run."
-    dataset.hpcda_version = VERSION
-    dataset.hpcda_format_version = FORMAT_VERSION
-    if "title" not in dataset.ncattrs():
-        dataset.title = f"hpcda {Path(dataset.filepath()).stem}"
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write ``path`` into one message. netCDF raises RuntimeError for some."""
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        shown = Path(*(part for part in path.parts if part != _STAGING))
-        raise RunError(
-            f"{shown}: cannot be written ({getattr(error, 'strerror', None) or error}). Check the "
-            "free space, quota and permissions there, or choose another --output. Earlier results "
-            "are untouched."
-        ) from None
 
 
 def checkpoints_in(folder: Path) -> list[Path]:
@@ -81,8 +47,8 @@ class Results:
         #: Whether the folder's checkpoints are this run's. Others go when it publishes.
         self.checkpointed = False
         self._inputs, self._overwrite = list(inputs), overwrite
-        self._staging = folder / _STAGING
-        self._lock: int | None = None
+        self._staging = folder / STAGING
+        self._lock: Lock | None = None
         self._created = False
         self._live: list[str] = []
 
@@ -97,11 +63,10 @@ class Results:
     def __exit__(self, *_: object) -> None:
         if self._lock is not None:
             shutil.rmtree(self._staging, ignore_errors=True)
-            with suppress(OSError):
-                (self.folder / _LOCK).unlink()
-                if self._created:
+            self._lock.release()
+            if self._created:
+                with suppress(OSError):
                     self.folder.rmdir()  # only if nothing came of the run
-            os.close(self._lock)
             self._lock = None
 
     def path(self, name: str | Path) -> Path:
@@ -133,7 +98,7 @@ class Results:
         try:
             self._created = not self.folder.exists()
             self.folder.mkdir(parents=True, exist_ok=True)
-            self._take_lock()
+            self._lock = Lock(self.folder)
             # Either may be left by a run that was killed.
             _move_in(self.folder)
             shutil.rmtree(self._staging, ignore_errors=True)
@@ -150,32 +115,6 @@ class Results:
                 "or --resume to go on from a checkpoint, or choose another --output."
             )
         self._protect([*self._earlier(), *held, _SETTINGS])
-
-    def _take_lock(self) -> None:
-        path = self.folder / _LOCK
-        lock = os.open(path, os.O_CREAT | os.O_RDWR, 0o666)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # The holder before us may have removed the file between our open and our lock.
-            taken = not os.path.samestat(os.fstat(lock), os.stat(path))
-        except (BlockingIOError, FileNotFoundError):
-            taken = True
-        except OSError:
-            taken = _lives(os.read(lock, 300).decode(errors="replace"))
-            if not taken:
-                log.warning(
-                    "%s: the file system grants no locks, so start no second run there.",
-                    self.folder,
-                )
-        if taken:
-            os.close(lock)
-            raise InputError(
-                f"{self.folder}: another run is writing there. Wait for it, or choose another "
-                "--output."
-            )
-        self._lock = lock
-        os.ftruncate(lock, 0)
-        os.pwrite(lock, f"{socket.gethostname()} {os.getpid()}\n".encode(), 0)
 
     def _names(self) -> list[str]:
         return sorted(name for name in os.listdir(self._staging) if not name.startswith("."))
@@ -284,12 +223,6 @@ def _move_in(folder: Path) -> None:
         for name in (*names, SUMMARY):
             os.replace(ready / name, folder / name)
     shutil.rmtree(ready, ignore_errors=True)
-
-
-def _lives(holder: str) -> bool:
-    """Whether the process that signed a lock file still runs. Only its own node can tell."""
-    host, _, process = holder.strip().partition(" ")
-    return host == socket.gethostname() and process.isdigit() and Path("/proc", process).exists()
 
 
 def _plain(value: Any) -> Any:

@@ -13,7 +13,7 @@ from hpcda.grids.rectilinear import RectilinearGrid
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io.ensemble.model import Ensemble
 from hpcda.io.ensemble.stream import scribe, write_distributed
-from hpcda.io.results import stamp
+from hpcda.io.output import stamp
 
 
 class GridFile:

@@ -21,8 +21,9 @@ from hpcda.io.ensemble.members import write_members
 from hpcda.io.ensemble.model import Ensemble
 from hpcda.io.ensemble.read import read_members
 from hpcda.io.ensemble.restarts import moved
-from hpcda.io.netcdf import opened, require_whole
-from hpcda.io.results import writing
+from hpcda.io.netcdf import opened
+from hpcda.io.output import writing
+from hpcda.io.truncation import require_whole
 from hpcda.models import process
 from hpcda.models.command import PLACEHOLDERS, Date, ExternalSettings, placeholders
 from hpcda.models.protocol import Model

@@ -13,10 +13,11 @@ from hpcda.arrays import Floats
 from hpcda.errors import InputError, RunError, suggest
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
-from hpcda.io.ensemble.coding import Coding
-from hpcda.io.netcdf import opened, require_whole
-from hpcda.io.results import writing
+from hpcda.io.coding import Coding
+from hpcda.io.netcdf import opened
+from hpcda.io.output import writing
 from hpcda.io.states import grid_file
+from hpcda.io.truncation import require_whole
 from hpcda.models import process
 from hpcda.models.atmosphere import Atmosphere, LayerSettings
 from hpcda.models.command import Date, placeholders

@@ -9,7 +9,8 @@ import socket
 import pytest
 
 from hpcda.errors import InputError, RunError
-from hpcda.io.results import Results, writing
+from hpcda.io.output import writing
+from hpcda.io.results import Results
 from tests.support.commands import summary
 
 

@@ -14,10 +14,10 @@ from hpcda.experiment.flux.prior import Prior
 from hpcda.experiment.flux.settings import WindowSettings
 from hpcda.experiment.protocol import Experiment
 from hpcda.grids.slab import Layout, Slab
-from hpcda.io.ensemble import memory
 from hpcda.io.fluxes import MAPS, FluxFile, flux_file
 from hpcda.io.results import Results
 from hpcda.models.sourced import Sourced, summed
+from hpcda.parallel import memory
 from hpcda.parallel.random import Random
 
 

@@ -13,7 +13,8 @@ from typing import Any
 from hpcda.config.document import Config
 from hpcda.experiment import changes
 from hpcda.experiment.tuning.trial import Trial
-from hpcda.io.results import Results, checkpoints_in, writing
+from hpcda.io.output import writing
+from hpcda.io.results import Results, checkpoints_in
 
 #: The parameters' values and the seed.
 Key = tuple[tuple[float, ...], int]

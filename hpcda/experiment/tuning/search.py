@@ -16,7 +16,8 @@ from hpcda.experiment.tuning.farm import Farm
 from hpcda.experiment.tuning.journal import Journal, Key
 from hpcda.experiment.tuning.settings import GridSettings, parameters_of, take_settings
 from hpcda.experiment.tuning.trial import Trial, prepare, run_trial, unheard
-from hpcda.io.results import Results, writing
+from hpcda.io.output import writing
+from hpcda.io.results import Results
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.io.ensemble.coding import Coding
+from hpcda.io.coding import Coding
 from hpcda.io.ensemble.header import Header, same_coordinates
 from hpcda.io.ensemble.model import Field
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.times import read_times
 from hpcda.io.ensemble.view import TIME
-from hpcda.io.netcdf import opened, require_whole, text
+from hpcda.io.netcdf import opened, text
+from hpcda.io.truncation import require_whole
 
 
 @dataclass(frozen=True, eq=False)

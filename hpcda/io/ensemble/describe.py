@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcda.errors import InputError, suggest
-from hpcda.io.ensemble import horizontal, memory, times
+from hpcda.io.coding import UNBOUNDED, Coding
+from hpcda.io.ensemble import horizontal, times
 from hpcda.io.ensemble.agreement import Signature
-from hpcda.io.ensemble.coding import UNBOUNDED, Coding
 from hpcda.io.ensemble.files import by_variables, expand
 from hpcda.io.ensemble.header import Header
 from hpcda.io.ensemble.horizontal import Axes, Horizontal
@@ -19,6 +19,7 @@ from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.vertical import find_vertical
 from hpcda.io.ensemble.view import View
 from hpcda.io.netcdf import open_raw, reading, text
+from hpcda.parallel import memory
 from hpcda.parallel.world import World
 
 

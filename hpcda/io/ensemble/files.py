@@ -1,13 +1,13 @@
 """Which files make the ensemble."""
 
-import glob
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from hpcda.errors import InputError, suggest
-from hpcda.io.netcdf import opened, require_whole
+from hpcda.io.netcdf import opened
+from hpcda.io.patterns import matches, nothing_matches
+from hpcda.io.truncation import require_whole
 
 
 def expand(patterns: Sequence[Path]) -> list[Path]:
@@ -28,20 +28,9 @@ def _matches(pattern: Path) -> list[Path]:
         raise InputError(
             f"ensemble.files: {pattern} is a folder. Give a pattern, such as {pattern / '*.nc'}."
         )
-    if os.path.lexists(pattern):
-        return [pattern]
-    folder = next((parent for parent in pattern.parents if parent.is_dir()), Path())
-    names = glob.glob(str(pattern.relative_to(folder)), root_dir=folder, recursive=True)
-    if not names:
-        raise InputError(
-            f"ensemble.files: no file matches {pattern}. Paths start at the configuration's folder."
-        )
-    return [folder / name for name in sorted(names, key=_natural)]
-
-
-def _natural(name: str) -> tuple[list[str | int], str]:
-    parts = re.split(r"(\d+)", name)
-    return [int(part) if place % 2 else part for place, part in enumerate(parts)], name
+    if found := matches(pattern):
+        return found
+    raise InputError(f"ensemble.files: no file {nothing_matches(pattern)}")
 
 
 def by_variables(

@@ -10,7 +10,8 @@ from hpcda.grids import canonical
 from hpcda.grids.canonical import Ordered
 from hpcda.grids.protocol import Grid
 from hpcda.grids.rectilinear import Axis, RectilinearGrid
-from hpcda.io.ensemble.header import Header, named_role, role
+from hpcda.io.axes import named_role, role
+from hpcda.io.ensemble.header import Header
 from hpcda.io.ensemble.view import Span
 from hpcda.io.netcdf import text
 from hpcda.schema import fold

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import log
-from hpcda.io.ensemble.coding import UNBOUNDED, Coding
+from hpcda.io.coding import UNBOUNDED, Coding
 from hpcda.io.ensemble.files import output_names
 from hpcda.io.ensemble.model import Ensemble, Field
 from hpcda.io.ensemble.stream import Scribe, gathered, scribe

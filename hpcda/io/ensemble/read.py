@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.grids.scattered import ScatteredGrid
-from hpcda.io.ensemble.coding import Coding
+from hpcda.io.coding import Coding
 from hpcda.io.ensemble.model import Ensemble, Field
 from hpcda.io.ensemble.view import BATCH, MEMBER, View, X, Y, assign, meet, outer
 from hpcda.io.netcdf import open_raw, reading

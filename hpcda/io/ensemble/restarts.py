@@ -7,7 +7,7 @@ from pathlib import Path
 from hpcda.io.clock import write_date
 from hpcda.io.ensemble.model import Ensemble
 from hpcda.io.netcdf import EPOCH, open_raw, text
-from hpcda.io.results import writing
+from hpcda.io.output import writing
 from hpcda.parallel.world import World
 
 

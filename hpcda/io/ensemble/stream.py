@@ -22,7 +22,7 @@ from hpcda.io.ensemble.view import (
     meet,
     outer,
 )
-from hpcda.io.results import writing
+from hpcda.io.output import writing
 from hpcda.parallel.decomposition import Box, Decomposition
 from hpcda.parallel.world import World
 

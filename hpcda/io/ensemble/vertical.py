@@ -9,7 +9,8 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
-from hpcda.io.ensemble.header import Header, role
+from hpcda.io.axes import role
+from hpcda.io.ensemble.header import Header
 from hpcda.io.ensemble.view import Span
 from hpcda.io.netcdf import text
 from hpcda.io.units import conversion

@@ -7,13 +7,13 @@ import numpy as np
 
 from hpcda.arrays import Array
 from hpcda.errors import InputError, log, suggest
-from hpcda.io.ensemble.memory import capacity
 from hpcda.io.observations.express import Part, express
 from hpcda.io.observations.records import MOST_OBSERVATIONS, Request, Sheet
 from hpcda.io.observations.roles import fits
 from hpcda.io.observations.settings import SourceSettings
 from hpcda.io.text import blocks, opened
 from hpcda.observations.table import Catalogue, Kind, Table, Target
+from hpcda.parallel.memory import capacity
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
 

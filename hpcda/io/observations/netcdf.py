@@ -11,11 +11,12 @@ import numpy as np
 
 from hpcda.arrays import Array, Floats
 from hpcda.errors import InputError
-from hpcda.io.netcdf import is_numeric, reading, require_whole, text
+from hpcda.io.netcdf import is_numeric, reading, text
 from hpcda.io.observations import times
 from hpcda.io.observations.records import NUMERIC, Labels, Records, Request
 from hpcda.io.observations.roles import NOAA_FLAGS, noaa_flag_is_good
 from hpcda.io.observations.series import Series, find_series
+from hpcda.io.truncation import require_whole
 
 #: Observations in one part of a file.
 SLICE = 1 << 16

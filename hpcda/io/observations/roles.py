@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from hpcda.errors import suggest
 from hpcda.io.observations.records import Request
-from hpcda.io.observations.settings import ROLES, natural
+from hpcda.io.observations.settings import ROLES
+from hpcda.io.patterns import natural
 from hpcda.schema import fold
 
 _USUAL = {

@@ -1,13 +1,12 @@
 """One ``[[observations]]`` table: which files, and what they observe."""
 
-import glob
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from hpcda.errors import InputError, suggest
+from hpcda.errors import InputError
+from hpcda.io.patterns import matches, nothing_matches
 from hpcda.schema import SettingError, fold, setting
 
 #: What a column can be to hpcda.
@@ -109,16 +108,9 @@ class SourceSettings:
         """The files, with each pattern's matches in natural order."""
         found: list[Path] = []
         for path in self.file:
-            # A folder that exists is no pattern, even with brackets in its name.
-            folder = next((parent for parent in path.parents if parent.is_dir()), Path())
-            names = glob.glob(str(path.relative_to(folder)), root_dir=folder, recursive=True)
-            names.sort(key=lambda name: (natural(name), name))
-            matches = [path] if path.exists() else [folder / name for name in names]
-            if not matches:
-                near = [item.name for item in path.parent.glob("*") if item.is_file()]
-                hint = suggest(path.name, sorted(near)) if near else "Check the folder."
-                raise InputError(f"No observation file matches {path}. {hint}")
-            found += matches
+            if not (named := matches(path)):
+                raise InputError(f"No observation file {nothing_matches(path)}")
+            found += named
         if len(set(found)) < len(found):
             twice = next(path for path in found if found.count(path) > 1)
             raise InputError(f"{twice} is listed twice in one [[observations]] table. Keep one.")
@@ -128,8 +120,3 @@ class SourceSettings:
 def input_files(sources: Sequence[SourceSettings]) -> list[Path]:
     """Every file that the sources read."""
     return [path for source in sources for path in source.paths()]
-
-
-def natural(name: str) -> list[str | int]:
-    """A sort key that puts member_2 before member_10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]

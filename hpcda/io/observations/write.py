@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcda.arrays import Array
 from hpcda.io.netcdf import EPOCH
-from hpcda.io.results import stamp, writing
+from hpcda.io.output import stamp, writing
 from hpcda.observations.table import Catalogue, Status, Table
 from hpcda.parallel.route import Route
 from hpcda.parallel.world import World

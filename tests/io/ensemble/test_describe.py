@@ -7,7 +7,7 @@ import pytest
 from hpcda.errors import InputError
 from hpcda.io.ensemble.describe import describe
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
-from hpcda.io.netcdf import require_whole
+from hpcda.io.truncation import require_whole
 from hpcda.schema import parse
 from tests.support.fields import plain, write_members
 

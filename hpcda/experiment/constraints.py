@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.io.ensemble.coding import UNBOUNDED
+from hpcda.io.coding import UNBOUNDED
 from hpcda.io.ensemble.model import Ensemble, Field
 from hpcda.io.ensemble.view import PIECE
 
