@@ -19,8 +19,8 @@ from hpcda.arrays import Array, Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError, RunError
-from hpcda.experiment.twin_settings import TwinQualitySettings
 from hpcda.grids.slab import Layout, Slab
+from hpcda.observations.quality import OutlierSettings
 from hpcda.observations.table import Status
 from hpcda.parallel.borrow import borrowed
 from hpcda.parallel.decomposition import Decomposition
@@ -117,7 +117,7 @@ class _Request:
         self, config: Config, ensemble: ArrayLike, grid: Grid | None, region: Any, ranks: int
     ) -> None:
         self.choice = choose_method(config)
-        self.threshold = config.section("quality", TwinQualitySettings).outlier_threshold
+        self.threshold = config.section("quality", OutlierSettings).outlier_threshold
         config.finish("analyse")
         if getattr(self.choice.sections.get("inflation"), "previous", None):
             raise InputError("inflation.previous is for files. Pass the last result as previous.")

@@ -13,7 +13,7 @@ from hpcda.errors import InputError
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.quality import outliers
-from hpcda.observations.sampler import Probe, Sampler
+from hpcda.observations.sampler import Probe, Sampler, places_of
 from hpcda.observations.table import Status
 from hpcda.parallel.route import Route
 
@@ -137,9 +137,7 @@ def observe(own: dict[str, Array], slab: Slab, threshold: float | None) -> tuple
         error_scale=np.zeros(len(used)),
         group=here["row"][used],
     )
-    in_block = np.full(len(column), -1)
-    in_block[used] = np.arange(len(used))
-    probes = [Probe(sampler, in_block[sampled])]
+    probes = [Probe(sampler, places_of(used, len(column))[sampled])]
     observed = Observed(network, here["value"][used], predicted[used].reshape(-1, members), probes)
 
     fate = Fate(status, np.full(len(status), np.nan), np.full(len(status), np.nan))

@@ -119,9 +119,7 @@ class Checkpoints:
         decomposition = experiment.slabs[0].layout.decomposition
         shared: dict[str, Any] = {"ranks": world.reduce(scores.ranks, "sum")}
         for name, sums in scores.by_subdomain.items():
-            everywhere = np.zeros(decomposition.tiling.count)
-            everywhere[decomposition.subdomains] = sums
-            shared[f"by_subdomain/{name}"] = world.reduce(everywhere, "sum")  # one term each
+            shared[f"by_subdomain/{name}"] = decomposition.by_subdomain(sums)
         if world.is_root:
             shared["counted"] = np.array(scores.counted, str)
             for owner, arrays in self._small(cycling).items():

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from hpcda.arrays import Floats, Ints
+from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.config.plugins import users
 from hpcda.errors import InputError, suggest
@@ -171,9 +171,3 @@ class Formula:
         result = np.full(parts[0].shape, np.nan)
         result[known] = found
         return result
-
-
-def rows_of(placed: Placed, rows: Ints) -> Placed:
-    """A copy of some rows."""
-    arrays = (getattr(placed, item.name) for item in dataclasses.fields(placed)[1:])
-    return Placed(placed.table.map(lambda array: array[rows]), *(each[rows] for each in arrays))

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from hpcda.config.document import Config
 from hpcda.config.plugins import builtin
 from hpcda.errors import InputError
@@ -79,11 +77,12 @@ class Run:
     def _write_history(self, results: Results, cycling: Cycling) -> None:
         world, scores = self.world, cycling.scores
         decomposition = self.experiment.slabs[0].layout.decomposition
-        by_subdomain = {}
-        for name, sums in scores.by_subdomain.items():
-            means = np.zeros(decomposition.tiling.counts)
-            means.flat[decomposition.subdomains] = sums / scores.scored
-            by_subdomain[name] = world.reduce(means, "sum")  # exact: one rank has each term
+        by_subdomain = {
+            name: decomposition.by_subdomain(sums / scores.scored).reshape(
+                decomposition.tiling.counts
+            )
+            for name, sums in scores.by_subdomain.items()
+        }
         ranks, discard = world.reduce(scores.ranks, "sum"), self.experiment.discard
         path = results.path("history.nc")
         world.on_root(

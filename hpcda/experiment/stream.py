@@ -12,7 +12,7 @@ from hpcda.analysis.window import Batch
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.config.document import Config
 from hpcda.errors import InputError, log
-from hpcda.experiment.formulas import Formulas, FormulaSettings, rows_of
+from hpcda.experiment.formulas import Formulas, FormulaSettings
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
@@ -25,7 +25,7 @@ from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.operators import Quantity, localization_levels
 from hpcda.observations.placement import is_live, place
 from hpcda.observations.quality import QualitySettings
-from hpcda.observations.sampler import Probe
+from hpcda.observations.sampler import Probe, places_of
 from hpcda.observations.statistics import named
 from hpcda.observations.table import Status, Target
 from hpcda.parallel.world import World
@@ -73,7 +73,7 @@ class ObservationStream:
         table.status[live & undated] = Status.MISSING_POSITION
         self._require_times(table.source, undated)
         self._outside = self._by_status(table.status[cycle < 0])
-        self.placed = rows_of(placed, np.flatnonzero(cycle >= 0))
+        self.placed = placed.select(np.flatnonzero(cycle >= 0))
         self._number_and_count(cycle[cycle >= 0])
 
     def bind(self, quantities: Mapping[str, Quantity], slabs: Sequence[Slab]) -> None:
@@ -87,7 +87,7 @@ class ObservationStream:
 
     def batch(self, cycle: int) -> Batch:
         """A window's rows before screening, each to be sampled at its nearest step."""
-        self._window = rows_of(self.placed, self._order[slice(*self._bounds[cycle : cycle + 2])])
+        self._window = self.placed.select(self._order[slice(*self._bounds[cycle : cycle + 2])])
         placed, table, layout = self._window, self._window.table, self._slabs[0].layout
         self._probes = self._sample(self.clock.nearest_step(cycle, table.time))
         rows = np.flatnonzero(is_live(table))
@@ -103,9 +103,8 @@ class ObservationStream:
             error_scale=np.array(self._scales())[self._tables(table.kind[rows])],
             group=table.kind[rows],
         )
-        in_batch = np.full(len(table), -1)
-        in_batch[rows] = np.arange(len(rows))
-        probes = [dataclasses.replace(p, index=in_batch[p.index]) for p in self._probes]
+        in_batch = places_of(rows, len(table))
+        probes = [probe.renumbered(in_batch) for probe in self._probes]
         steps = self.clock.steps
         return Batch(cycle * steps, steps, network, table.value[rows], probes)
 
@@ -130,8 +129,7 @@ class ObservationStream:
             return {}
         table = self._block.table
         misses = (table.value - self._block.prior_mean)[table.status == Status.WITHHELD]
-        count, squares = self.world.sum(np.stack([np.ones_like(misses), misses**2], axis=1))
-        return {"rmse_withheld": math.sqrt(squares / count) if count else math.nan}
+        return {"rmse_withheld": math.sqrt(self.world.mean(misses**2))}
 
     def write(self, path: Path) -> None:
         """The rows of the window last screened, with their status and the forecast of them."""
@@ -167,7 +165,7 @@ class ObservationStream:
         due = self.world.reduce(np.bincount(step[live], minlength=self.clock.steps + 1), "sum")
         for when in np.flatnonzero(due).tolist():
             rows = np.flatnonzero(live & (step == when))
-            part = rows_of(self._window, rows)
+            part = self._window.select(rows)
             found = self._formulas.probes(part, self.catalogue, self._quantities, self._slabs)
             probes += [dataclasses.replace(p, index=rows[p.index], step=when) for p in found]
             table.status[rows] = part.table.status

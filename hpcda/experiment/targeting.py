@@ -1,6 +1,5 @@
 """A twin experiment that may observe only a few of its sites, and chooses them in each cycle."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Literal
 
@@ -76,10 +75,7 @@ class TargetedTwin(Twin):
             kept = self._at_random(network.key, step, sites)
         else:
             kept = self._by_variance(observed, step, sites)
-        place = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
-        probes = [dataclasses.replace(p, index=place[p.index]) for p in observed.probes]
-        chosen = network.select(kept), observed.value[kept], observed.predicted[kept]
-        return Observed(*chosen, probes), read
+        return observed.select(kept), read
 
     def analysed(self, cycle: int) -> dict[str, float]:
         return {**super().analysed(cycle), **self._figures}

@@ -1,6 +1,5 @@
 """A twin experiment: the truth is a run of the model, and the observations are samples of it."""
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,14 +16,14 @@ from hpcda.config.plugins import users
 from hpcda.errors import RunError, suggest
 from hpcda.experiment.estimation import build_method, estimated
 from hpcda.experiment.protocol import Experiment
-from hpcda.experiment.twin_settings import TwinEnsembleSettings, TwinQualitySettings, TwinSettings
+from hpcda.experiment.twin_settings import TwinEnsembleSettings, TwinSettings
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io import states
 from hpcda.io.results import Results
 from hpcda.models.foreign import pointwise
 from hpcda.observations.block import Observed, independent_network
-from hpcda.observations.quality import outliers
+from hpcda.observations.quality import OutlierSettings, outliers
 from hpcda.observations.sampler import Probe, Sampler
 from hpcda.parallel import memory
 from hpcda.parallel.decomposition import Decomposition
@@ -54,7 +53,7 @@ class Twin(Experiment):
         self.choice = choose_method(config, with_model=True)
         self.settings = config.section("twin", self.settings_class)
         self.members = config.section("ensemble", TwinEnsembleSettings).size
-        self.threshold = config.section("quality", TwinQualitySettings).outlier_threshold
+        self.threshold = config.section("quality", OutlierSettings).outlier_threshold
         self.discard = self.settings.discard
         self._operator = self._choose_operator(config)
         if require := getattr(self.model, "require", None):  # its forcing must cover the run
@@ -71,7 +70,7 @@ class Twin(Experiment):
     def check(self) -> dict[str, Any]:
         self._plan()
         observations = int(self.world.reduce(len(self._network), "sum")) * self.cycles
-        need = memory.needed(self.layout.decomposition.box.size * self.model.rows, 2 * self.members)
+        values = self.layout.decomposition.box.size * self.model.rows
         return {
             "method": self.choice.name,
             "grid": " x ".join(str(n) for n in self.tiling.shape if n > 1) + " cells",
@@ -79,7 +78,7 @@ class Twin(Experiment):
             "subdomains": self.tiling.count,
             "cycles": self.cycles,
             "observations": {"read": observations},
-            "memory_per_rank_mb": round(int(self.world.reduce(need, "max")) / 2**20, 1),
+            **memory.estimate(self.world, values, 2 * self.members),
         }
 
     def start(self, resuming: bool = False) -> None:
@@ -129,14 +128,12 @@ class Twin(Experiment):
         return add_noise
 
     def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
-        network = batch.network
-        if self.threshold is None:
-            return Observed(network, batch.value, predicted, batch.probes), len(network)
-        mean, variance = rows.moments(predicted)
-        kept = ~outliers(batch.value, network.error, mean, np.sqrt(variance), self.threshold)
-        place = np.where(kept, np.cumsum(kept) - 1, -1)
-        probes = [dataclasses.replace(probe, index=place[probe.index]) for probe in batch.probes]
-        return Observed(network.select(kept), batch.value[kept], predicted[kept], probes), len(kept)
+        observed = Observed(batch.network, batch.value, predicted, batch.probes)
+        if self.threshold is not None:
+            mean, variance = rows.moments(predicted)
+            error, spread = batch.network.error, np.sqrt(variance)
+            observed = observed.select(~outliers(batch.value, error, mean, spread, self.threshold))
+        return observed, len(batch.network)
 
     def truth(self) -> list[Floats]:
         return [self.fields["truth", 0].ravel()]

@@ -35,14 +35,3 @@ class TwinEnsembleSettings:
     """``[ensemble]`` in a twin experiment"""
 
     size: int = setting("The number of members.", at_least=1)
-
-
-@dataclass(frozen=True, kw_only=True)
-class TwinQualitySettings:
-    """``[quality]`` in a twin experiment"""
-
-    outlier_threshold: float | None = setting(
-        "Reject values further than this from the prior mean, in sqrt(spread² + error²).",
-        None,
-        above=0,
-    )

@@ -133,3 +133,7 @@ def write_date(dataset: Any, seconds: float, calendar: str) -> bool:
 def show_date(seconds: float) -> str:
     """Seconds since 1970, for a message."""
     return str(np.datetime64(round(seconds), "s").astype("datetime64[m]"))
+
+
+def show_span(start: float, end: float) -> str:
+    return f"{show_date(start)} to {show_date(end)}"

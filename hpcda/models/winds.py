@@ -5,7 +5,7 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.grids.cells import RADIUS, Cells
 from hpcda.grids.rectilinear import Axis
-from hpcda.io.clock import show_date
+from hpcda.io.clock import show_span
 from hpcda.io.maps import Map
 
 YEAR = 365.2425 * 86400
@@ -38,8 +38,8 @@ class Timeline:
         first, last = self._axis.points[[0, -1]]
         if self._bounded and not first <= start <= end <= last:
             raise self.field.error(
-                f"covers {show_date(first)} to {show_date(last)}, but the run needs {show_date(start)} to "
-                f"{show_date(end)}. Change the dates, or set model.climatology to repeat it each year."
+                f"covers {show_span(first, last)}, but the run needs {show_span(start, end)}. "
+                "Change the dates, or set model.climatology to repeat it each year."
             )
 
     def records(self, start: float, end: float, step: float) -> list[int]:

@@ -1,6 +1,5 @@
 """From a routed table and the members to what an analysis sees."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,11 +12,10 @@ from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.operators import (
     Quantity,
     localization_levels,
-    predict,
 )
 from hpcda.observations.placement import Placed
 from hpcda.observations.quality import QualitySettings, merge, screen
-from hpcda.observations.sampler import Probe
+from hpcda.observations.sampler import Probe, places_of, predict
 from hpcda.observations.table import Catalogue, Table
 
 
@@ -34,7 +32,7 @@ class Assembled:
 
     def fit(self, slabs: Sequence[Slab]) -> tuple[Floats, Floats]:
         """The mean and spread that ``slabs`` predict along the table. Collective."""
-        return _mean_and_spread(predict(self.table, self.probes, slabs))
+        return _mean_and_spread(predict(self.probes, slabs, len(self.table)))
 
     def along_table(self, values: Floats) -> Floats:
         """An array along the block as one along the table, with NaN in the other rows."""
@@ -80,15 +78,14 @@ def screened(
         error_scale=np.asarray(error_scales, np.float64)[source[order]],
         group=table.kind[rows],
     )
-    in_block = np.full(len(table), -1)
-    in_block[rows] = np.arange(len(rows))
+    in_block = places_of(rows, len(table))
     # No one probe predicts a superobservation.
     operators = [] if quality.superobservations is not None else probes
     observed = Observed(
         network,
         value[order],
         merged.average(predicted)[order],
-        [dataclasses.replace(probe, index=in_block[probe.index]) for probe in operators],
+        [probe.renumbered(in_block) for probe in operators],
     )
     return Assembled(table, observed, rows, probes, mean, spread)
 

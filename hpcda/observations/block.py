@@ -1,14 +1,15 @@
 """The observations that an analysis sees: those of this rank's subdomains that are to be used."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints
+from hpcda.grids.metric import Metric
 from hpcda.grids.slab import Layout
-from hpcda.observations.sampler import Probe
+from hpcda.observations.sampler import Probe, places_of
 
 #: A key is ``column * PER_COLUMN + ordinal``.
 PER_COLUMN = 1 << 24
@@ -34,6 +35,16 @@ class Network:
     def __len__(self) -> int:
         return len(self.key)
 
+    def correlations(self, metric: Metric) -> Iterator[tuple[Ints, Floats]]:
+        """The rows of each block whose errors correlate, and its correlation matrix."""
+        rows = np.flatnonzero(self.error_scale > 0)
+        labels = self.subdomain[rows] * (self.group.max(initial=0) + 1) + self.group[rows]
+        for label in np.unique(labels):
+            block = rows[labels == label]
+            position = self.position[block]
+            distance = metric.distance(position[:, None], position[None])
+            yield block, np.exp(-distance / self.error_scale[block[0]])
+
     def select(self, rows: Ints | Bools) -> "Network":
         return Network(*(getattr(self, item.name)[rows] for item in dataclasses.fields(self)))
 
@@ -47,6 +58,12 @@ class Observed:
     predicted: Floats  #: (p, members)
     #: The operators behind ``predicted``. Rows that none covers were supplied with the file.
     probes: Sequence[Probe] = ()
+
+    def select(self, kept: Bools) -> "Observed":
+        """Without the other rows. Not collective: a probe goes on sampling them."""
+        places = places_of(np.flatnonzero(kept), len(kept))
+        probes = [probe.renumbered(places) for probe in self.probes]
+        return Observed(self.network.select(kept), self.value[kept], self.predicted[kept], probes)
 
 
 def arrange(subdomain: Ints, column: Ints, *ties: Floats | Ints) -> tuple[Ints, Ints]:

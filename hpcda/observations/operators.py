@@ -12,7 +12,7 @@ from hpcda.grids.rectilinear import Axis
 from hpcda.grids.slab import Slab
 from hpcda.grids.vertical import bracket_levels
 from hpcda.observations.placement import Placed, is_live
-from hpcda.observations.sampler import Probe, Sampler
+from hpcda.observations.sampler import Probe, Sampler, predict
 from hpcda.observations.table import Catalogue, Status, Table
 from hpcda.parallel.decomposition import Decomposition
 
@@ -63,17 +63,9 @@ def build_probes(
     return probes
 
 
-def predict(table: Table, probes: Sequence[Probe], slabs: Sequence[Slab]) -> Floats:
-    """The members' values (n, members) at the rows that the probes cover, else NaN. Collective."""
-    predicted = np.full((len(table), slabs[0].values.shape[-1]), np.nan)
-    for probe in probes:
-        probe.predict(slabs[probe.slab].values, predicted)
-    return predicted
-
-
 def predict_prior(table: Table, probes: Sequence[Probe], slabs: Sequence[Slab]) -> Floats:
     """:func:`predict` with the predictions that were supplied; marks rows on masked cells."""
-    predicted = predict(table, probes, slabs)
+    predicted = predict(probes, slabs, len(table))
     if (supplied := _has(table, "predicted")).any():
         predicted[supplied] = table.extra["predicted"][supplied, : predicted.shape[1]]
     table.status[is_live(table) & ~np.isfinite(predicted).all(axis=1)] = Status.MASKED

@@ -1,11 +1,11 @@
 """Find observations on the grid, and send each to the rank that owns its subdomain."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.arrays import Bools, Floats, Ints
+from hpcda.arrays import Array, Bools, Floats, Ints
 from hpcda.grids.protocol import Grid
 from hpcda.grids.rectilinear import RectilinearGrid
 from hpcda.observations.table import Catalogue, Status, Table
@@ -48,9 +48,15 @@ class Placed:
             return self
         ranks = np.full(len(placed), world.rank)
         ranks[placed] = decomposition.owner(self.column[placed])
-        send = Route(world, ranks).send
+        return self._map(Route(world, ranks).send)
+
+    def select(self, rows: Ints) -> "Placed":
+        """A copy of some rows."""
+        return self._map(lambda array: array[rows])
+
+    def _map(self, function: Callable[[Array], Array]) -> "Placed":
         arrays = (self.column, self.columns, self.weights, self.y, self.x)
-        return Placed(self.table.map(send), *map(send, arrays))
+        return Placed(self.table.map(function), *map(function, arrays))
 
 
 def place(

@@ -1,12 +1,13 @@
 """The linear observation operator: weighted sums of state values, wherever they are owned."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcda._kernels import rows as kernels
 from hpcda.arrays import Floats, Ints
+from hpcda.grids.slab import Slab
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.gather import Gather, Scatter
 
@@ -65,3 +66,22 @@ class Probe:
             samples = self.transform(samples)
         kept = self.index >= 0
         predicted[self.index[kept]] = samples[kept]
+
+    def renumbered(self, places: Ints) -> "Probe":
+        """The probe of a block in which row i has become ``places[i]``, or -1 if it is gone."""
+        return replace(self, index=np.append(places, -1)[self.index])
+
+
+def predict(probes: Iterable[Probe], slabs: Sequence[Slab], count: int) -> Floats:
+    """The members' values (count, members) at the rows that probes cover, else NaN. Collective."""
+    predicted = np.full((count, slabs[0].values.shape[-1]), np.nan)
+    for probe in probes:
+        probe.predict(slabs[probe.slab].values, predicted)
+    return predicted
+
+
+def places_of(rows: Ints, count: int) -> Ints:
+    """Where each of ``count`` rows stands among ``rows``; -1 for one that is not there."""
+    places = np.full(count, -1)
+    places[rows] = np.arange(len(rows))
+    return places

@@ -121,6 +121,12 @@ class Decomposition:
                 *(self.idle, self.world.size, self.tiling.count),
             )
 
+    def by_subdomain(self, own: Floats) -> Floats:
+        """Every subdomain's number, from those of this rank's. Collective."""
+        whole = np.zeros(self.tiling.count)
+        whole[self.subdomains] = own
+        return self.world.reduce(whole, "sum")  # exact: one rank has each term
+
     def owner(self, columns: Ints) -> Ints:
         """The rank that owns each global column."""
         return self.owners[self.tiling.subdomain(columns)]

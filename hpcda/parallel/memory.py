@@ -37,3 +37,9 @@ def require_room(path: Path, values: int, members: int, available: int) -> None:
             f"{available / 2**30:,.1f} GiB. Run on more nodes, or analyse less with "
             "ensemble.variables and ensemble.select."
         )
+
+
+def estimate(world: World, values: int, members: int) -> dict[str, float]:
+    """The line of ``hpcda check``, from this rank's ``values`` in each member. Collective."""
+    most = int(world.reduce(needed(values, members), "max"))
+    return {"memory_per_rank_mb": round(most / 2**20, 1)}

@@ -1,5 +1,6 @@
 """One object that hides MPI. Every method is collective unless it says otherwise."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -110,6 +111,11 @@ class World:
         parts = [exact.accumulate(np.ascontiguousarray(each, np.float64)) for each in terms]
         limbs = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return exact.rounded(limbs if self.size == 1 else self.reduce(limbs, "sum"))
+
+    def mean(self, values: Floats) -> float:
+        """The exact mean of every rank's ``values`` (n,); NaN if there are none."""
+        total, count = self.sum(np.column_stack([values, np.ones(len(values))])).tolist()
+        return total / count if count else math.nan
 
     def offset(self, count: int) -> int:
         """The sum of ``count`` over the lower ranks."""

@@ -135,9 +135,9 @@ def _against_truth(
         yield Finding(Grade.GOOD, f"The analysis lowers {change}.")
     else:
         yield Finding(Grade.NOTE, f"The analysis leaves the error at {show(error)}.")
-    if not history.has_spread and history.known("posterior_spread"):
+    if not history.has_spread and history.known("analysis_deviation"):
         more, less = (f"{way} the assumed model error" for way in ("raise", "lower"))
-        yield judge_spread("covariance's", mean(scored["posterior_spread"]), error, more, less)
+        yield judge_spread("covariance's", mean(scored["analysis_deviation"]), error, more, less)
         return
     if not history.has_spread:
         yield Finding(Grade.NOTE, "The method keeps no ensemble, so there is no spread to check.")

@@ -10,9 +10,10 @@ from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab, copies, values_of
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Observed
+from hpcda.observations.linear import LinearProbe
 from hpcda.parallel.world import World
 from hpcda.variational.covariance import Fields, Root, parts
-from hpcda.variational.observing import LinearProbe, Whitening
+from hpcda.variational.whitening import Whitening
 
 
 class Quadratic:

@@ -14,8 +14,8 @@ from hpcda.variational.cost import Quadratic
 from hpcda.variational.covariance import Fields, Root, lattice_of
 from hpcda.variational.localized import Localized, Sample
 from hpcda.variational.minimise import Solution, in_observation_space
-from hpcda.variational.observing import Whitening
 from hpcda.variational.settings import EnVarSettings
+from hpcda.variational.whitening import Whitening
 
 
 class FourDEnVar(Centred):

@@ -13,12 +13,13 @@ from hpcda.analysis.local.update import LocalAnalysis
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
-from hpcda.analysis.single import SingleState, mean_of, shift
+from hpcda.analysis.single import SingleState, mean_of, means, shift
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.grids.slab import Slab, copies
 from hpcda.observations.block import Observed
+from hpcda.observations.sampler import predict
 from hpcda.schema import SettingError, setting
 
 
@@ -91,7 +92,7 @@ class Enoi(SingleState):
         model, every = self.setup.model, self._settings.sample_every
         if model is None or every is None:
             return slabs
-        free = [Slab(slab.layout, mean_of(slab)) for slab in slabs]
+        free = means(slabs)
         states: list[list[Floats]] = [[] for _ in slabs]
         for sample in range(self._size):
             with slabs[0].layout.decomposition.world.meter.phase["forecast"]:
@@ -107,9 +108,7 @@ class Enoi(SingleState):
             Slab(slab.layout, mean_of(slab) + self._settings.scale * self.fields["static", number])
             for number, slab in enumerate(slabs)
         ]
-        predicted = np.empty((len(observed.network), self._size))
-        for probe in observed.probes:
-            probe.predict(work[probe.slab].values, predicted)
+        predicted = predict(observed.probes, work, len(observed.network))
         # The innovation stays that of the forecast, at each observation's own time.
         predicted += (moments(observed.predicted)[0] - moments(predicted)[0])[:, None]
         return work, dataclasses.replace(observed, predicted=predicted)

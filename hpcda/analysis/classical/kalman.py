@@ -18,16 +18,17 @@ from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors, require_operators
 from hpcda.analysis.rooted import Rooted, RootedState
-from hpcda.analysis.single import SingleState, collapse, mean_of, shift
+from hpcda.analysis.single import SingleState, collapse, means, shift
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.grids.metric import Metric
 from hpcda.grids.noise import noise
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, values_of
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Network, Observed
-from hpcda.observations.sampler import Probe
+from hpcda.observations.linear import LinearProbe
+from hpcda.observations.sampler import Probe, places_of
 from hpcda.parallel.random import Random
 from hpcda.schema import SettingError, keys, setting
 
@@ -86,7 +87,7 @@ class Kalman(SingleState):
         collapse(slabs)
         model, batch, phase = self.setup.model, window.batch, self._world.meter.phase
         assert model is not None
-        states = [Slab(slab.layout, mean_of(slab)) for slab in slabs]
+        states = means(slabs)
         if window.cycle == 0:
             self._check_model(model, states, batch.first)
         observed = window.forecast(slabs)
@@ -111,7 +112,7 @@ class Kalman(SingleState):
         return self._outcome(state, covariance, states)
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
-        states = [Slab(slab.layout, mean_of(slab)) for slab in slabs]
+        states = means(slabs)
         state, covariance = self._begin(states, observed)
         increments = self._update(state, covariance, states, observed, observed.probes)
         for slab, increment in zip(slabs, increments, strict=True):
@@ -186,8 +187,8 @@ class Kalman(SingleState):
             )
         own = observed.network.select(used)
         rooted = Rooted(self._world, own.subdomain, own.key)
-        linearised = [_linearised(probe, states[probe.slab], state) for probe in probes]
-        predicted, h = (np.concatenate(each) for each in zip(*linearised, strict=True))
+        places = places_of(used, len(observed.network))
+        predicted, h = _linearised([p.renumbered(places) for p in probes], own, states, state)
         innovation, h = rooted.gather(observed.value[used] - predicted), rooted.gather(h)
         errors = _error_covariance(rooted.network(own), self._metric)
         increment = np.zeros((0, 1))
@@ -211,9 +212,8 @@ class Kalman(SingleState):
         for slab, variance in zip(states, variances, strict=True):
             variance[~np.isfinite(slab.values)] = np.nan
         wet = np.concatenate([each[np.isfinite(each)] for each in variances])
-        total, count = self._world.sum(np.stack([wet, np.ones_like(wet)], axis=1))
         return Outcome(
-            figures={"analysis_deviation": math.sqrt(total / count) if count else math.nan},
+            figures={"analysis_deviation": math.sqrt(self._world.mean(wet))},
             fields={("analysis_variance", n): each[..., 0] for n, each in enumerate(variances)},
         )
 
@@ -238,27 +238,23 @@ class ExtendedKalman(Kalman):
         return [slab.values for slab in changes]
 
 
-def _linearised(probe: Probe, slab: Slab, state: RootedState) -> tuple[Floats, Floats]:
-    """The predictions (p,) of a probe's observations, and their rows of H (p, size)."""
-    sampler, kept = probe.sampler, probe.index >= 0
-    samples, slope = sampler(slab.values), np.ones((len(kept), 1))
-    if probe.transform is not None:
-        reach = 1e-5 * (1 + np.abs(samples))
-        slope = (probe.transform(samples + reach) - probe.transform(samples - reach)) / (2 * reach)
-        samples = probe.transform(samples)
-    entries = state.parts[probe.slab].start + np.maximum(sampler.entries[kept], 0)
-    h = np.zeros((len(entries), state.size))
-    np.add.at(h, (np.arange(len(h))[:, None], entries), (slope * sampler.weights)[kept])
-    return samples[kept, 0], h
+def _linearised(
+    probes: Sequence[Probe], network: Network, slabs: Sequence[Slab], state: RootedState
+) -> tuple[Floats, Floats]:
+    """The predictions (p,) of a network that the probes cover, and H (p, size). Collective."""
+    predicted, h = np.empty(len(network)), np.zeros((len(network), state.size))
+    for probe in probes:
+        linear = LinearProbe(probe, network)
+        linear.predict(values_of(slabs), predicted)
+        linear.add_rows(h[:, state.parts[probe.slab]])
+    return predicted, h
 
 
 def _error_covariance(network: Network, metric: Metric) -> Floats:
     """R, dense."""
     result = np.diag(np.square(network.error))
-    correlated = np.flatnonzero(network.error_scale)
-    for block in set(zip(network.subdomain[correlated], network.group[correlated], strict=True)):
-        rows = np.flatnonzero((network.subdomain == block[0]) & (network.group == block[1]))
-        position, error = network.position[rows], network.error[rows]
-        distance = metric.distance(position[:, None], position) / network.error_scale[rows]
-        result[np.ix_(rows, rows)] = np.exp(-distance) * np.outer(error, error)
+    for rows, correlation in network.correlations(metric):
+        result[np.ix_(rows, rows)] = correlation * np.outer(
+            network.error[rows], network.error[rows]
+        )
     return result

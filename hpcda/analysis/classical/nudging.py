@@ -17,6 +17,7 @@ from hpcda.analysis.window import Batch, Window
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
+from hpcda.observations.sampler import predict
 from hpcda.schema import SettingError, setting
 
 
@@ -120,8 +121,6 @@ class BackAndForth(Nudging):
 
 def _misfit(slabs: Sequence[Slab], observed: Observed, step: int) -> Floats:
     """y − Hx for the observations of one step, and NaN for the others. Collective."""
-    predicted = np.full(observed.predicted.shape, np.nan)
-    for probe in observed.probes:
-        if probe.step == step:
-            probe.predict(slabs[probe.slab].values, predicted)
+    due = [probe for probe in observed.probes if probe.step == step]
+    predicted = predict(due, slabs, len(observed.network))
     return innovations(Observed(observed.network, observed.value, predicted))

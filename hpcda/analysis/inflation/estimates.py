@@ -4,16 +4,13 @@ Both are running means over the cycles, kept in a few numbers that are the same 
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from hpcda._kernels import rows
 from hpcda.analysis.inflation.adaptive import LARGEST_CHI
 from hpcda.arrays import Floats
-from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
-from hpcda.observations.sampler import Probe
 from hpcda.parallel.world import World
 
 #: The weight that one more cycle leaves to the earlier ones: a memory of 200 cycles.
@@ -52,11 +49,3 @@ def observation_error(
     state += world.sum(terms[np.isfinite(product)])
     error, ratio = (math.sqrt(x / state[0]) if x > 0 else math.nan for x in state[1:])
     return {"observation_error_estimate": error, "observation_error_ratio": ratio}
-
-
-def sample(slabs: Sequence[Slab], observed: Observed, probes: Sequence[Probe]) -> Floats:
-    """What ``probes`` predict from the slabs as they are now; NaN in other rows. Collective."""
-    predicted = np.full(observed.predicted.shape, np.nan)
-    for probe in probes:
-        probe.predict(slabs[probe.slab].values, predicted)
-    return predicted

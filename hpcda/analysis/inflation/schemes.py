@@ -22,6 +22,7 @@ from hpcda.arrays import Array, Floats
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
+from hpcda.observations.sampler import predict
 from hpcda.parallel.random import Random
 from hpcda.schema import SettingError
 
@@ -76,7 +77,7 @@ class Inflation:
             )
         if settings.estimate_observation_error:
             current = [probe for probe in observed.probes if probe.step == end]
-            analysed = estimates.sample(slabs, observed, current)
+            analysed = predict(current, slabs, len(observed.network))
             sums = notes["observation_error"]
             own.figures |= estimates.observation_error(self._world, sums, observed, analysed)
         outcome.figures |= own.figures
@@ -93,8 +94,7 @@ class Inflation:
             factors = [np.exp(state[..., 0] / 2).reshape(-1, state.shape[2]) for state in states]
             at_observations = np.exp(self._adaptive.at_observations(states[0], network) / 2)
             each = np.concatenate([factor.ravel() for factor in factors])
-            total, count = self._world.sum(np.column_stack([each, np.ones(len(each))]))
-            own.figures["inflation"] = float(total / count)
+            own.figures["inflation"] = self._world.mean(each)
         else:
             if settings.where == "observed":
                 sums = self._reach.sums(self._layouts, network, np.ones((len(network), 1)))
@@ -118,13 +118,13 @@ class Inflation:
         settings, amplitude = self.settings, self.settings.additive
         if settings.estimate_model_error:
             amplitude = math.sqrt(self._method.notes["model_error"][0])
-        before = estimates.sample(slabs, observed, observed.probes)
+        before = predict(observed.probes, slabs, len(observed.network))
         for slab, random, sites in zip(slabs, self._noise, inflating, strict=True):
             _, _, depth, members = slab.values.shape
             scale = settings.additive_length_scale
             draws = noise(slab.layout, random, cycle, depth * members, scale).reshape(-1, members)
             anomalies.add(slab.entries, draws, self._by_value(slab, amplitude * sites))
-        change = estimates.sample(slabs, observed, observed.probes) - before
+        change = predict(observed.probes, slabs, len(observed.network)) - before
         np.add(observed.predicted, change, out=observed.predicted, where=np.isfinite(change))
 
     def _by_value(self, slab: Slab, by_site: Floats) -> Floats:

@@ -11,7 +11,7 @@ from hpcda.experiment.flux.prior import Prior
 from hpcda.experiment.flux.settings import InventorySettings
 from hpcda.grids.cells import Cells
 from hpcda.grids.slab import Layout
-from hpcda.io.clock import show_date
+from hpcda.io.clock import show_span
 from hpcda.io.maps import Map
 from hpcda.models.atmosphere import Atmosphere
 from hpcda.models.sourced import Source
@@ -91,8 +91,8 @@ class Inventory(Source):
         start, end = (self._air.time(n * self._window) for n in (first, last))
         if start < edges[0] or end > edges[-1]:
             raise self._map.error(
-                f"covers {show_date(edges[0])} to {show_date(edges[-1])}, but the run needs {show_date(start)} to "
-                f"{show_date(end)}. Change the dates, or hold one record fixed with `select`."
+                f"covers {show_span(edges[0], edges[-1])}, but the run needs "
+                f"{show_span(start, end)}. Change the dates, or hold one record with `select`."
             )
         shares = np.diff(edges.clip(start, end)) / (end - start)
         return {int(record): shares[record] for record in np.flatnonzero(shares)}

@@ -42,8 +42,8 @@ class Inversion(Experiment):
 
     def facts(self) -> dict[str, Any]:
         """For ``hpcda check``. Collective."""
-        need = memory.needed(self.layout.decomposition.box.size, self._depth(self.cycles))
-        return {"memory_per_rank_mb": round(int(self.world.reduce(need, "max")) / 2**20, 1)}
+        cells = self.layout.decomposition.box.size
+        return memory.estimate(self.world, cells, self._depth(self.cycles))
 
     def first_unknowns(self) -> Floats:
         """The members of the first window, (ny, nx, categories, members)."""

@@ -22,7 +22,7 @@ from hpcda.experiment.flux.stream import FootprintStream, LayerStream
 from hpcda.experiment.twin_settings import TwinEnsembleSettings
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io import states
-from hpcda.io.clock import Clock, show_date
+from hpcda.io.clock import Clock, show_span
 from hpcda.io.fits import join_observations
 from hpcda.io.output import writing
 from hpcda.io.results import Results
@@ -128,7 +128,7 @@ class RealInversion(SphereInversion):
             )
 
     def _span(self) -> str:
-        return f"{show_date(self.air.start)} to {show_date(self.air.time(self.cycles * self.flux.window))}"
+        return show_span(self.air.start, self.air.time(self.cycles * self.flux.window))
 
     def _window_file(self, cycle: int) -> Path:
         assert self.folder is not None

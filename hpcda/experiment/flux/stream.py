@@ -65,8 +65,7 @@ class LayerStream(ObservationStream):
         table = self._block.table
         used = np.isin(table.status[self._rows], (Status.USED, Status.MERGED))
         misses = (table.value[self._rows] - kernels.moments(fitted)[0])[used]
-        count, squares = self.world.sum(np.stack([np.ones_like(misses), misses**2], axis=1))
-        return math.sqrt(squares / count) if count else math.nan
+        return math.sqrt(self.world.mean(misses**2))
 
     def write_fit(self, path: Path, fitted: Floats) -> None:
         """As :meth:`write`, with what the analysis predicts for the last batch."""

@@ -1,45 +1,12 @@
-"""The observation side of a cost function: R^(−½), and the operator with its linearisation."""
+"""An observation operator with its derivative and its adjoint."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hpcda.analysis.local.neighbours import Neighbourhood
-from hpcda.arrays import Floats, Ints
-from hpcda.grids.slab import Layout
+from hpcda.arrays import Floats
 from hpcda.observations.block import Network
 from hpcda.observations.sampler import Probe
-
-
-class Whitening:
-    """W with WᵀW = R⁻¹. Correlated errors make dense blocks within a subdomain. Collective."""
-
-    def __init__(self, network: Network, layout: Layout) -> None:
-        self._error = network.error
-        self._blocks: list[tuple[Ints, Floats]] = []
-        if not layout.decomposition.world.reduce(int(network.error_scale.any()), "max"):
-            return
-        Neighbourhood(network, layout, None, 0.0)  # refuses large and singular blocks
-        rows = np.flatnonzero(network.error_scale > 0)
-        labels = network.subdomain[rows] * (network.group.max(initial=0) + 1) + network.group[rows]
-        for label in np.unique(labels):
-            block = rows[labels == label]
-            position = network.position[block]
-            distance = layout.grid.metric.distance(position[:, None], position[None])
-            correlation = np.exp(-distance / network.error_scale[block[0]])
-            self._blocks.append((block, np.linalg.inv(np.linalg.cholesky(correlation))))
-
-    def __call__(self, values: Floats) -> Floats:
-        result = values / self._error
-        for block, inverse in self._blocks:
-            result[block] = (inverse * result[block]).sum(axis=1)
-        return result
-
-    def adjoint(self, values: Floats) -> Floats:
-        result = values.copy()
-        for block, inverse in self._blocks:
-            result[block] = (inverse * result[block, None]).sum(axis=0)
-        return result / self._error
 
 
 class LinearProbe:
@@ -74,6 +41,14 @@ class LinearProbe:
     def place(self, figures: Floats, fields: Sequence[Floats]) -> None:
         """Add a figure for each observation (p,) to the values that it samples."""
         self._spread(np.ones_like(self._slopes), figures, fields)
+
+    def add_rows(self, matrix: Floats) -> None:
+        """Add the derivative to ``matrix`` (p, entries of the whole slab). Not collective."""
+        sampler = self._probe.sampler
+        shape = (*self._slopes.shape, sampler.entries.shape[1])
+        terms = (self._slopes[..., None] * sampler.weights.reshape(shape))[:, self._kept]
+        entries = np.maximum(sampler.entries.reshape(shape)[:, self._kept], 0)
+        np.add.at(matrix, (self._rows[:, None], entries), terms)
 
     def _spread(self, slopes: Floats, weights: Floats, fields: Sequence[Floats]) -> None:
         samples = np.zeros(slopes.shape[1])
