@@ -1,6 +1,7 @@
 """Errors that end a command with one message and no traceback, and the log for warnings."""
 
 import difflib
+import importlib.util
 import logging
 from collections.abc import Iterable
 
@@ -29,3 +30,13 @@ def suggest(word: str, known: Iterable[str]) -> str:
     names = list(spelling.values())
     listed = ", ".join(names[:25]) + (", ..." if len(names) > 25 else "")
     return f"Choose from: {listed}." if names else "Remove it."
+
+
+def lacks_plots() -> str:
+    """The end of a message if Matplotlib is not installed; otherwise nothing."""
+    if importlib.util.find_spec("matplotlib"):
+        return ""
+    return (
+        "needs Matplotlib, which is in the plot extra. In hpcda's source folder, run: "
+        "pip install '.[plot]'"
+    )

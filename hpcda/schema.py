@@ -138,6 +138,16 @@ def unparse(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+def flatten(value: Any, place: str = "") -> dict[str, Any]:
+    """Each value of nested tables, by the dotted key that ``--set`` takes."""
+    if isinstance(value, list) and value and all(isinstance(item, Mapping) for item in value):
+        value = dict(enumerate(value))
+    if not isinstance(value, Mapping):
+        return {place: value}
+    tables = (flatten(item, _join(place, str(key))) for key, item in value.items())
+    return {key: item for table in tables for key, item in table.items()}
+
+
 def _convert(hint: Any, value: Any, name: str, folder: Path) -> Any:
     origin, arguments = typing.get_origin(hint), typing.get_args(hint)
     if hint is Any:

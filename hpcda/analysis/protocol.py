@@ -41,6 +41,9 @@ class Outcome:
     perturbations: Floats | None = None
     #: Diagnostic fields (ny, nx, rows) to be written out, by name and slab number.
     fields: dict[tuple[str, int], Floats] = field(default_factory=dict)
+    #: A smoother's members of ``lag`` cycles ago, for each slab; NaN until there are any.
+    smoothed: list[Floats] = field(default_factory=list)
+    lag: int = 0
 
 
 class Method:
@@ -54,6 +57,8 @@ class Method:
     perturbs: ClassVar[bool] = False
     #: Whether it runs the model itself, which rules out a single analysis of files.
     needs_model: ClassVar[bool] = False
+    #: Whether it estimates fluxes by itself, through the model's adjoint.
+    fits_fluxes: ClassVar[bool] = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup

@@ -15,7 +15,7 @@ from hpcda.analysis.protocol import Method, Outcome, Setup
 from hpcda.analysis.rotation import Rotation
 from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, mean_and_spread
 from hpcda.observations.block import Observed
 from hpcda.schema import setting
 
@@ -59,7 +59,12 @@ class LagSmoother(EnsembleMethod):
         outcome = super().assimilate(slabs, window)
         if getattr(self.setup.sections["analysis"], "rotate", False):  # members must stay paired
             Rotation(self.setup.seed, self.setup.members)(self._past(), window.cycle)
-        outcome.fields |= self.moments()
+        outcome.lag = self.lag
+        for number, slab in enumerate(self._past()):
+            oldest = np.split(slab.values, self.lag, axis=2)[0].copy()
+            outcome.smoothed.append(oldest)
+            for name, values in zip(("mean", "spread"), mean_and_spread(oldest), strict=True):
+                outcome.fields[f"smoothed_{name}", number] = values[..., 0]
         return outcome
 
     def update(
@@ -72,19 +77,6 @@ class LagSmoother(EnsembleMethod):
             slab.entries[...] = mean + (slab.entries - mean) / factor
         super().update(past, observed, cycle, factor, True)
         return super().update(slabs, observed, cycle, factor, everywhere)
-
-    def smoothed(self) -> list[Floats]:
-        """Each slab's values of ``lag`` cycles ago, given all observations since; NaN at first."""
-        return [np.split(slab.values, self.lag, axis=2)[0].copy() for slab in self._past()]
-
-    def moments(self) -> dict[tuple[str, int], Floats]:
-        """The mean and spread of :meth:`smoothed`, as an outcome's fields."""
-        fields = {}
-        for number, values in enumerate(self.smoothed()):
-            mean, variance = kernels.moments(values.reshape(-1, values.shape[3]))
-            fields["smoothed_mean", number] = mean.reshape(values.shape[:3])
-            fields["smoothed_spread", number] = np.sqrt(variance).reshape(values.shape[:3])
-        return fields
 
     def _past(self) -> list[Slab]:
         return [Slab(layout, self.fields["past", n]) for n, layout in enumerate(self._layouts)]

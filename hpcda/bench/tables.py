@@ -24,7 +24,7 @@ def _cell(value: Any) -> str:
 
 
 def plot(results: Mapping[str, Rows], path: Path) -> None:
-    """Speed beside PDAF's, and parallel efficiency. Raises ImportError without Matplotlib."""
+    """Speed beside PDAF's, and parallel efficiency."""
     from matplotlib.figure import Figure
 
     panels = [name for name in ("analyses", "scaling") if name in results]

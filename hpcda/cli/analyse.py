@@ -3,7 +3,6 @@
 import argparse
 
 from hpcda.cli.common import Job, add_options, headline
-from hpcda.errors import InputError
 from hpcda.experiment.offline import Offline
 from hpcda.observations.statistics import format_types
 from hpcda.parallel.world import World
@@ -13,10 +12,6 @@ add_arguments = add_options
 
 def execute_on(world: World, arguments: argparse.Namespace) -> None:
     job = Job(world, arguments, "analyse")
-    if job.config.has("model"):
-        raise InputError(
-            f"{arguments.config}: has a [model], so it describes a cycling run. Use `hpcda run`."
-        )
     offline = Offline(world, job.config)
     summary = job.produce(offline.inputs, offline.run)
     job.close_with(summary, headline(summary), format_types(summary["types"]))

@@ -10,7 +10,7 @@ from typing import Any
 
 from hpcda._kernels import dispatch
 from hpcda.bench import kernels, scaling, tables
-from hpcda.errors import log
+from hpcda.errors import lacks_plots, log
 from hpcda.io.output import writing
 from hpcda.io.results import Results
 from hpcda.parallel import launch
@@ -75,8 +75,8 @@ def _write(results: Results, found: dict[str, list[dict[str, Any]]], quick: bool
         record = {"format_version": 1, "quick": quick, **machine, **found}
         results.path("bench.json").write_text(json.dumps(record, indent=2) + "\n")
         results.path("bench.md").write_text(text, encoding="utf-8")
-        try:
+        if problem := lacks_plots():
+            log.warning("bench.png is left out: it %s", problem)
+        else:
             tables.plot(found, results.path("bench.png"))
-        except ImportError:
-            log.warning("the plot needs the plot extra: pip install '.[plot]'.")
     return text.rstrip() + "\n"

@@ -9,6 +9,7 @@ from typing import Any
 from hpcda.config.document import Config
 from hpcda.errors import log
 from hpcda.experiment.changes import protect_finished
+from hpcda.experiment.commands import require_command
 from hpcda.experiment.costs import costs
 from hpcda.io.results import Results
 from hpcda.parallel.world import World
@@ -45,6 +46,8 @@ class Job(logging.Handler):
         self._warnings: list[str] = []
         log.addHandler(self)
         self.config = Config.load(world, arguments.config, arguments.set)
+        if command in ("analyse", "run"):
+            require_command(self.config, command)
 
     def emit(self, record: logging.LogRecord) -> None:
         if len(self._warnings) < 100:

@@ -1,10 +1,9 @@
 """Write report.html, with a verdict and figures, for one results folder or to compare several."""
 
 import argparse
-import importlib.util
 from pathlib import Path
 
-from hpcda.errors import InputError
+from hpcda.errors import InputError, lacks_plots
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,11 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    if importlib.util.find_spec("matplotlib") is None:
-        raise InputError(
-            "a report needs Matplotlib, which is in the plot extra. In hpcda's source folder, "
-            "run: pip install '.[plot]'"
-        )
+    if problem := lacks_plots():
+        raise InputError(f"a report {problem}")
     from hpcda.report.build import write_report
 
     path, verdict = write_report(arguments.folders, arguments.output)

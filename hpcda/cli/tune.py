@@ -1,13 +1,12 @@
 """Search for the settings that give the smallest error, and write them to best.toml."""
 
 import argparse
-import importlib.util
 import sys
 from typing import Any
 
 from hpcda.cli.common import Job, add_options, plural
 from hpcda.cli.progress import Progress
-from hpcda.errors import log
+from hpcda.errors import lacks_plots, log
 from hpcda.experiment.tuning.search import Search, Watcher, describe
 from hpcda.io.output import writing
 from hpcda.io.results import Results
@@ -58,8 +57,8 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
 
 
 def _plot(results: Results) -> None:
-    if importlib.util.find_spec("matplotlib") is None:
-        log.warning("convergence.png is left out; it needs `pip install 'hpcda[plot]'`.")
+    if problem := lacks_plots():
+        log.warning("convergence.png is left out: it %s", problem)
         return
     from hpcda.report.tuning import write_convergence
 

@@ -109,6 +109,10 @@ class Config:
         self._resolved[name] = schema.unparse(settings)
         return settings
 
+    def pin(self, key: str, value: str) -> None:
+        """Record a setting that was read in a form that holds from any folder."""
+        _assign(self._resolved, key, value)
+
     def finish(self, command: str) -> None:
         """Refuse any section that was not read."""
         for name in self._document:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcda import schema
+from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.localization import TileSettings
 from hpcda.analysis.protocol import Method, Setup
 from hpcda.config.document import Config
@@ -57,6 +58,16 @@ class Choice:
     def reach(self) -> float:
         """The distance past which an observation has no influence."""
         return self.sections["localization"].reach if "localization" in self.sections else math.inf
+
+    @property
+    def is_filter(self) -> bool:
+        """Whether it updates an ensemble at one time, as smoothers and parameters need."""
+        return issubclass(self.cls, EnsembleMethod) and not self.cls.needs_model
+
+    def require_size(self, members: int) -> None:
+        """Refuse an ``ensemble.size`` that is too small."""
+        if members < (fewest := self.cls.fewest_members):
+            raise SettingError("ensemble.size", f"must be at least {fewest} for this method.")
 
     def build(self, members: int, layouts: Sequence[Layout], model: Model | None = None) -> Method:
         """Collective."""

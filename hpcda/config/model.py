@@ -34,19 +34,14 @@ def choose_estimates(config: Config) -> dict[str, ParameterSettings]:
     return schema.convert(dict[str, ParameterSettings], table, "model.estimate")
 
 
-def choose_model(
-    config: Config,
-    estimates: Mapping[str, ParameterSettings] | None = None,
-    inputs: list[Path] | None = None,
-) -> Model:
-    """Take ``[model]`` and build the model that it names. A user's source joins ``inputs``."""
+def choose_model(config: Config, estimates: Mapping[str, ParameterSettings] | None = None) -> Model:
+    """Take ``[model]`` and build the model that it names."""
     taken: dict[str, Any] = {"estimate": schema.unparse(estimates)} if estimates else {}
     given = str(config.raw("model").get("name", ""))
     if ":" in given:
         plugin = users(given, config.folder, "model.name")
         model = _users_model(config, plugin.target, {"name": plugin.spec, **taken})
-        if inputs is not None:
-            inputs += plugin.files
+        model.inputs += plugin.files
     else:
         name = config.choice("model", "name", MODELS)
         cls = builtin(MODELS[name])

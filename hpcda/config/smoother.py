@@ -2,7 +2,6 @@
 
 import dataclasses
 
-from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.smoother import FluxSmoother, LagSmoother, SmootherSettings, around
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
@@ -22,7 +21,7 @@ def with_smoother(config: Config, choice: Choice) -> Choice:
     """Take ``[smoother]``."""
     if config.has("flux"):
         raise SettingError("[smoother]", "has no effect with [flux]. Use flux.lag instead.")
-    if not _is_filter(choice):
+    if not choice.is_filter:
         raise SettingError("[smoother]", f"cannot go with method {choice.name!r}. {_FILTERS}")
     sections = {**choice.sections, "smoother": config.section("smoother", SmootherSettings)}
     return dataclasses.replace(choice, cls=around(LagSmoother, choice.cls), sections=sections)
@@ -31,10 +30,10 @@ def with_smoother(config: Config, choice: Choice) -> Choice:
 def for_fluxes(choice: Choice, model: Model, lag: int, **sections: object) -> Choice:
     """The method that estimates fluxes, which finds ``sections`` in its setup."""
     cls = choice.cls
-    if getattr(cls, "fits_fluxes", False) and model.offers("adjoint"):
+    if cls.fits_fluxes and model.offers("adjoint"):
         if lag > 1:
             raise SettingError("flux.lag", f"must be 1 with method {choice.name!r}.")
-    elif _is_filter(choice):
+    elif choice.is_filter:
         cls = around(FluxSmoother, cls)
         for section, key in _NOT_FOR_FLUXES:
             if getattr(choice.sections[section], key, False):
@@ -43,7 +42,3 @@ def for_fluxes(choice: Choice, model: Model, lag: int, **sections: object) -> Ch
         problem = f"is {choice.name!r}, which cannot estimate these fluxes. {_FILTERS}"
         raise SettingError("analysis.method", problem)
     return dataclasses.replace(choice, cls=cls, sections={**choice.sections, **sections})
-
-
-def _is_filter(choice: Choice) -> bool:
-    return issubclass(choice.cls, EnsembleMethod) and not choice.cls.needs_model

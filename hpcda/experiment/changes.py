@@ -4,6 +4,7 @@ import json
 import os
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from hpcda.errors import InputError
 from hpcda.io.checkpoints import digest
 from hpcda.io.results import SUMMARY, Results, checkpoints_in
 from hpcda.parallel.world import World
+from hpcda.schema import flatten
 
 #: Settings that only say when the run ends. They may change, if it gets no shorter.
 LENGTHS = ("twin.steps", "cycling.end", "flux.windows")
@@ -130,14 +132,9 @@ def _added(record: Record, config: Config) -> set[str]:
     return _flat(config.resolved()).keys() - _flat(record["settings"]).keys()
 
 
-def _flat(value: Any, place: str = "") -> dict[str, str]:
-    """Each value as text, by the dotted key that ``--set`` takes."""
-    if isinstance(value, list) and value and all(isinstance(item, Mapping) for item in value):
-        value = dict(enumerate(value))
-    if not isinstance(value, Mapping):
-        return {place: json.dumps(value, ensure_ascii=False, default=str)}
-    tables = (_flat(item, f"{place}.{key}" if place else key) for key, item in value.items())
-    return {key: text for table in tables for key, text in table.items()}
+def _flat(settings: Mapping[str, Any]) -> dict[str, str]:
+    show = partial(json.dumps, ensure_ascii=False, default=str)
+    return {key: show(value) for key, value in flatten(settings).items()}
 
 
 def _relocated(value: Any, old: str, new: str) -> Any:

@@ -1,9 +1,9 @@
 """The one cycling loop: forecast, observe, check, inflate, analyse, score."""
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 from hpcda.analysis.protocol import Outcome
-from hpcda.analysis.smoother import LagSmoother
 from hpcda.analysis.window import Window, propagate
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.scores import Scores
@@ -27,6 +27,10 @@ class Cycling:
     def done(self) -> int:
         """The number of finished cycles, which is also the next one's number."""
         return self.scores.cycles
+
+    def summary(self) -> dict[str, Any]:
+        """The counts and scores of the cycles so far."""
+        return {**self.scores.summary(), **self.experiment.final_scores()}
 
     def run(self, watchers: Iterable[Callable[["Cycling"], None]] = ()) -> None:
         """Cycle to the end. Watchers are called after each cycle, and may raise to stop."""
@@ -53,6 +57,6 @@ class Cycling:
         self.outcome = experiment.method.assimilate(experiment.slabs, window)
         ((observed, read),) = seen
         scores.analysis(experiment.scored(experiment.slabs), truth, observed, read, self.outcome)
-        if isinstance(experiment.method, LagSmoother):
-            scores.record(score_smoother(experiment, experiment.method, truth))
-        scores.record(experiment.analysed(cycle))
+        if self.outcome.smoothed:
+            scores.record(score_smoother(experiment, self.outcome, truth))
+        scores.record(experiment.analysed(cycle, self.outcome))

@@ -1,21 +1,26 @@
-"""Spread an ensemble of files over the ranks, and load it as slabs."""
+"""An ensemble of files: checked against the method, spread over the ranks, loaded as slabs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hpcda.analysis.local.balance import work
 from hpcda.arrays import Floats, Ints
+from hpcda.config.document import Config
+from hpcda.config.method import Choice
+from hpcda.errors import InputError, log
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
+from hpcda.io.ensemble.describe import describe
 from hpcda.io.ensemble.levels import read_levels
 from hpcda.io.ensemble.model import Ensemble, Field
 from hpcda.io.ensemble.read import read_members
-from hpcda.io.ensemble.settings import EnsembleSettings
+from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.vertical import unit_ratio
 from hpcda.io.ensemble.view import LEVEL, TIME
 from hpcda.observations.operators import Quantity
-from hpcda.parallel.decomposition import Decomposition, Tiling
+from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.world import World
 
 
@@ -30,27 +35,80 @@ class State:
     def values(self) -> list[Floats]:
         return [slab.values for slab in self.slabs]
 
-
-def decompose(
-    world: World, ensemble: Ensemble, tiling: Tiling, observations: Ints, reach: float
-) -> list[Decomposition]:
-    """A decomposition for each grid, balanced by unmasked columns and observations. Collective."""
-    first = Decomposition(world, tiling)
-    if world.size > 1:
-        wet = _wet_columns(ensemble, first)
-        steps = _spacing(ensemble.grids[0].grid)
-        columns = (reach / steps[0], reach / steps[1])
-        first = Decomposition(world, tiling, work(tiling, wet, observations, columns))
-    return _for_each_grid(ensemble, first)
+    @property
+    def decompositions(self) -> list[Decomposition]:
+        return [slab.layout.decomposition for slab in self.slabs]
 
 
-def _for_each_grid(ensemble: Ensemble, first: Decomposition) -> list[Decomposition]:
+class Domain:
+    """Takes ``[ensemble]`` and ``[grid]``, and reads headers and coordinates only. Collective."""
+
+    def __init__(self, world: World, config: Config, choice: Choice) -> None:
+        self.world, self._choice = world, choice
+        self.settings = config.section("ensemble", EnsembleSettings)
+        grid, fewest = config.section("grid", GridSettings), choice.cls.fewest_members
+        with world.meter.phase["read"]:
+            self.ensemble = ensemble = describe(world, self.settings, grid, single=fewest == 1)
+        if ensemble.members < fewest:
+            raise InputError(
+                f"{ensemble.files[0]}: the ensemble has {ensemble.members} members, and "
+                f"{choice.name} needs {fewest}. Add members, or choose another analysis.method."
+            )
+        self.tiling = choice.subdomains.tile(ensemble.grids[0].grid.shape)
+        self._warn_of_unlike_variables()
+
+    def facts(self) -> dict[str, Any]:
+        """For ``hpcda check``."""
+        ensemble = self.ensemble
+        return {
+            "method": self._choice.name,
+            "grid": ensemble.grids[0].summary(),
+            "variables": {field.name: ensemble.summary(field) for field in ensemble.fields},
+            "members": ensemble.members,
+            "subdomains": self.tiling.count,
+        }
+
+    def decompose(self, observations: Ints) -> list[Decomposition]:
+        """One for each grid, balanced by unmasked columns and each subdomain's observations."""
+        world, ensemble, tiling = self.world, self.ensemble, self.tiling
+        first = Decomposition(world, tiling)
+        if world.size > 1:
+            wet, steps = _wet_columns(ensemble, first), _spacing(ensemble.grids[0].grid)
+            columns = (self._choice.reach / steps[0], self._choice.reach / steps[1])
+            first = Decomposition(world, tiling, work(tiling, wet, observations, columns))
+        first.warn_if_idle()
+        return for_each_grid(ensemble, first)
+
+    def load(self, decompositions: list[Decomposition], members: int | None = None) -> State:
+        """Read the members, or the first few, with their vertical coordinates."""
+        return _load(self.ensemble, decompositions, self.settings, members)
+
+    def _warn_of_unlike_variables(self) -> None:
+        ensemble, sections = self.ensemble, self._choice.sections
+        for field in ensemble.fields:
+            apart = field.view.shape[LEVEL] > 1 and np.isnan(_level_scale(field, ensemble))
+            if apart and getattr(sections.get("localization"), "vertical_radius", None):
+                log.warning(
+                    "%s is %s, unlike the first variable with levels, so it is not localized "
+                    "vertically.",
+                    *(field.name, ensemble.summary(field)),
+                )
+        adds = "inflation" in sections and sections["inflation"].adds
+        if adds and len({field.units for field in ensemble.fields}) > 1:
+            log.warning(
+                "inflation.additive adds noise of one size to variables of different units. "
+                "inflation.relax_spread or inflation.adaptive would scale with each."
+            )
+
+
+def for_each_grid(ensemble: Ensemble, first: Decomposition) -> list[Decomposition]:
+    """The first grid's decomposition, and the same owners on the staggered grids."""
     return [first, *(first.stretched(other.grid.shape) for other in ensemble.grids[1:])]
 
 
 def _wet_columns(ensemble: Ensemble, even: Decomposition) -> Ints:
     """The columns of each subdomain in which the first member has a value."""
-    values = read_members(ensemble, _for_each_grid(ensemble, even), members=1)[0]
+    values = read_members(ensemble, for_each_grid(ensemble, even), members=1)[0]
     wet = even.columns[~np.isnan(values).all(axis=(2, 3)).ravel()]
     counts = np.bincount(even.tiling.subdomain(wet), minlength=even.tiling.count)
     return even.world.reduce(counts, "sum").reshape(even.tiling.counts)
@@ -67,13 +125,12 @@ def _spacing(grid: Grid) -> tuple[float, float]:
     return steps[0], steps[1]
 
 
-def load_state(
+def _load(
     ensemble: Ensemble,
     decompositions: list[Decomposition],
     settings: EnsembleSettings,
-    members: int | None = None,
+    members: int | None,
 ) -> State:
-    """Read the members, or the first few, with their vertical coordinates. Collective."""
     by_column = read_levels(ensemble, decompositions, settings)
     quantities = {}
     for field in ensemble.fields:
@@ -84,7 +141,7 @@ def load_state(
             levels=by_column.get(field.name, vertical.points if vertical else None),
             pressure=vertical is not None and vertical.kind == "pressure",
             times=field.times,
-            level_scale=level_scale(field, ensemble),
+            level_scale=_level_scale(field, ensemble),
         )
     slabs = []
     for slab, values in enumerate(read_members(ensemble, decompositions, members)):
@@ -98,7 +155,7 @@ def load_state(
     return State(slabs, quantities)
 
 
-def level_scale(field: Field, ensemble: Ensemble) -> float:
+def _level_scale(field: Field, ensemble: Ensemble) -> float:
     """What turns a field's levels into those of the first variable that has several; else NaN."""
     layered = sorted(ensemble.fields, key=lambda other: other.view.shape[LEVEL] < 2)
     main, own = next((other.vertical for other in layered if other.vertical), None), field.vertical

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.parameters import Estimating, ParameterSettings
 from hpcda.analysis.protocol import Around, Method
 from hpcda.config.method import Choice
@@ -22,8 +21,7 @@ def build_method(
     """Collective."""
     if not estimates:
         return choice.build(members, layouts, model)
-    is_filter = issubclass(choice.cls, EnsembleMethod) and not choice.cls.needs_model
-    if not is_filter or members < 2 or {"smoother", "flux"} & set(choice.sections):
+    if not choice.is_filter or members < 2 or {"smoother", "flux"} & set(choice.sections):
         raise SettingError(
             "model.estimate",
             "needs an ensemble filter, with no smoother and no fluxes. Remove it, or choose letkf.",

@@ -64,8 +64,7 @@ class Formulas:
             if known.plugin.spec != formula.plugin.spec:
                 problem = f"names two functions called {formula.name}. Rename one."
                 raise SettingError("observations.operator", problem)
-            # As an absolute path, so that the resolved settings run from any folder.
-            config.resolved()["observations"][number]["operator"] = formula.plugin.spec
+            config.pin(f"observations.{number}.operator", formula.plugin.spec)
             self.inputs += formula.plugin.files
             self.targets[formula.name] = dataclasses.replace(targets[formula.anchor], units=None)
             self.sources[number] = dataclasses.replace(source, variable=formula.name)

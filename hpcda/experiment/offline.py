@@ -1,7 +1,6 @@
 """One analysis of an ensemble that is stored in a model's own files."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,18 +10,15 @@ import numpy as np
 
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.protocol import Method, Outcome
-from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError, RunError, log
 from hpcda.experiment import constraints
-from hpcda.experiment.domain import State, decompose, level_scale, load_state
+from hpcda.experiment.domain import Domain, State
 from hpcda.experiment.formulas import Formulas
-from hpcda.io.ensemble.describe import describe
+from hpcda.grids.slab import mean_and_spread
 from hpcda.io.ensemble.members import write_members
-from hpcda.io.ensemble.moments import moments, write_moments
-from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
-from hpcda.io.ensemble.view import LEVEL
+from hpcda.io.ensemble.moments import write_moments
 from hpcda.io.estimates import read_estimates, write_estimates
 from hpcda.io.observations.load import load_observations
 from hpcda.io.observations.settings import input_files
@@ -34,7 +30,7 @@ from hpcda.observations.block import Observed
 from hpcda.observations.operators import predict_prior
 from hpcda.observations.placement import Placed, place
 from hpcda.observations.quality import QualitySettings
-from hpcda.observations.table import Catalogue, Status, Table
+from hpcda.observations.table import Catalogue, Table
 from hpcda.parallel import memory
 from hpcda.parallel.world import World
 from hpcda.schema import setting
@@ -60,9 +56,7 @@ class Offline:
     """``hpcda analyse`` and ``hpcda check``. Building one reads headers and coordinates only."""
 
     def __init__(self, world: World, config: Config) -> None:
-        self.world, self.seed = world, config.seed
-        self.settings = config.section("ensemble", EnsembleSettings)
-        grid = config.section("grid", GridSettings)
+        self.world, self.config, self.seed = world, config, config.seed
         self.quality = config.section("quality", QualitySettings)
         self.output = config.section("output", OutputSettings)
         self.choice = choose_method(config)
@@ -71,52 +65,31 @@ class Offline:
                 f"{config.path}: output.perturbations has no effect, since {self.choice.name} "
                 "does not perturb the observations. Remove it."
             )
-        with world.meter.phase["read"]:
-            self.ensemble = describe(
-                world, self.settings, grid, self.choice.cls.fewest_members == 1
-            )
+        self.domain = Domain(world, config, self.choice)
+        self.ensemble, self.settings = self.domain.ensemble, self.domain.settings
         self.formulas = Formulas(config, self.ensemble.targets())
         self.sources = self.formulas.sources
         if not self.sources:
             raise InputError(
                 f"{config.path}: has no [[observations]] table. Add one for each file."
             )
-        if self.ensemble.members < self.choice.cls.fewest_members:
-            raise InputError(
-                f"{self.ensemble.files[0]}: the ensemble has {self.ensemble.members} members, and "
-                f"{self.choice.name} needs {self.choice.cls.fewest_members}. Add members, or "
-                "choose another analysis.method."
-            )
-        if getattr(self.choice.sections.get("localization"), "vertical_radius", None):
-            self._check_levels()
-        self.tiling = self.choice.subdomains.tile(self.ensemble.grids[0].grid.shape)
         self.inputs: list[Path] = [*self.ensemble.files, *input_files(self.sources)]
         self.inputs += self.formulas.inputs
         self.inflation = self.choice.sections.get("inflation") or InflationSettings()
         if self.inflation.previous:
             self.inputs.append(self.inflation.previous)
-        if self.inflation.adds and len({field.units for field in self.ensemble.fields}) > 1:
-            log.warning(
-                "inflation.additive adds noise of one size to variables of different units. "
-                "inflation.relax_spread or inflation.adaptive would scale with each."
-            )
 
     def check(self) -> dict[str, Any]:
         """Facts to print. Masks are those of the first member, and no outlier is looked for."""
-        ensemble = self.ensemble
         state, placed, catalogue = self._load(members=1)
         probes = self.formulas.probes(placed, catalogue, state.quantities, state.slabs)
         predict_prior(placed.table, probes, state.slabs)
         self._method(state)
-        need = memory.needed(sum(values.size for values in state.values), ensemble.members)
+        values = sum(each.size for each in state.values)
         return {
-            "method": self.choice.name,
-            "grid": ensemble.grids[0].summary(),
-            "variables": {field.name: ensemble.summary(field) for field in ensemble.fields},
-            "members": ensemble.members,
-            "subdomains": self.tiling.count,
+            **self.domain.facts(),
             "observations": self._usable(placed.table),
-            "memory_per_rank_mb": round(int(self.world.reduce(need, "max")) / 2**20, 1),
+            **memory.estimate(self.world, values, self.ensemble.members),
         }
 
     def run(self, results: Results) -> dict[str, Any]:
@@ -124,11 +97,11 @@ class Offline:
         world, ensemble, phase = self.world, self.ensemble, self.world.meter.phase
         state, block, catalogue, masks = self._prepare()
         counts = self._usable(block.table)
-        priors = [moments(values) for values in state.values]
+        priors = [mean_and_spread(values) for values in state.values]
         method, outcome, cells = self._analyse(state, block.observed, masks)
         mean, spread = block.fit(state.slabs)
         with phase["write"]:
-            decompositions = [slab.layout.decomposition for slab in state.slabs]
+            decompositions = state.decompositions
             write_members(ensemble, decompositions, state.values, results.path("members"))
             path = results.path("analysis.nc")
             write_moments(
@@ -141,10 +114,10 @@ class Offline:
             self._write_observations(results, block, catalogue, fields, outcome)
         types = statistics.by_type(world, block.table, catalogue, block.prior_mean, mean)
         if self.inflation.estimate_observation_error:
-            self._estimate_errors(types, block, mean)
+            statistics.add_error_estimates(world, types, block.table, block.prior_mean, mean)
         return {
             "method": self.choice.name,
-            "subdomains": self.tiling.count,
+            "subdomains": self.domain.tiling.count,
             "members": ensemble.members,
             "observations": counts,
             "types": types,
@@ -154,43 +127,13 @@ class Offline:
         }
 
     def withheld_error(self) -> float:
-        """Analyse without writing: the RMS of withheld observations minus the analysis.
-
-        Several types may differ in units, so each is then taken relative to the prior's RMS.
-        NaN if nothing is withheld.
-        """
+        """Analyse without writing, and give :func:`statistics.withheld_error`."""
         state, block, catalogue, masks = self._prepare()
         self._usable(block.table)
         self._analyse(state, block.observed, masks)
         mean, _ = block.fit(state.slabs)
         types = statistics.by_type(self.world, block.table, catalogue, block.prior_mean, mean)
-        fits = [each["withheld"] for each in types if each.get("withheld", {}).get("prior_rms")]
-        errors = np.array([fit["analysis_rms"] for fit in fits], float)
-        if len(fits) < 2:
-            return float(errors[0]) if fits else math.nan
-        errors /= [fit["prior_rms"] for fit in fits]
-        return math.sqrt(np.average(errors**2, weights=[fit["count"] for fit in fits]))
-
-    def _estimate_errors(self, types: list[dict[str, Any]], block: Assembled, mean: Floats) -> None:
-        """Add Desroziers' estimate of each type's error, from this analysis alone."""
-        table = block.table
-        product = (table.value - block.prior_mean) * (table.value - mean)
-        used = np.isin(table.status, [Status.USED, Status.MERGED]) & np.isfinite(product)
-        for kind, entry in enumerate(types):
-            terms = product[used & (table.kind == kind), None]
-            total, count = self.world.sum(terms, np.ones(terms.shape))
-            entry["error_estimate"] = math.sqrt(total / count) if total > 0 else None
-
-    def _check_levels(self) -> None:
-        """Say so where ``localization.vertical_radius`` cannot act."""
-        ensemble = self.ensemble
-        for field in ensemble.fields:
-            if field.view.shape[LEVEL] > 1 and np.isnan(level_scale(field, ensemble)):
-                log.warning(
-                    "%s is %s, unlike the first variable with levels, so it is not localized "
-                    "vertically.",
-                    *(field.name, ensemble.summary(field)),
-                )
+        return statistics.withheld_error(types)
 
     def _load(self, members: int | None = None) -> tuple[State, Placed, Catalogue]:
         world, ensemble = self.world, self.ensemble
@@ -201,12 +144,10 @@ class Offline:
         slabs = self.formulas.extended({f.name: f.slab for f in ensemble.fields})
         placed = place(table, catalogue, grids, slabs)
         self._usable(table)  # before the members are read
-        counts = placed.per_subdomain(world, self.tiling)
-        decompositions = decompose(world, ensemble, self.tiling, counts, self.choice.reach)
-        decompositions[0].warn_if_idle()
+        decompositions = self.domain.decompose(placed.per_subdomain(world, self.domain.tiling))
         placed = placed.routed(decompositions[0])
         del table
-        return load_state(ensemble, decompositions, self.settings, members), placed, catalogue
+        return self.domain.load(decompositions, members), placed, catalogue
 
     def _usable(self, table: Table) -> dict[str, Any]:
         """The totals by status; an error if they leave nothing to assimilate."""

@@ -12,6 +12,7 @@ from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.errors import InputError, log, suggest
 from hpcda.experiment import constraints
+from hpcda.experiment.domain import for_each_grid
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout
 from hpcda.io.ensemble.describe import describe
@@ -83,7 +84,7 @@ class Perturb:
     """Building one reads the file's header only. Collective."""
 
     def __init__(self, world: World, config: Config) -> None:
-        self.world, self.seed = world, config.seed
+        self.world, self.config, self.seed = world, config, config.seed
         self.settings = settings = config.section("perturb", PerturbSettings)
         grid = config.section("grid", GridSettings)
         try:
@@ -114,7 +115,7 @@ class Perturb:
         """Write members/member_000.nc and on. Returns the summary."""
         world, source, size = self.world, self.source, self.settings.size
         first = Decomposition(world, Tiling(source.grids[0].grid.shape, (8, 8)))
-        decompositions = [first, *(first.stretched(each.grid.shape) for each in source.grids[1:])]
+        decompositions = for_each_grid(source, first)
         with world.meter.phase["read"]:
             slabs = [np.repeat(one, size, axis=3) for one in read_members(source, decompositions)]
         clipped = {}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hpcda.analysis.protocol import Method
+from hpcda.analysis.protocol import Method, Outcome
 from hpcda.analysis.window import Batch
 from hpcda.arrays import Floats
 from hpcda.config.document import Config
@@ -73,8 +73,12 @@ class Experiment:
         """Each slab's true values (columns × rows,) at the end of the last batch, if known."""
         return None
 
-    def analysed(self, cycle: int) -> dict[str, float]:
+    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
         """Called after each analysis. Returns further figures for the history."""
+        return {}
+
+    def final_scores(self) -> dict[str, float]:
+        """Scores that later cycles revise, which replace the means of the history."""
         return {}
 
     def write(self, results: Results) -> dict[str, Any]:

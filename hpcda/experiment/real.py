@@ -1,14 +1,14 @@
 """Cycle an ensemble of netCDF files through calendar time, on real observations."""
 
-import os
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hpcda.analysis.smoother import LagSmoother
+from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.window import Batch
 from hpcda.arrays import Floats
 from hpcda.config.document import Config
@@ -17,22 +17,21 @@ from hpcda.config.model import choose_estimates, choose_model
 from hpcda.errors import InputError, log
 from hpcda.experiment import constraints
 from hpcda.experiment.constrained import Constrained
-from hpcda.experiment.domain import decompose, load_state
+from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.real_settings import CyclingSettings
 from hpcda.experiment.stream import ObservationStream
+from hpcda.grids.slab import mean_and_spread, values_of
 from hpcda.io import states
 from hpcda.io.clock import read_date
-from hpcda.io.ensemble.describe import describe
 from hpcda.io.ensemble.files import output_names
 from hpcda.io.ensemble.members import write_members
-from hpcda.io.ensemble.moments import moments, write_moments
+from hpcda.io.ensemble.moments import write_moments
 from hpcda.io.ensemble.restarts import date_members, date_result
-from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.view import TIME
 from hpcda.io.netcdf import opened
-from hpcda.io.output import writing
+from hpcda.io.output import write_whole
 from hpcda.io.results import Results
 from hpcda.models.external import External
 from hpcda.observations.block import Observed
@@ -46,19 +45,12 @@ class RealRun(Experiment):
 
     def __init__(self, world: World, config: Config) -> None:
         super().__init__(world, config)
-        if not config.has("model") and not config.has("cycling"):
-            raise InputError(
-                f"{config.path}: has no [model] and no [cycling], so it describes a single "
-                "analysis. Use `hpcda analyse`."
-            )
         self._estimates = choose_estimates(config)
-        self.model = choose_model(config, self._estimates, self.inputs)
+        self.model = choose_model(config, self._estimates)
         self.choice = choose_method(config, with_model=True)
         self.settings = config.section("cycling", CyclingSettings)
-        self._selection = config.section("ensemble", EnsembleSettings)
-        grid = config.section("grid", GridSettings)
-        single = self.choice.cls.fewest_members == 1
-        self.ensemble = ensemble = describe(world, self._selection, grid, single)
+        self._domain = Domain(world, config, self.choice)
+        self.ensemble = ensemble = self._domain.ensemble
         self.members = ensemble.members
         self._check_ensemble()
         calendar = ensemble.fields[0].calendar
@@ -66,34 +58,29 @@ class RealRun(Experiment):
         self.cycles = self.clock.cycles
         self.stream = ObservationStream(world, config, self.clock, ensemble.targets(), self.members)
         self.notes = self.stream.notes
-        self.inputs += [*ensemble.files, *self.stream.inputs]
+        self.inputs += [*self.model.inputs, *ensemble.files, *self.stream.inputs]
         self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
         if isinstance(self.model, External):
             self._attach(self.model)
         else:
             self._check_model()
-        self.tiling = self.choice.subdomains.tile(ensemble.grids[0].grid.shape)
 
     def check(self) -> dict[str, Any]:
-        ensemble, clock = self.ensemble, self.clock
+        clock = self.clock
         self._load(members=1)
-        need = memory.needed(sum(slab.values.size for slab in self.slabs), 2 * self.members)
+        values = sum(slab.values.size for slab in self.slabs)
         span = " to ".join(clock.date(clock.end(n - 1)).isoformat() for n in (0, self.cycles))
         return {
-            "method": self.choice.name,
-            "grid": ensemble.grids[0].summary(),
-            "variables": {field.name: ensemble.summary(field) for field in ensemble.fields},
-            "members": self.members,
-            "subdomains": self.tiling.count,
+            **self._domain.facts(),
             "cycles": f"{self.cycles}, from {span}",
             "observations": self.stream.check(),
-            "memory_per_rank_mb": round(int(self.world.reduce(need, "max")) / 2**20, 1),
+            **memory.estimate(self.world, values, 2 * self.members),
         }
 
     def start(self, resuming: bool = False) -> None:
         self._load()
         for field in self.ensemble.fields:
-            _, partly = constraints.unify_masks(field, self._values())
+            _, partly = constraints.unify_masks(field, values_of(self.slabs))
             if count := int(self.world.reduce(partly, "sum")):
                 problem = "%s is missing in some members only at %d cells; they are masked in all."
                 log.warning(problem, field.name, count)
@@ -106,13 +93,15 @@ class RealRun(Experiment):
             return self.stream.batch(cycle)
 
     def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
-        self._priors = [moments(values) for values in self._values()] if self._is_due() else []
+        self._priors = (
+            [mean_and_spread(values) for values in values_of(self.slabs)] if self._is_due() else []
+        )
         return self.stream.screen(batch, predicted)
 
-    def analysed(self, cycle: int) -> dict[str, float]:
+    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
         with self.world.meter.phase["write"]:
             if self._is_due():
-                self._keep("fields", self._write_fields)
+                self._keep("fields", partial(self._write_fields, outcome))
             if self.folder and self.settings.keep_observations:
                 self._keep("observations", self.stream.write)
         self._priors = []
@@ -122,7 +111,7 @@ class RealRun(Experiment):
         world, clock, model = self.world, self.clock, self.model
         end, members = clock.end(self.cycles - 1), results.path("members")
         ensemble = model.restarts() if isinstance(model, External) else self.ensemble
-        write_members(ensemble, self._decompositions, self._values(), members)
+        write_members(ensemble, self._decompositions, values_of(self.slabs), members)
         if isinstance(model, External):
             world.on_root(lambda: shutil.rmtree(model.folder / "work", ignore_errors=True))
         if not (isinstance(model, External) and model.settings.check_date):  # it has dated them
@@ -143,10 +132,9 @@ class RealRun(Experiment):
         stream.load(
             [each.grid for each in ensemble.grids], {f.name: f.slab for f in ensemble.fields}
         )
-        counts = -(-stream.placed.per_subdomain(world, self.tiling) // self.cycles)
-        self._decompositions = decompose(world, ensemble, self.tiling, counts, self.choice.reach)
-        self._decompositions[0].warn_if_idle()
-        state = load_state(ensemble, self._decompositions, self._selection, members)
+        counts = -(-stream.placed.per_subdomain(world, self._domain.tiling) // self.cycles)
+        self._decompositions = self._domain.decompose(counts)
+        state = self._domain.load(self._decompositions, members)
         self.slabs, layouts = state.slabs, [slab.layout for slab in state.slabs]
         stream.bind(state.quantities, self.slabs)
         self.model.bind(layouts)
@@ -164,32 +152,17 @@ class RealRun(Experiment):
         fields = self.ensemble.fields
         return [f.name for f in fields if f.logarithmic or f.bounds != constraints.UNBOUNDED]
 
-    def _values(self) -> list[Floats]:
-        return [slab.values for slab in self.slabs]
-
     def _is_due(self) -> bool:
         every = self.settings.seconds("fields_every") // self.settings.seconds("window")
         return self.folder is not None and (self._cycle + 1) % every == 0
 
     def _keep(self, kind: str, write: Callable[[Path], None]) -> None:
-        """Write a file that is named after the window's end, and appears only when it is whole."""
         assert self.folder is not None
-        stamp = self.clock.date(self.clock.end(self._cycle)).strftime("%Y%m%dT%H%M%S")
-        path, partial = self.folder / kind / f"{stamp}.nc", self.folder / kind / ".partial"
+        write_whole(self.world, self.folder / kind / self.clock.file_name(self._cycle), write)
 
-        def on_disk(work: Callable[..., None], *arguments: Any, **options: Any) -> None:
-            with self.world.together(), writing(path):
-                if self.world.is_root:
-                    work(*arguments, **options)
-
-        on_disk(os.makedirs, path.parent, exist_ok=True)
-        write(partial)
-        on_disk(os.replace, partial, path)
-
-    def _write_fields(self, path: Path) -> None:
-        given = (self.ensemble, self._decompositions, self._priors, self._values())
-        smoothed = self.method.moments() if isinstance(self.method, LagSmoother) else {}
-        write_moments(*given, self._selection, path, smoothed)
+    def _write_fields(self, outcome: Outcome, path: Path) -> None:
+        given = (self.ensemble, self._decompositions, self._priors, values_of(self.slabs))
+        write_moments(*given, self._domain.settings, path, outcome.fields)
         end = self.clock.end(self._cycle)
         self.world.on_root(lambda: date_result(path, end, self.clock.calendar))
 
@@ -206,11 +179,6 @@ class RealRun(Experiment):
 
     def _check_ensemble(self) -> None:
         first, cls = self.ensemble.files[0], self.choice.cls
-        if self.members < cls.fewest_members:
-            raise InputError(
-                f"{first}: the ensemble has {self.members} members, and {self.choice.name} needs "
-                f"{cls.fewest_members}. Add members, or choose another analysis.method."
-            )
         for field in self.ensemble.fields:
             if field.times is not None:
                 dimension = field.view.spans[TIME].dimension
@@ -221,7 +189,7 @@ class RealRun(Experiment):
         if "smoother" in self.choice.sections and self._constrained():
             problem = f"cannot keep the bounds or the logarithm of {self._constrained()[0]}."
             raise SettingError("[smoother]", f"{problem} Remove the one or the other.")
-        if self._selection.log_transform and cls.needs_model:
+        if self._domain.settings.log_transform and cls.needs_model:
             problem = f"cannot go with {self.choice.name}, which runs the model in its analysis."
             raise SettingError("ensemble.log_transform", f"{problem} Remove it.")
 
@@ -235,7 +203,6 @@ class RealRun(Experiment):
         with self.world.together():
             model.attach(self.ensemble, self.clock, self._estimates)
         self.files = model.files
-        self.inputs += model.sources
         self.live += ("logs", "work")
 
     def _check_model(self) -> None:
@@ -256,8 +223,7 @@ class RealRun(Experiment):
                     first, *grid.shape, ensemble.rows(0), *model.grid.shape, model.rows
                 )
             )
-        if require := getattr(model, "require", None):  # its forcing must cover the run
-            require(0, self.cycles * self.clock.steps)
+        model.require(0, self.cycles * self.clock.steps)
         closed = zip("yx", model.grid.metric.periods, grid.metric.periods, strict=True)
         for axis, in_model, in_files in closed:
             if in_model and not in_files and not grid.metric.spherical:

@@ -68,7 +68,7 @@ class Run:
             "method": experiment.choice.name,
             "subdomains": experiment.slabs[0].layout.decomposition.tiling.count,
             "members": experiment.members,
-            **cycling.scores.summary(),
+            **cycling.summary(),
             **own,
             "inputs": checkpoints.inputs,
             **({"resumed_from": first} if first else {}),

@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from hpcda._kernels import verification
-from hpcda.analysis.smoother import LagSmoother
+from hpcda.analysis.protocol import Outcome
 from hpcda.arrays import Floats
 from hpcda.experiment.protocol import Experiment
 
 
 def score_smoother(
-    experiment: Experiment, method: LagSmoother, truth: list[Floats] | None
+    experiment: Experiment, outcome: Outcome, truth: list[Floats] | None
 ) -> dict[str, float]:
     """The error and spread of the oldest state. Collective."""
     terms = []
-    for number, values in enumerate(method.smoothed()):
+    for number, values in enumerate(outcome.smoothed):
         entries, shape, then = values.reshape(-1, values.shape[-1]), values.shape[:3], None
         if truth is not None:
-            unknown = np.full((*shape, method.lag), np.nan)
+            unknown = np.full((*shape, outcome.lag), np.nan)
             past = experiment.fields.get(("past truth", number), unknown)
             then = past[..., 0].flatten()
             now = truth[number].reshape(*shape, 1)

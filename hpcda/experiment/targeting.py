@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from hpcda.analysis.filters import EnsembleMethod
+from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.targeting import choose_greedily, scaled_anomalies
 from hpcda.analysis.window import Batch
 from hpcda.arrays import Bools, Floats, Ints
@@ -50,7 +50,7 @@ class TargetedTwin(Twin):
     def __init__(self, world: World, config: Config) -> None:
         super().__init__(world, config)
         self.targeting = config.section("targeting", TargetingSettings)
-        if self.targeting.choose == "variance" and not issubclass(self.choice.cls, EnsembleMethod):
+        if self.targeting.choose == "variance" and not self.choice.is_filter:
             raise SettingError(
                 "targeting.choose",
                 f"needs the spread of an ensemble filter, which {self.choice.name} is not. Choose "
@@ -77,8 +77,8 @@ class TargetedTwin(Twin):
             kept = self._by_variance(observed, step, sites)
         return observed.select(kept), read
 
-    def analysed(self, cycle: int) -> dict[str, float]:
-        return {**super().analysed(cycle), **self._figures}
+    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
+        return {**super().analysed(cycle, outcome), **self._figures}
 
     def _at_random(self, key: Ints, step: int, sites: int) -> Bools:
         draws = self._draws.uniform(step, key)

@@ -46,8 +46,9 @@ class Twin(Experiment):
     def __init__(self, world: World, config: Config) -> None:
         super().__init__(world, config)
         self.estimates = choose_estimates(config)
-        self.model = choose_model(config, self.estimates, self.inputs)
-        if not hasattr(self.model, "grid"):
+        self.model = choose_model(config, self.estimates)
+        self.inputs += self.model.inputs
+        if self.model.on_files:
             problem = "names a model that runs on files, which a twin experiment lacks."
             raise SettingError("model.name", f"{problem} Replace [twin] by [cycling].")
         self.choice = choose_method(config, with_model=True)
@@ -56,11 +57,8 @@ class Twin(Experiment):
         self.threshold = config.section("quality", OutlierSettings).outlier_threshold
         self.discard = self.settings.discard
         self._operator = self._choose_operator(config)
-        if require := getattr(self.model, "require", None):  # its forcing must cover the run
-            require(-self.settings.spin_up, self.settings.steps)
-        if self.members < self.choice.cls.fewest_members:
-            fewest = self.choice.cls.fewest_members
-            raise SettingError("ensemble.size", f"must be at least {fewest} for this method.")
+        self.model.require(-self.settings.spin_up, self.settings.steps)
+        self.choice.require_size(self.members)
         self.tiling = self.choice.subdomains.tile(self.model.grid.shape)
         values = self.tiling.shape[0] * self.tiling.shape[1] * self.model.rows
         memory.require_room(config.path, values, 2 * self.members, memory.capacity(world))
@@ -156,8 +154,7 @@ class Twin(Experiment):
             advice = suggest(given, [*_OPERATORS, "module:function"])
             raise SettingError(key, f"cannot be {given!r}. {advice}")
         plugin = users(given, config.folder, key)
-        # As an absolute path, so that the resolved settings run from any folder.
-        config.resolved()["twin"]["observation_operator"] = plugin.spec
+        config.pin(key, plugin.spec)
         self.inputs += plugin.files
         return partial(_finite, f"the operator {given}", plugin.target)
 

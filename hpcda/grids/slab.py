@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from hpcda._kernels import rows as kernels
 from hpcda.arrays import Floats, Ints
 from hpcda.grids.protocol import Grid
 from hpcda.parallel.decomposition import Decomposition
@@ -59,3 +62,10 @@ def copies(slabs: Sequence[Slab]) -> list[Slab]:
 
 def values_of(slabs: Sequence[Slab]) -> list[Floats]:
     return [slab.values for slab in slabs]
+
+
+def mean_and_spread(values: Floats) -> Floats:
+    """The mean and the spread (2, ny, nx, rows, 1) of a slab; NaN where any member is."""
+    result = kernels.moments(values.reshape(-1, values.shape[-1]))
+    np.sqrt(result[1], out=result[1])
+    return result.reshape(2, *values.shape[:3], 1)

@@ -84,6 +84,10 @@ class Clock:
         """A cftime date, which has ``isoformat`` and ``strftime``."""
         return cftime.num2date(round(seconds), EPOCH, self.calendar)
 
+    def file_name(self, cycle: int) -> str:
+        """Of a window's results: the date of its end."""
+        return str(self.date(self.end(cycle)).strftime("%Y%m%dT%H%M%S.nc"))
+
 
 def _clocks(dataset: Any) -> list[Any]:
     """The variables that hold a file's one time of validity."""

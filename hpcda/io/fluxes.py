@@ -1,6 +1,5 @@
 """fluxes.nc and totals.csv: the results of an inversion."""
 
-import csv
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +11,7 @@ from hpcda.arrays import Floats, Ints
 from hpcda.grids.slab import Layout
 from hpcda.io.ensemble.stream import write_distributed
 from hpcda.io.netcdf import EPOCH
-from hpcda.io.output import writing
+from hpcda.io.output import write_table, writing
 from hpcda.io.states import GridFile, grid_file
 
 MAPS = {
@@ -93,14 +92,9 @@ def write_totals(
     path: Path, regions: Sequence[str], categories: Sequence[str], figures: Mapping[str, Floats]
 ) -> None:
     """A row for each region and category, from ``figures`` (regions, categories)."""
-    with writing(path), open(path, "w", encoding="utf-8", newline="") as stream:
-        table = csv.writer(stream, lineterminator="\n")
-        table.writerow(["region", "category", *figures])
-        for r, c in np.ndindex(len(regions), len(categories)):
-            numbers = (f"{each[r, c]:.6g}" for each in figures.values())
-            table.writerow([_as_text(regions[r]), _as_text(categories[c]), *numbers])
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from taking a name for a formula."""
-    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    rows = [
+        {"region": regions[r], "category": categories[c]}
+        | {name: float(f"{each[r, c]:.6g}") for name, each in figures.items()}
+        for r, c in np.ndindex(len(regions), len(categories))
+    ]
+    write_table(path, rows)

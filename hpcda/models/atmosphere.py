@@ -1,7 +1,6 @@
 """What an inversion on the sphere needs of a model: cells, dates, and a gas with units."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -75,8 +74,6 @@ class Atmosphere(Model):
         self.grid, self.dt, self.start = self.cells.grid, settings.dt, _seconds(settings.start)
         #: In kg mol⁻¹.
         self.molar_mass = (settings.molar_mass or MOLAR_MASSES[settings.species.lower()]) / 1000
-        #: The files that it reads.
-        self.inputs: list[Path] = []
 
     @property
     def parts(self) -> float:
@@ -92,9 +89,6 @@ class Atmosphere(Model):
     def time(self, step: float) -> float:
         """Seconds since 1970."""
         return self.start + step * self.dt
-
-    def require(self, first: int, last: int) -> None:
-        """Raise an InputError unless the model's inputs serve from step ``first`` to ``last``."""
 
     def initial_state(self, layout: Layout, random: Random) -> Floats:
         return np.full((layout.decomposition.box.size, 1), self.background)

@@ -28,28 +28,30 @@ from hpcda.models import process
 from hpcda.models.command import PLACEHOLDERS, Date, ExternalSettings, placeholders
 from hpcda.models.protocol import Model
 from hpcda.parallel import signals
+from hpcda.parallel.launch import RESUME_ME
 from hpcda.schema import SettingError
 
 
 class Interrupted(RunError):
     """The signal that asked the run to stop has ended the model too."""
 
-    exit_status = 75
+    exit_status = RESUME_ME
 
 
 class External(Model):
     """It has no grid of its own: :meth:`attach` gives it the files."""
 
     Settings = ExternalSettings
+    on_files = True
 
     def __init__(self, settings: ExternalSettings) -> None:
         super().__init__(settings)
         self._words = (*settings.launcher, *settings.command)
         named = dict.fromkeys(placeholders("command", self._words))
         self.estimable = tuple(name for name in named if name not in PLACEHOLDERS)
-        #: The program, or an interpreter and its script, where the command gives their paths.
-        self.sources = [Path(word) for word in settings.command[:2] if os.path.isabs(word)]
-        self.sources = [path for path in self.sources if path.is_file()]
+        # The program, or an interpreter and its script, where the command gives their paths.
+        given = [Path(word) for word in settings.command[:2] if os.path.isabs(word)]
+        self.inputs = [path for path in given if path.is_file()]
         #: Each member's last output, by name; a checkpoint holds them. Empty at the start.
         self.files: dict[str, Path] = {}
         #: Under it lie work/ and logs/.

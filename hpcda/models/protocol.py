@@ -1,6 +1,7 @@
 """What every forecast model offers."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 from hpcda.arrays import Floats
@@ -19,6 +20,9 @@ class Model:
     #: The keys of ``[model]`` besides ``name``; the constructor takes an instance.
     Settings: ClassVar[type]
 
+    #: Whether it runs on an ensemble's own files, and so has no grid, rows or dt of its own.
+    on_files: ClassVar[bool] = False
+
     grid: Grid
     #: The time that one step covers, in the model's units.
     dt: float
@@ -31,6 +35,11 @@ class Model:
         self.settings = settings
         #: Each member's value (members,) of those being estimated; else ``settings`` holds.
         self.parameters: dict[str, Floats] = {}
+        #: The files that it reads or runs. No result may replace them.
+        self.inputs: list[Path] = []
+
+    def require(self, first: int, last: int) -> None:
+        """Raise an InputError unless its inputs serve from step ``first`` to ``last``."""
 
     def bind(self, layouts: Sequence[Layout]) -> None:
         """Plan the exchanges for slabs of these layouts. Collective, and called once, first."""

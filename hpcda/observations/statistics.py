@@ -1,12 +1,13 @@
 """What became of the observations, and how well the prior and the analysis fit them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.observations.table import Catalogue, Status, Table
+from hpcda.observations.table import ASSIMILATED, Catalogue, Status, Table
 from hpcda.parallel.world import World
 
 _SCORES = ("prior_bias", "prior_rms", "analysis_bias", "analysis_rms")
@@ -37,13 +38,37 @@ def by_type(
     result = []
     for number, kind in enumerate(catalogue.kinds):
         entry = {"type": kind.name, "variable": kind.variable, **named(counts[number].tolist())}
-        for name, group in (("fit", [Status.USED, Status.MERGED]), ("withheld", [Status.WITHHELD])):
+        for name, group in (("fit", list(ASSIMILATED)), ("withheld", [Status.WITHHELD])):
             if count := int(counts[number, group].sum()):
                 rows = (table.kind == number) & np.isin(table.status, group)
                 means = np.stack([prior_mean[rows], analysis_mean[rows]], axis=1)
                 entry[name] = {"count": count, **_scores(world, table.value[rows, None] - means)}
         result.append(entry)
     return result
+
+
+def add_error_estimates(
+    world: World, types: list[dict[str, Any]], table: Table, prior: Floats, analysis: Floats
+) -> None:
+    """Add Desroziers' estimate of each type's error to :func:`by_type`. Collective."""
+    product = (table.value - prior) * (table.value - analysis)
+    used = np.isin(table.status, ASSIMILATED) & np.isfinite(product)
+    for kind, entry in enumerate(types):
+        variance = world.mean(product[used & (table.kind == kind)])
+        entry["error_estimate"] = math.sqrt(variance) if variance > 0 else None
+
+
+def withheld_error(types: Sequence[Mapping[str, Any]]) -> float:
+    """The RMS of withheld observations minus the analysis; NaN if there are none.
+
+    Several types may differ in units, so each is then taken relative to the prior's RMS.
+    """
+    fits = [each["withheld"] for each in types if each.get("withheld", {}).get("prior_rms")]
+    errors = np.array([fit["analysis_rms"] for fit in fits], float)
+    if len(fits) < 2:
+        return float(errors[0]) if fits else math.nan
+    errors /= [fit["prior_rms"] for fit in fits]
+    return math.sqrt(np.average(errors**2, weights=[fit["count"] for fit in fits]))
 
 
 def format_types(types: Sequence[Mapping[str, Any]]) -> str:

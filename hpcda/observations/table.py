@@ -29,6 +29,10 @@ class Status(IntEnum):
     MISSING_ERROR = 15
 
 
+#: The rows that took part in the analysis, alone or in a superobservation.
+ASSIMILATED = (Status.USED, Status.MERGED)
+
+
 @dataclass(eq=False)
 class Table:
     """Some rank's share of the observations: arrays along one axis, in the ensemble's terms."""

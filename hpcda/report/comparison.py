@@ -30,7 +30,7 @@ _COLUMNS = {
     "peak_memory_mb": "MB a rank",
 }
 #: Runs that differ in these settings face different problems.
-_PROBLEM = ("model.", "twin.", "observations[")
+_PROBLEM = ("model.", "twin.", "observations.")
 _LINES = 16
 
 

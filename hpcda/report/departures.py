@@ -9,12 +9,11 @@ import numpy as np
 
 from hpcda.arrays import Array, Floats
 from hpcda.io.netcdf import text
-from hpcda.observations.table import Status
+from hpcda.observations.table import ASSIMILATED, Status
 from hpcda.report.folder import Folder, numbers
 
 #: Rows that are read at once, and about how many are kept.
 PIECE, SAMPLE = 1 << 18, 200_000
-ASSIMILATED = (Status.USED, Status.MERGED)
 _VALUES = ("value", "error", "prior_mean", "prior_spread", "analysis_mean", "analysis_spread")
 _PLACES = ("longitude", "latitude", "x", "y", "level", "time")
 

@@ -14,6 +14,7 @@ import numpy as np
 from hpcda.arrays import Array, Floats
 from hpcda.errors import InputError
 from hpcda.io.netcdf import attribute, reading, text
+from hpcda.schema import flatten
 from hpcda.version import FORMAT_VERSION, VERSION
 
 
@@ -61,7 +62,7 @@ class Folder:
     def settings(self) -> dict[str, Any]:
         """The resolved settings, by dotted key."""
         try:
-            return dict(_flat(tomllib.loads(self.read("config.toml"))))
+            return flatten(tomllib.loads(self.read("config.toml")))
         except tomllib.TOMLDecodeError as error:
             raise InputError(
                 f"{self.path / 'config.toml'}: is no longer valid TOML ({error}). Restore it, or "
@@ -148,14 +149,3 @@ def _summary(folder: Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Use hpcda {summary.get('version', 'of that format')} or later."
         )
     return summary
-
-
-def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
-        elif isinstance(value, list) and value and all(isinstance(v, dict) for v in value):
-            for number, each in enumerate(value):
-                yield from _flat(each, f"{prefix}{key}[{number}].")
-        else:
-            yield prefix + key, value

@@ -16,7 +16,7 @@ NARROW, WIDE, COLLAPSED = 0.75, 1.35, 1 / 3
 #: Forecast spread after inflation, over forecast error, past which the inflation is too large.
 OVERINFLATED = 1.7
 _FEW_CYCLES = 10
-_OBSERVED = r"observations\[\d+\]\.variable"
+_OBSERVED = r"observations\.\d+\.variable"
 
 
 def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Finding]:

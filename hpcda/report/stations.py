@@ -7,9 +7,10 @@ import cftime
 import numpy as np
 
 from hpcda.io.netcdf import EPOCH
+from hpcda.observations.table import ASSIMILATED
 from hpcda.report import drawing
 from hpcda.report.content import Block, Plot
-from hpcda.report.departures import ASSIMILATED, Departures
+from hpcda.report.departures import Departures
 from hpcda.report.drawing import ANALYSIS, PRIOR, label, panels, series
 
 _STATIONS, _FEWEST_TIMES, _DAY = 6, 4, 86_400

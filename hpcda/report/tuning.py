@@ -51,15 +51,13 @@ def judge_search(folder: Folder) -> Iterator[Finding]:
             Grade.NOTE, "The search ended at its last generation; more might find better settings."
         )
     for key, value in summary["best"].items():
-        span = folder.settings.get(f"tune.parameters.{key}")
-        if isinstance(span, list) and len(span) > 1 and all(type(v) in (int, float) for v in span):
-            low, high = min(span), max(span)
-            if min(value - low, high - value) <= 0.01 * (high - low):
-                yield Finding(
-                    Grade.NOTE,
-                    f"{key} is at an end of its range, {show(low)} to {show(high)}; the best value "
-                    "may lie outside it.",
-                )
+        low, high = folder.settings.get(f"tune.parameters.{key}", (-math.inf, math.inf))[:2]
+        if value in (low, high):
+            yield Finding(
+                Grade.NOTE,
+                f"{key} is at an end of its range, {show(low)} to {show(high)}; the best value "
+                "may lie outside it.",
+            )
 
 
 def search(folder: Folder) -> Iterator[Block]:
@@ -113,7 +111,7 @@ def _convergence(folder: Path, score: str) -> Any:
         axes.set(title="Convergence", xlabel="generation", ylabel=label(score))
         drawing.whole_numbers(axes.xaxis)
     for number, (axes, key) in enumerate(zip(grid, keys, strict=True)):
-        values = _places(axes, [candidate[number] for candidate in runs])
+        values = np.array([candidate[number] for candidate in runs], np.float64)
         axes.plot(values, fitness, ".", color=ANALYSIS, alpha=0.5, label="candidate")
         if failed.any():
             top = {"transform": axes.get_xaxis_transform(), "clip_on": False}
@@ -127,13 +125,3 @@ def _convergence(folder: Path, score: str) -> Any:
         axes.set(xlabel=label(key), ylabel=label(score))
     drawing.legend(figure)
     return figure
-
-
-def _places(axes: Any, cells: list[str]) -> Any:
-    """Where values lie on the x axis; those that are not numbers each get a tick."""
-    try:
-        return np.array(cells, np.float64)
-    except ValueError:
-        names = list(dict.fromkeys(cells))
-        axes.set_xticks(range(len(names)), [label(name, length=16) for name in names])
-        return np.array([names.index(cell) for cell in cells])

@@ -29,7 +29,7 @@ class FourDVar(ThreeDVar):
         "background": OptionalBackground,
     }
     needs_model = True
-    fits_fluxes: ClassVar[bool] = True
+    fits_fluxes = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

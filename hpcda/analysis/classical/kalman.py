@@ -69,7 +69,7 @@ class Kalman(SingleState):
             if key != "multiplicative" and getattr(given, key) != getattr(plain, key):
                 problem = f"has no effect with {self.name}. Use multiplicative, or model_error."
                 raise SettingError(f"inflation.{key}", problem)
-        if setup.model is not None and not hasattr(setup.model, "grid"):
+        if setup.model is not None and setup.model.on_files:
             raise InputError(
                 f"{self.name} would run the external model once for each of its values. Choose an "
                 "ensemble method, such as letkf."

@@ -13,7 +13,7 @@ def choose(world: World, config: Config) -> Experiment:
     if "estimate" in config.raw("model"):
         raise SettingError("model.estimate", "cannot go with [flux]. Keep one.")
     model = choose_model(config)
-    if not hasattr(model, "grid"):
+    if model.on_files:
         problem = "names a model that takes no fluxes. Choose external-transport or footprints."
         raise SettingError("model.name", problem)
     on_sphere = model.grid.metric.spherical

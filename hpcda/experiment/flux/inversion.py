@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcda._kernels import rows
+from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.smoother import FluxSmoother
 from hpcda.arrays import Floats
 from hpcda.config.document import Config
@@ -74,7 +75,7 @@ class Inversion(Experiment):
     def scored(self, slabs: Sequence[Slab]) -> Sequence[Slab]:
         return [Slab(slabs[0].layout, slabs[0].values[:, :, :1].copy())]
 
-    def analysed(self, cycle: int) -> dict[str, float]:
+    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
         latest = {cycle: self.slabs[0].values[:, :, 1:]}
         if isinstance(self.method, FluxSmoother):
             latest = self.method.fluxes(cycle)
@@ -90,13 +91,17 @@ class Inversion(Experiment):
         self.fields[f"{stage} {window}", 0] = moments.reshape(*fluxes.shape[:3], 2)
 
     def write_fluxes(self, results: Results) -> dict[str, Any]:
-        """Write fluxes.nc. Returns the final estimates' scores, as means over the scored steps."""
+        """Write fluxes.nc. Returns further keys for the summary."""
         names = [source.name for source in self.model.sources]
         firsts = np.arange(self.cycles) * self.flux.window
         with flux_file(results.path("fluxes.nc"), self.layout, names, firsts, self.units) as file:
             for window in range(self.cycles):
                 file.write(window, self._maps(window))
             self.write_more(file)
+        return {}
+
+    def final_scores(self) -> dict[str, float]:
+        """Those of each window's last estimate, as means over the scored steps."""
         scores = [self._scores(window) for window in range(self.cycles)]
         return {
             name: float(np.concatenate([each[name] for each in scores])[self.discard :].mean())

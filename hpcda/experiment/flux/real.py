@@ -1,11 +1,12 @@
 """An inversion of real observations."""
 
-import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.smoother import FluxSmoother
 from hpcda.analysis.window import Batch
 from hpcda.arrays import Floats
@@ -24,7 +25,7 @@ from hpcda.grids.slab import Layout, Slab
 from hpcda.io import states
 from hpcda.io.clock import Clock, show_span
 from hpcda.io.fits import join_observations
-from hpcda.io.output import writing
+from hpcda.io.output import write_whole
 from hpcda.io.results import Results
 from hpcda.models.footprints import Footprints
 from hpcda.observations import statistics
@@ -32,7 +33,6 @@ from hpcda.observations.block import Observed
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
-from hpcda.schema import SettingError
 
 
 class RealInversion(SphereInversion):
@@ -45,13 +45,11 @@ class RealInversion(SphereInversion):
         super().__init__(world, config)
         air = choose_model(config)
         self.flux = flux = config.section("flux", RealInversionSettings)
-        self.members, self.cycles = (
-            config.section("ensemble", TwinEnsembleSettings).size,
-            flux.windows,
-        )
+        self.members = config.section("ensemble", TwinEnsembleSettings).size
+        self.cycles = flux.windows
         self.choice = for_fluxes(choose_method(config, with_model=True), air, flux.lag, flux=flux)
-        if self.members < (fewest := self.choice.cls.fewest_members):
-            raise SettingError("ensemble.size", f"must be at least {fewest} for this method.")
+        self.choice.require_size(self.members)
+        self.inputs += air.inputs
         self.take_inventories(air, self.cycles)
         self.air.require(0, self.cycles * flux.window)
         self.require_room(config, self.cycles)
@@ -94,16 +92,14 @@ class RealInversion(SphereInversion):
     def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
         return self.stream.screen(batch, predicted)
 
-    def analysed(self, cycle: int) -> dict[str, float]:
+    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
         assert isinstance(self.method, FluxSmoother)
         if self.folder:
-            path = self._window_file(cycle)
-            with self.world.together(), writing(path):
-                os.makedirs(path.parent, exist_ok=True)
+            write = partial(self.stream.write_fit, fitted=self.method.fitted)
             with self.world.meter.phase["write"]:
-                self.stream.write_fit(path, self.method.fitted)
+                write_whole(self.world, self._window_file(cycle), write)
         misfits = {"residual_rms": self.stream.residual(self.method.fitted), **self.stream.verify()}
-        return {**super().analysed(cycle), **misfits}
+        return {**super().analysed(cycle, outcome), **misfits}
 
     def write(self, results: Results) -> dict[str, Any]:
         states.write_final(results.path("final.nc"), self.slabs[0], None)
@@ -132,5 +128,4 @@ class RealInversion(SphereInversion):
 
     def _window_file(self, cycle: int) -> Path:
         assert self.folder is not None
-        clock = self.stream.clock
-        return self.folder / "observations" / f"{clock.date(clock.end(cycle)):%Y%m%dT%H%M%S}.nc"
+        return self.folder / "observations" / self.stream.clock.file_name(cycle)

@@ -30,7 +30,7 @@ class SphereInversion(Inversion):
         self.model = Sourced(air, self.inventories, flux.window, air.gain)
         self.priors = [inventory.prior for inventory in self.inventories]
         self.regions = Regions(flux, air.cells)
-        self.inputs += air.inputs + [m.file for m in (*flux.inventory, flux.region_map) if m]
+        self.inputs += [m.file for m in (*flux.inventory, flux.region_map) if m]
         for inventory in self.inventories:
             inventory.require(max(windows, 1))
 
@@ -52,7 +52,8 @@ class SphereInversion(Inversion):
         file.write_totals(times, self.regions.names, _figures(totals))
 
     def write_fluxes(self, results: Results) -> dict[str, Any]:
-        scores, first = super().write_fluxes(results), self.discard // self.flux.window
+        super().write_fluxes(results)
+        first = self.discard // self.flux.window
         means = {stage: each[first:].mean(axis=0) for stage, each in self._totals().items()}
         with_sum = {s: np.hstack([m.sum(axis=1, keepdims=True), m]) for s, m in means.items()}
         figures, regions = _figures(with_sum), self.regions.names
@@ -65,7 +66,7 @@ class SphereInversion(Inversion):
             region: {name: float(each[number, 0]) for name, each in figures.items()}
             for number, region in enumerate(regions)
         }
-        return {**scores, "totals": totals}
+        return {"totals": totals}
 
     def _totals(self) -> dict[str, Floats]:
         """(windows, regions, categories, members) by stage; the truth has one member."""

@@ -22,7 +22,7 @@ from hpcda.models.sourced import Sourced, summed
 from hpcda.observations.operators import Quantity
 from hpcda.observations.placement import is_live
 from hpcda.observations.sampler import Probe, Sampler
-from hpcda.observations.table import Status, Target
+from hpcda.observations.table import ASSIMILATED, Status, Target
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
 
@@ -63,7 +63,7 @@ class LayerStream(ObservationStream):
     def residual(self, fitted: Floats) -> float:
         """The RMS of the last batch's used values less the analysis's mean prediction."""
         table = self._block.table
-        used = np.isin(table.status[self._rows], (Status.USED, Status.MERGED))
+        used = np.isin(table.status[self._rows], ASSIMILATED)
         misses = (table.value[self._rows] - kernels.moments(fitted)[0])[used]
         return math.sqrt(self.world.mean(misses**2))
 

@@ -1,6 +1,5 @@
 """A search over candidates, each the same configuration with other values of some settings."""
 
-import csv
 import dataclasses
 import itertools
 import math
@@ -14,9 +13,9 @@ from hpcda.config.document import Config
 from hpcda.errors import RunError, log
 from hpcda.experiment.tuning.farm import Farm
 from hpcda.experiment.tuning.journal import Journal, Key
-from hpcda.experiment.tuning.settings import GridSettings, parameters_of, take_settings
+from hpcda.experiment.tuning.settings import SweepSettings, parameters_of, take_settings
 from hpcda.experiment.tuning.trial import Trial, prepare, run_trial, unheard
-from hpcda.io.output import writing
+from hpcda.io.output import write_table, writing
 from hpcda.io.results import Results
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
@@ -113,7 +112,7 @@ class Search:
                 prepare(self.world, config)
             whole = isinstance(_resolved_value(config, each.key), int)
             self.parameters[number] = dataclasses.replace(each, whole=whole)
-        if isinstance(self.settings, GridSettings):
+        if isinstance(self.settings, SweepSettings):
             count = self.settings.points ** len(self.parameters)
             if count > _LARGEST_SWEEP:
                 problem = f"makes {count:,} candidates. Lower it, or use the genetic search."
@@ -139,7 +138,7 @@ class Search:
         return rows, False
 
     def _generations(self) -> Iterator[list[Candidate]]:
-        if isinstance(self.settings, GridSettings):
+        if isinstance(self.settings, SweepSettings):
             candidates = list(itertools.product(*(each.values() for each in self.parameters)))
             self._score(candidates, self.seeds)
             yield candidates
@@ -239,8 +238,8 @@ class Search:
             prepare(self.world, winner)
 
         def write() -> None:
-            _write_table(results.path("generations.csv"), generations)
-            _write_table(results.path("evaluations.csv"), evaluations)
+            write_table(results.path("generations.csv"), generations)
+            write_table(results.path("evaluations.csv"), evaluations)
             with writing(path := results.path("best.toml")):
                 path.write_text(winner.resolved_text(), encoding="utf-8")
 
@@ -261,10 +260,3 @@ def _resolved_value(config: Config, key: str) -> Any:
                 continue
         value = value.get(part) if isinstance(value, dict) else None
     return value[0] if isinstance(value, list) else value
-
-
-def _write_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
-    with writing(path), path.open("w", newline="", encoding="utf-8") as file:
-        table = csv.DictWriter(file, rows[0], lineterminator="\n")
-        table.writeheader()
-        table.writerows(rows)

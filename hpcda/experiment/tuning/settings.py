@@ -1,7 +1,6 @@
 """The settings of a search, and the values that each parameter may take."""
 
 import math
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +42,7 @@ class TuneSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GridSettings(TuneSettings):
+class SweepSettings(TuneSettings):
     """``[tune]`` with ``search = "grid"``"""
 
     points: int = setting("The values of each parameter, ends included.", 11, at_least=2)
@@ -66,9 +65,9 @@ class GeneticSettings(TuneSettings):
     )
 
 
-SEARCHES: dict[str, type[GeneticSettings] | type[GridSettings]] = {
+SEARCHES: dict[str, type[GeneticSettings] | type[SweepSettings]] = {
     "genetic": GeneticSettings,
-    "grid": GridSettings,
+    "grid": SweepSettings,
 }
 
 
@@ -99,7 +98,7 @@ class Parameter:
         return list(dict.fromkeys(self.at((n + 0.5) / self.points) for n in range(self.points)))
 
 
-def take_settings(config: Config) -> tuple[str, GeneticSettings | GridSettings]:
+def take_settings(config: Config) -> tuple[str, GeneticSettings | SweepSettings]:
     """The kind of search, and the rest of ``[tune]``."""
     table = config.raw("tune")
     search = config.choice("tune", "search", SEARCHES) if "search" in table else "genetic"
@@ -110,21 +109,13 @@ def take_settings(config: Config) -> tuple[str, GeneticSettings | GridSettings]:
     return search, config.section("tune", cls, {"search": search})
 
 
-def parameters_of(settings: GeneticSettings | GridSettings) -> list[Parameter]:
-    ranges = dict(_flattened(settings.parameters))
+def parameters_of(settings: GeneticSettings | SweepSettings) -> list[Parameter]:
+    # A dotted key without quotes, as --set gives it, makes nested tables.
+    ranges = {fold(key): span for key, span in schema.flatten(settings.parameters).items()}
     if not ranges:
         problem = f"is missing. Add the table [tune.parameters], with lines such as {_EXAMPLE}."
         raise SettingError("tune.parameters", problem)
     return [_parameter(key, ranges[key], settings.points) for key in sorted(ranges)]
-
-
-def _flattened(table: Mapping[str, Any], place: str = "") -> Iterator[tuple[str, Any]]:
-    """A dotted key without quotes, as ``--set`` gives it, makes nested tables."""
-    for key, value in table.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{place}{key}.")
-        else:
-            yield fold(place + key), value
 
 
 def _parameter(key: str, given: Any, points: int) -> Parameter:

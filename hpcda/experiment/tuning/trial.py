@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from hpcda.config.document import Config
 from hpcda.errors import InputError, RunError, log, suggest
+from hpcda.experiment import commands
 from hpcda.experiment.cycling import Cycling
 from hpcda.experiment.run import Run
 from hpcda.experiment.tuning.settings import TuneSettings
@@ -34,11 +35,7 @@ class Interrupted(Exception):
 
 def prepare(world: World, config: Config) -> Any:
     """Take the settings as ``run`` does, or as ``analyse`` does if there is no model."""
-    if config.has("model"):
-        return Run(world, config)
-    from hpcda.experiment.offline import Offline  # its readers are slow to import
-
-    return Offline(world, config)
+    return commands.prepare(world, config, commands.command_of(config, besides="tune"))
 
 
 def run_trial(world: World, config: Config, settings: TuneSettings) -> Trial:
@@ -51,7 +48,7 @@ def run_trial(world: World, config: Config, settings: TuneSettings) -> Trial:
                 subject.experiment.start()
                 cycling = Cycling(subject.experiment)
                 cycling.run([partial(_watch, limit=settings.divergence)])
-                figures = cycling.scores.summary()
+                figures = cycling.summary()
             else:
                 figures = {WITHHELD: subject.withheld_error()}
         except InputError:

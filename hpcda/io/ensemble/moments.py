@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcda._kernels import rows as kernels
 from hpcda.arrays import Floats
+from hpcda.grids.slab import mean_and_spread
 from hpcda.io.ensemble.coordinates import Copier
 from hpcda.io.ensemble.header import Header
 from hpcda.io.ensemble.model import Ensemble, Field
@@ -28,13 +28,6 @@ _MEANINGS = {
 }
 
 
-def moments(values: Floats) -> Floats:
-    """The mean and the spread (2, ny, nx, rows, 1) of a slab; NaN where any member is."""
-    result = kernels.moments(values.reshape(-1, values.shape[-1]))
-    np.sqrt(result[1], out=result[1])
-    return result.reshape(2, *values.shape[:3], 1)
-
-
 def write_moments(
     ensemble: Ensemble,
     decompositions: Sequence[Decomposition],
@@ -46,7 +39,7 @@ def write_moments(
 ) -> None:
     """Write each variable's five statistics on the input's own axes. Collective.
 
-    ``priors`` holds :func:`moments` of each slab before the analysis. ``diagnostics`` are
+    ``priors`` holds :func:`mean_and_spread` of each slab before the analysis. ``diagnostics`` are
     further fields (ny, nx, rows) by name and slab, which follow as ``V_name``.
     """
     world, diagnostics = decompositions[0].world, diagnostics or {}
@@ -71,7 +64,7 @@ def write_moments(
 
 def _statistics(prior: Floats, values: Floats) -> Iterator[Floats]:
     """The arrays in the order of their meanings. The last overwrites the first, to save room."""
-    analysis = moments(values)
+    analysis = mean_and_spread(values)
     yield from (*analysis, *prior)
     yield np.subtract(analysis[0], prior[0], out=analysis[0])
 
