@@ -36,10 +36,10 @@ def test_a_linear_model_carries_the_smoothed_state_to_the_analysis(world):
     """Without model error, the Kalman smoother's estimates at all times lie on one trajectory."""
     changes = {"model.shape": [6, 8], "twin.steps": 20, "twin.discard": 0, "smoother.lag": 3}
     changes |= {"localization.taper": "none", "localization.radius": None, "inflation": None}
-    experiment = cycled(world, example("tracer", changes)).experiment
-    (slab,) = experiment.slabs
-    analysis, (slab.values,) = slab.values, experiment.method.smoothed()
-    experiment.model.advance([slab], 8, 12)
+    cycling = cycled(world, example("tracer", changes))
+    (slab,) = cycling.experiment.slabs
+    analysis, (slab.values,) = slab.values, cycling.outcome.smoothed
+    cycling.experiment.model.advance([slab], 8, 12)
     np.testing.assert_allclose(slab.values, analysis, atol=1e-7)
 
 
@@ -50,7 +50,7 @@ def test_the_past_is_not_inflated_again(world):
     first, cycling = experiment.slabs[0].values.copy(), Cycling(experiment)
     cycling.step()
     cycling.step()
-    np.testing.assert_allclose(experiment.method.smoothed()[0], first, atol=1e-5)
+    np.testing.assert_allclose(cycling.outcome.smoothed[0], first, atol=1e-5)
 
 
 def test_a_resumed_smoother_has_the_same_bits(world, tmp_path):
