@@ -154,13 +154,17 @@ def _assign(document: dict[str, Any], dotted: str, value: Any) -> None:
     parts = [part.strip('"') for part in dotted.split(".")]
     while True:
         if isinstance(table, list):
-            if parts[0].isdigit() and len(parts) > 1 and int(parts[0]) < len(table):
+            numbered = parts[0].isdigit()
+            if numbered and len(parts) > 1 and int(parts[0]) < len(table):
                 table = table[int(parts.pop(0))]
-            elif len(table) == 1:
+            elif len(table) == 1 and not numbered:
                 table = table[0]
             else:
-                problem = f"must say which of the {len(table)} tables, from 0: observations.0.error"
-                raise InputError(f"--set {dotted}: {problem}.")
+                count = f"{len(table)} table{'s' * (len(table) != 1)}"
+                raise InputError(
+                    f"{dotted} must name a key in one of {count}, counted from 0, as "
+                    "observations.0.error does."
+                )
         if not isinstance(table, dict):
             raise InputError(f"--set {dotted}: {table!r} is a value, and has no keys.")
         part = parts.pop(0)

@@ -1,6 +1,6 @@
 """Masks, the log transform and bounds: what the settings do to values around an analysis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -9,6 +9,7 @@ from hpcda.arrays import Floats
 from hpcda.io.coding import UNBOUNDED
 from hpcda.io.ensemble.model import Ensemble, Field
 from hpcda.io.ensemble.view import PIECE
+from hpcda.parallel.world import World
 
 
 def _parts(field: Field, slabs: list[Floats]) -> Iterator[Floats]:
@@ -17,6 +18,30 @@ def _parts(field: Field, slabs: list[Floats]) -> Iterator[Floats]:
     values = slab.reshape(-1, *slab.shape[2:])[:, field.rows]
     step = max(1, PIECE // (values.shape[1] * values.shape[2]))
     return (values[start : start + step] for start in range(0, len(values), step))
+
+
+def mask_values(field: Field, slabs: list[Floats], numbers: Sequence[float]) -> None:
+    """Mask the cells at which all members hold one of ``numbers``, in either precision."""
+    with np.errstate(over="ignore"):
+        markers = [*numbers, *np.array(numbers, np.float32).tolist()]
+    for part in _parts(field, slabs):
+        part[np.isin(part, markers).all(axis=2)] = np.nan
+
+
+def looks_like_land(field: Field, slabs: list[Floats], world: World) -> int:
+    """The cells that are zero in all members, if zero seems to stand for a mask. Collective.
+
+    Rain or ice that is truly zero has an edge where only some members have it.
+    """
+    if not world.reduce(int(any((p[..., 0] == 0).any() for p in _parts(field, slabs))), "max"):
+        return 0
+    counts = np.zeros(4, np.int64)
+    for part in _parts(field, slabs):
+        zeros = np.count_nonzero(part == 0, axis=2)
+        kinds = (zeros == part.shape[2], zeros > 0, np.isnan(part[..., 0]), zeros == 0)
+        counts += [each.sum() for each in kinds]
+    in_all, in_any, masked, others = world.reduce(counts, "sum").tolist()
+    return in_all if in_all == in_any and others and not masked else 0
 
 
 def unify_masks(field: Field, slabs: list[Floats]) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from hpcda.arrays import Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.errors import InputError, log
+from hpcda.experiment import constraints
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io.ensemble.describe import describe
@@ -17,8 +18,8 @@ from hpcda.io.ensemble.levels import read_levels
 from hpcda.io.ensemble.model import Ensemble, Field
 from hpcda.io.ensemble.read import read_members
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
-from hpcda.io.ensemble.vertical import unit_ratio
 from hpcda.io.ensemble.view import LEVEL, TIME
+from hpcda.io.units import unit_ratio
 from hpcda.observations.operators import Quantity
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.world import World
@@ -81,7 +82,20 @@ class Domain:
 
     def load(self, decompositions: list[Decomposition], members: int | None = None) -> State:
         """Read the members, or the first few, with their vertical coordinates."""
-        return _load(self.ensemble, decompositions, self.settings, members)
+        state = _load(self.ensemble, decompositions, self.settings, members)
+        several = state.values[0].shape[-1] > 1
+        for field in self.ensemble.fields:
+            if (numbers := self.settings.missing_values.get(field.name)) is not None:
+                constraints.mask_values(field, state.values, numbers)
+            elif several and (
+                count := constraints.looks_like_land(field, state.values, self.world)
+            ):
+                log.warning(
+                    f"{field.name} is exactly 0 in all members at {count} cells. If that is land, "
+                    "they spoil the interpolation beside them: set ensemble.missing_values = "
+                    f"{{ {field.name} = 0 }}. If not, {{ {field.name} = [] }} says so."
+                )
+        return state
 
     def _warn_of_unlike_variables(self) -> None:
         ensemble, sections = self.ensemble, self._choice.sections

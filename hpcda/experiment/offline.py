@@ -160,7 +160,8 @@ class Offline:
         layouts = "; ".join(f"{f.name} is {self.ensemble.summary(f)}" for f in self.ensemble.fields)
         raise InputError(
             f"{files}: none of the {counts['read']} observations can be used: "
-            f"{statistics.explain(counts)}. Check their columns and units against the ensemble, "
+            f"{statistics.explain(counts)}. Check their columns and units"
+            f"{' (level_units)' * ('outside_levels' in counts['status'])} against the ensemble, "
             f"whose grid is {self.ensemble.grids[0].summary()}; {layouts}."
         )
 

@@ -51,7 +51,8 @@ class ObservationStream:
     ) -> None:
         self.world, self.clock, self._members, self._seed = world, clock, members, config.seed
         self.quality = config.section("quality", QualitySettings)
-        self._formulas = Formulas(config, targets)
+        timed = {name: dataclasses.replace(each, timed=True) for name, each in targets.items()}
+        self._formulas = Formulas(config, timed)
         self._targets = self._formulas.targets
         if not self._formulas.sources:
             raise InputError(f"{config.path}: has no [[observations]] table. Add one.")
@@ -168,7 +169,7 @@ class ObservationStream:
             part = self._window.select(rows)
             found = self._formulas.probes(part, self.catalogue, self._quantities, self._slabs)
             probes += [dataclasses.replace(p, index=rows[p.index], step=when) for p in found]
-            table.status[rows] = part.table.status
+            table.status[rows], table.level[rows] = part.table.status, part.table.level
         return probes
 
     def _require_times(self, source: Ints, undated: Bools) -> None:
@@ -196,7 +197,7 @@ class ObservationStream:
         for number, each in enumerate(by_table.reshape(-1, cycles)):
             if not each.all():
                 log.warning(
-                    f"[[observations]] table {number + 1} has nothing in {(each == 0).sum()} of "
+                    f"observations.{number} has nothing in {(each == 0).sum()} of "
                     f"{cycles} windows: {_gaps(self.clock, each)}."
                 )
 

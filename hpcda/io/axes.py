@@ -56,5 +56,12 @@ def role(variable: Any) -> str | None:
     return by_axis or by_name
 
 
+def in_radians(variable: Any) -> bool:
+    """Whether a longitude or a latitude is. Those of MPAS are, and often do not say so."""
+    units = text(variable, "units").lower()
+    of_mpas = re.fullmatch(r"(lon|lat)(Cell|Edge|Vertex)", variable.name)
+    return units.startswith("rad") or bool(of_mpas and not units)
+
+
 def _matching(patterns: dict[str, str], word: str) -> str | None:
     return next((k for k, p in patterns.items() if re.fullmatch(p, word, re.IGNORECASE)), None)

@@ -15,7 +15,7 @@ _SPELLINGS = {
     r"mb|mbar|hpa": "hPa",
     r"pa": "Pa",
     r"kts?|kn": "knot",
-    r"gpm|masl|magl|m a\.?s\.?l\.?": "m",
+    r"gpm|masl|magl|m [am]\.?s\.?l\.?": "m",
     r"in ?hg": "inch_Hg",
     r"psu|pss(-?78)?": "psu",
     r"ppmv?": "umol mol-1",
@@ -90,3 +90,11 @@ def _ratio(units: str) -> str | None:
         if len(re.findall(unit, units)) == 2:
             return name
     return None
+
+
+def unit_ratio(source: str | None, target: str | None) -> float | None:
+    """One ``source`` in ``target`` units; None if they measure different things."""
+    try:
+        return conversion(source, target).scale
+    except InputError:
+        return None

@@ -99,6 +99,7 @@ def _probe(
     profiles = _profiles(placed, rows, quantity, decomposition, steps)
     if profiles is None:
         levels = _only(len(rows))
+        table.level[rows[np.isinf(table.level[rows])]] = np.nan
     elif column:
         levels = _through_column(table, rows, profiles)
     else:
@@ -157,6 +158,9 @@ def _profiles(
 
 def _at_level(table: Table, rows: Ints, profiles: Floats, pressure: bool) -> Stencil:
     level = table.level[rows]
+    if (at_end := np.isinf(level)).any():  # the model's own top or bottom
+        ends = (each.reduce(profiles, axis=1) for each in (np.fmin, np.fmax))
+        table.level[rows] = level = np.where(at_end, np.clip(level, *ends), level)
     if profiles.shape[1] == 1:
         # A station's height need not be that of a 2 m temperature, but 850 hPa is not 500 hPa.
         other = np.abs(level - profiles[0]) > 1e-3 * np.abs(profiles[0])

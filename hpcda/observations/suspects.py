@@ -71,7 +71,7 @@ def warn_of_suspects(
             advice = "List fill values in `missing_values`, or set quality.outlier_threshold."
         fate = "are not rejected" if absorbed else "are rejected as outliers"
         log.warning(
-            f"{count} of {total} observations of [[observations]] table {number + 1} lie "
+            f"{count} of {total} rows of observations.{number} lie "
             f"suspiciously far from the prior and {fate}. {advice}"
             + "".join(text for *_, text in shown)
         )

@@ -75,6 +75,14 @@ class Target:
     #: "pressure", "height", "depth" or "other"; None without a vertical coordinate.
     level_kind: str | None = None
     calendar: str = "standard"
+    #: Of y and x on a plane, where its coordinates declare them.
+    plane_units: tuple[str | None, str | None] = (None, None)
+    #: Those of "y", "x" and "level" that have no coordinate, and so count points from 0.
+    counted: frozenset[str] = frozenset()
+    #: Whether its levels are negative numbers, as the z of some ocean models is.
+    below_zero: bool = False
+    #: Whether an observation's time decides what it is compared with.
+    timed: bool = False
 
 
 @dataclass(frozen=True)

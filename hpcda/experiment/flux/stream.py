@@ -112,8 +112,8 @@ class FootprintStream(LayerStream):
             lost, count = self.world.reduce([(record[mine] < 0).sum(), mine.sum()], "sum")
             if lost and lost == count:
                 raise field.error(
-                    f"has no time within model.dt / 2 of any row of [[observations]] table "
-                    f"{number + 1}. Check the dates, and the order of model.footprints."
+                    f"has no time within model.dt / 2 of any row of observations.{number}. "
+                    "Check the dates, and the order of model.footprints."
                 )
             if lost:
                 log.warning(f"{field.path} has no footprint for {lost} of {count} observations.")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.io.axes import role
+from hpcda.io.axes import in_radians, role
 from hpcda.io.ensemble.header import Header
 from hpcda.io.ensemble.model import Field
 from hpcda.io.netcdf import text
@@ -104,6 +104,12 @@ class Copier:
 def _conforming(source: Any, values: Any, attributes: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """A coordinate with what CF 1.8 asks of it, and models often leave out."""
     kind, units = role(source), text(source, "units").lower()
+    if kind in ("longitude", "latitude") and in_radians(source):
+        attributes["units"] = "radians"
+    elif kind in ("longitude", "latitude"):
+        units = attributes["units"] = "degrees_east" if kind == "longitude" else "degrees_north"
+    elif kind == "time" and not units:  # a counter, which CF would hold to be a date
+        attributes = {k: v for k, v in attributes.items() if k not in ("axis", "standard_name")}
     if (kind in ("longitude", "latitude") and units.startswith("degree")) or " since " in units:
         attributes.setdefault("standard_name", kind)
     elif kind == "level" and units in ("pa", "hpa", "mbar", "millibar", "millibars"):

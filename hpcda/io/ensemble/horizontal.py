@@ -10,7 +10,7 @@ from hpcda.grids import canonical
 from hpcda.grids.canonical import Ordered
 from hpcda.grids.protocol import Grid
 from hpcda.grids.rectilinear import Axis, RectilinearGrid
-from hpcda.io.axes import named_role, role
+from hpcda.io.axes import in_radians, named_role, role
 from hpcda.io.ensemble.header import Header
 from hpcda.io.ensemble.view import Span
 from hpcda.io.netcdf import text
@@ -45,6 +45,8 @@ class Horizontal:
     x: Span
     #: Whether the file's two dimensions were swapped, and then each reversed.
     turn: tuple[bool, bool, bool] = (False, False, False)
+    #: Of the coordinates of y and x: empty if not declared, and None for a bare dimension.
+    units: tuple[str | None, str | None] = ("", "")
 
     def names(self) -> tuple[str | None, str | None]:
         """What an observation table calls y and x; None for one that it need not give."""
@@ -206,7 +208,11 @@ def _placed(
     turn: tuple[bool, bool, bool] = (False, False, False),
 ) -> Horizontal:
     y, x = header.span(along[0], ordered.y), header.span(along[1], ordered.x)
-    return Horizontal(ordered.grid, kind, axes, y, x, turn)
+    down, across = (
+        text(header.variables[name], "units") if name in header.variables else None
+        for name in (axes.y.name, axes.x.name)
+    )
+    return Horizontal(ordered.grid, kind, axes, y, x, turn, (down, across))
 
 
 def _line(header: Header, axes: Axes, axis: int) -> tuple[Floats, float]:
@@ -226,7 +232,7 @@ def _line(header: Header, axes: Axes, axis: int) -> tuple[Floats, float]:
 def _read(header: Header, axes: Axes, axis: int, along: tuple[str, ...]) -> tuple[Floats, float]:
     variable = header.variables[(axes.y, axes.x)[axis].name or ""]
     values = header.coordinate(variable, along)
-    if axes.spherical and text(variable, "units").lower().startswith("rad"):
+    if axes.spherical and in_radians(variable):
         values = np.degrees(values)
     size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
     if axes.spherical and size > (90.001, 720)[axis]:

@@ -86,19 +86,26 @@ class Ensemble:
 
     def targets(self) -> dict[str, Target]:
         """What the observation readers must know of each variable."""
-        targets = {}
-        for field in self.fields:
-            horizontal, vertical = field.horizontal, field.vertical
-            layered = field.view.shape[LEVEL] > 1
-            if vertical and not layered and vertical.kind != "pressure":
-                vertical = None  # such as 2 m, which says nothing about a station's level
-            targets[field.name] = Target(
-                field.units,
-                horizontal.axes.spherical,
-                *horizontal.names(),
-                level_name=vertical.name if vertical and layered else None,
-                level_units=vertical.units if vertical else None,
-                level_kind=vertical.kind if vertical else None,
-                calendar=field.calendar,
-            )
-        return targets
+        return {field.name: _target(field) for field in self.fields}
+
+
+def _target(field: Field) -> Target:
+    horizontal, vertical = field.horizontal, field.vertical
+    layered, spherical = field.view.shape[LEVEL] > 1, horizontal.axes.spherical
+    if vertical and not layered and vertical.kind != "pressure":
+        vertical = None  # such as 2 m, which says nothing about a station's level
+    counted = {role for role, units in zip("yx", horizontal.units, strict=True) if units is None}
+    points = vertical.points if vertical else None
+    return Target(
+        field.units,
+        spherical,
+        *horizontal.names(),
+        level_name=vertical.name if vertical and layered else None,
+        level_units=vertical.units if vertical else None,
+        level_kind=vertical.kind if vertical else None,
+        calendar=field.calendar,
+        plane_units=(None, None) if spherical else horizontal.units,
+        counted=frozenset(counted | ({"level"} if vertical and vertical.counted else set())),
+        below_zero=points is not None and bool(points[0] < 0 >= points[-1]),
+        timed=field.times is not None,
+    )

@@ -28,6 +28,11 @@ class EnsembleSettings:
         "[lowest, highest] by variable, to which the analysis is clipped; inf leaves a side open.",
         {},
     )
+    missing_values: dict[str, tuple[float, ...]] = setting(
+        "By variable, numbers that mask a cell if all members hold them there, such as "
+        "{ temp = 0 } for land that is stored as zero.",
+        {},
+    )
     log_transform: tuple[str, ...] = setting(
         "Positive variables that are analysed as their logarithms.", ()
     )
@@ -38,7 +43,7 @@ class EnsembleSettings:
                 raise SettingError(key, "is empty. Give at least one.")
         if len(set(self.variables)) < len(self.variables):
             raise SettingError("variables", "names a variable twice. Keep one.")
-        for key in ("bounds", "log_transform"):
+        for key in ("bounds", "missing_values", "log_transform"):
             for name in getattr(self, key):
                 if name not in self.variables:
                     advice = suggest(name, self.variables)

@@ -8,6 +8,7 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.io.ensemble.header import Header
 from hpcda.io.netcdf import epoch_seconds, text
+from hpcda.io.units import unit_ratio
 
 
 def clocks(header: Header, field: Any) -> list[Any]:
@@ -50,12 +51,22 @@ def read_times(header: Header, field: Any, dimension: str) -> Floats:
             f"{field.name} has several times, but {dimension} has no values. {remedy}"
         )
     values, units = header.values(clock, (dimension,)), text(clock, "units")
+    lead = np.zeros(len(values))
     if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
         raise header.error(f"{clock.name} has missing or repeated times. {remedy}")
-    if " since " not in units:
+    issued = next((v for v in clocks(header, field) if v.size == 1), None)
+    if (
+        " since " not in units
+        and issued is not None
+        and (second := units and unit_ratio(units, "s"))
+    ):
+        start = header.values(issued).ravel()  # a forecast's reference time and its lead times
+        clock, units, lead = issued, text(issued, "units"), values * second
+        values = np.repeat(start, len(values))
+    elif " since " not in units:
         return values
     try:
-        return epoch_seconds(values, units, calendar(header, field))
+        return epoch_seconds(values, units, calendar(header, field)) + lead
     except (ValueError, OverflowError) as error:
         raise header.error(
             f"the times in {clock.name} cannot be read ({error}). {remedy}"

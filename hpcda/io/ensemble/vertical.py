@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.errors import InputError
 from hpcda.io.axes import role
 from hpcda.io.ensemble.header import Header
 from hpcda.io.ensemble.view import Span
 from hpcda.io.netcdf import text
-from hpcda.io.units import conversion
+from hpcda.io.units import unit_ratio
 
 GRAVITY = 9.80665
 _PRESSURE = r"[hkm]?pa|(hecto|kilo)?pascals?|mb|[md]?bars?|(milli|deci)bars?|atm"
-_LENGTH = r"[ck]?m|(centi|kilo)?met(er|re)s?|gpm|ft|feet"
+_LENGTH = r"[ck]?m|(centi|kilo)?met(er|re)s?|m [am]sl|gpm|ft|feet"
 _GEOPOTENTIAL = r"m\W*2[ ./]*s\W*2"
 
 Terms = dict[str, Floats]
@@ -77,6 +76,7 @@ class Vertical:
     #: By term: the variable, and the factor that brings it to the coordinate's units.
     terms: dict[str, tuple[str, float]] = field(default_factory=dict)
     formula: str | None = None  #: a key of FORMULAS; None for a sum
+    counted: bool = False  #: the file has no coordinate, so the points are level numbers
 
 
 def find_vertical(
@@ -102,7 +102,7 @@ def find_vertical(
         given = [header.own_coordinate(dimension)]
     if not given:
         span = header.span(dimension)
-        return Vertical(dimension, "other", None, span.places.astype(np.float64)), span
+        return Vertical(dimension, "other", None, span.places.astype(float), counted=True), span
     vertical = _sum(header, given)
     if [v.dimensions for v in given] != [(dimension,)]:
         return vertical, header.span(dimension)
@@ -203,11 +203,3 @@ def _factor(header: Header, variable: Any, units: str | None) -> float:
             "Give its terms like units."
         )
     return factor
-
-
-def unit_ratio(source: str | None, target: str | None) -> float | None:
-    """One ``source`` in ``target`` units; None if they measure different things."""
-    try:
-        return conversion(source, target).scale
-    except InputError:
-        return None

@@ -49,7 +49,7 @@ def decimal_mark(columns: list[Any], delimiter: str) -> str | None:
 
     def proves(mark: str, other: str) -> bool:
         number = rf"(?:[^.,]*|.*[0-9][{other}][0-9]{{3}})[{mark}][0-9]+[^.,]*"
-        return bool((_matches(cells, number) & ~_matches(cells, _DOUBTFUL % mark)).any())
+        return bool((fit(cells, number) & ~fit(cells, _DOUBTFUL % mark)).any())
 
     sure_point, sure_comma = proves(".", ","), proves(",", ".")
     if sure_comma:
@@ -120,5 +120,6 @@ def _fullmatch(cells: Any, pattern: str) -> Any:
     return pc.match_substring_regex(cells, f"^(?:{pattern})$")
 
 
-def _matches(cells: Any, pattern: str) -> Array:
+def fit(cells: Any, pattern: str) -> Array:
+    """Whether each cell fits a regular expression."""
     return as_numpy(_fullmatch(cells, pattern).cast(pa.uint8())).astype(bool)

@@ -113,6 +113,8 @@ class DartSheet:
             records.numbers["error"] = np.copysign(np.sqrt(np.abs(variance)), variance)
         if request.source.roles.get("time") == "":
             del records.numbers["time"]
+        if bodies and b"loc3d" in bodies[0].lower():
+            records.names = {"y": "latitude", "x": "longitude"}
         records.types = _named(kind, self.types, "IDENTITY")
         records.level_kinds = _named(vertical, _VERTICAL, "")
         records.flags = None if self.flag is None else Labels.of(flag)

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _DATE_AND_CLOCK = (
     r"(?s)^(?P<date>.*?)(?:[T ](?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-5]\d))?(?:Z| UTC)?)?$"
 )
+_HAS_ZONE = r"(?i).*:\d\d(?:[.,]\d+)? ?(?:z|utc|gmt|[+-][\d:]+)\s*"
 _TOTALS = re.compile(rb"(?i)\W*(?:(?:grand |sub)?totals?|sum|summe|gesamt|average)\W*[,;\t| ]")
 
 
@@ -60,13 +62,14 @@ class DelimitedSheet:
         for role, at in header.roles.columns.items():
             if role in NUMERIC:
                 records.numbers[role] = self._numbers(columns, at, role, records)
-                records.units[role] = header.units[at]
+                records.units[role], records.names[role] = header.units[at], header.names[at]
             elif role == "type":
                 records.types = cells.labels(columns[at])
             else:
                 records.flags = cells.labels(columns[at])
         if header.roles.clock:
             records.numbers["time"] = self._times(columns, records)
+        self._look_aside(columns, records)
         if header.roles.predicted:
             members = [self._numbers(columns, at, "", records) for at in header.roles.predicted]
             records.extra["predicted"] = np.stack(members, axis=1)
@@ -77,7 +80,29 @@ class DelimitedSheet:
         found = cells.numbers(columns[at], name, role, self.mark, self.request, records)
         return np.where(np.isin(found, self.header.fills[at]), np.nan, found)
 
+    def _look_aside(self, columns: dict[int, Any], records: Records) -> None:
+        aside = self.header.roles.aside
+        if "type" in aside:
+            records.other_types = cells.labels(columns[aside["type"]])
+        if "level" in aside:
+            with suppress(InputError):  # other columns may hold anything
+                unheard = Records(records.line)
+                records.other_levels = self._numbers(columns, aside["level"], "", unheard)
+
     def _times(self, columns: dict[int, Any], records: Records) -> Floats:
+        header, roles = self.header, self.header.roles
+        seconds = self._dates(columns, records)
+        if roles.of_day:
+            parts = [self._numbers(columns, at, "", records) for at in roles.of_day]
+            seconds = seconds // times.DAY * times.DAY + times.of_day(parts, records)
+        if roles.unread_clock is not None:
+            times.note_unread_clock(header.names[roles.unread_clock], self.request, records)
+        last = (roles.of_day or roles.clock[3:] or roles.clock[::-1])[0]
+        if zone := times.zone_in_heading(header.units[last], self.request):
+            seconds -= zone * ~cells.fit(columns[last], _HAS_ZONE)
+        return seconds
+
+    def _dates(self, columns: dict[int, Any], records: Records) -> Floats:
         request, clock = self.request, self.header.roles.clock
         if len(clock) > 2:
             parts = [self._numbers(columns, at, "", records) for at in clock]

@@ -6,16 +6,14 @@ from typing import TypeVar
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints
-from hpcda.errors import InputError
+from hpcda.io.observations.places import place_rows
 from hpcda.io.observations.records import MOST_TYPES, Labels, Records, Request
 from hpcda.io.observations.roles import fits
-from hpcda.io.units import Conversion, conversion, declared
+from hpcda.io.units import Conversion, declared
 from hpcda.observations.table import Status, Table, Target
 from hpcda.parallel.random import Random
 
 T = TypeVar("T")
-
-_LEVEL_UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
 
 
 @dataclass(eq=False)
@@ -41,8 +39,6 @@ def express(request: Request, records: Records, source: int, random: Random) -> 
         angle = spherical and role in ("y", "x")
         # A sentinel such as -99 is also a good longitude; impossible ones are rejected later.
         numbers[role] = _known(found, () if angle or role == "time" else settings.missing_values)
-        if angle and records.units.get(role) in ("rad", "radian", "radians"):
-            numbers[role] = np.degrees(numbers[role])
     table = Table(
         index=np.zeros(count, np.int64),
         source=np.full(count, source),
@@ -65,6 +61,13 @@ def express(request: Request, records: Records, source: int, random: Random) -> 
     for variable, target in request.targets.items():
         if (rows := variables.where(variable.__eq__)).any():
             _express_rows(request, records, table, rows, variable, target, default)
+    if (others := records.other_types) and settings.variable in others.names:
+        records.note(
+            f"the file's own column of types names another variable, but the row is used as "
+            f"{settings.variable}. To pick the rows, write types = {{ {settings.variable} = "
+            f'"{settings.variable}" }} in place of `variable`',
+            others.where(lambda name: name not in ("", settings.variable)),
+        )
     if settings.withheld:
         _mark(table, _draws(table, random) < settings.withheld, Status.WITHHELD)
     return Part(table, types, records.notes, defaulted)
@@ -90,9 +93,9 @@ def _express_rows(
                 "Remove it, or give the variable a units attribute."
             )
         units = settings.units or records.units.get("value")
-        scale = _conversion(request, units, target.units, f"values of {variable!r}", "units")
+        scale = request.conversion(units, target.units, f"values of {variable!r}", "units")
         own = settings.units or records.units.get("error") or units
-        error_scale = _conversion(request, own, target.units, f"errors of {variable!r}", "units")
+        error_scale = request.conversion(own, target.units, f"errors of {variable!r}", "units")
     stated = scale if settings.units else Conversion()
     with np.errstate(over="ignore"):
         table.value[rows] = scale.values(table.value[rows])
@@ -105,7 +108,10 @@ def _express_rows(
     if "kernel" in records.extra:
         absent |= _column(request, records, table, rows, target, scale)
     _mark(table, rows & absent, Status.MISSING_VALUE)
-    _mark(table, _place(request, records, table, rows, target), Status.MISSING_POSITION)
+    _mark(table, place_rows(request, records, table, rows, target), Status.MISSING_POSITION)
+    if settings.level_range:
+        (low, high), level = settings.level_range, records.numbers["level"]
+        _mark(table, rows & ~((level >= low) & (level <= high)), Status.OUTSIDE_LEVELS)
     if records.flags:
         accepted = settings.accepted_flags
         good = records.good_flag if accepted is None else lambda flag: _accepts(accepted, flag)
@@ -126,38 +132,6 @@ def _express_rows(
         )
 
 
-def _place(request: Request, records: Records, table: Table, rows: Bools, target: Target) -> Bools:
-    """Set the rows' coordinates, and return those that lack one."""
-    settings = request.source
-    for name, coordinate in ((target.y_name, table.y), (target.x_name, table.x)):
-        if name is None:
-            coordinate[rows] = 0.0
-    if target.spherical:
-        absurd = rows & ((np.abs(table.y) > 90) | (np.abs(table.x) > 720))
-        records.note("rejected, because the latitude or longitude is not on the globe", absurd)
-        table.y[absurd] = table.x[absurd] = np.nan
-    units = settings.level_units or records.units.get("level")
-    if settings.level is not None:
-        table.level[rows], units = settings.level, settings.level_units
-    elif records.level_kinds:
-        kind = "height" if target.level_kind == "depth" else target.level_kind
-        other = rows & ~records.level_kinds.where(lambda name: name == kind)
-        table.level[other], units = np.nan, units or _LEVEL_UNITS.get(kind or "")
-        if target.level_name and not settings.predicted:
-            records.note(f"rejected, because the level is not a {target.level_kind}", other)
-    if target.level_kind or target.level_name:
-        scale = _conversion(request, units, target.level_units, "levels", "level_units")
-        table.level[rows] = scale.values(table.level[rows])
-    else:
-        table.level[rows] = np.nan
-    lost = np.isnan(table.y) | np.isnan(table.x)
-    if target.level_name and not settings.predicted and "kernel" not in records.extra:
-        lost |= np.isnan(table.level)
-        if "level" not in records.numbers and settings.level is None:
-            records.note("rejected for want of a level; set columns.level or `level`", rows)
-    return rows & lost
-
-
 def _column(
     request: Request, records: Records, table: Table, rows: Bools, target: Target, scale: Conversion
 ) -> Bools:
@@ -172,11 +146,11 @@ def _column(
         for name in ("pressure", "weight", "kernel", "prior")
     )
     units = request.source.level_units or records.units["pressure"]
-    pressure = _conversion(request, units, target.level_units, "levels", "level_units").values(
+    pressure = request.conversion(units, target.level_units, "levels", "level_units").values(
         pressure
     )
     if records.units["prior"] and not request.source.units:
-        scale = _conversion(request, records.units["prior"], target.units, "priors", "units")
+        scale = request.conversion(records.units["prior"], target.units, "priors", "units")
     # Levels below the ground are left out by a missing or zero weight, or a missing pressure.
     padding = (weight == 0) | np.isnan(weight) & (np.isnan(pressure) | np.isnan(kernel))
     terms = np.where(padding, 0.0, weight * (1 - kernel) * scale.values(prior) + 0 * pressure)
@@ -185,18 +159,6 @@ def _column(
         table.extra[name] = np.take_along_axis(np.where(padding, np.nan, values), order, axis=1)
     table.extra["column_offset"] = terms.sum(axis=1)
     return rows & (np.isnan(table.extra["column_offset"]) | padding.all(axis=1))
-
-
-def _conversion(
-    request: Request, old: str | None, new: str | None, what: str, key: str
-) -> Conversion:
-    try:
-        return conversion(old, new)
-    except InputError as error:
-        raise request.fail(
-            f"the {what} are in the wrong units: {error}. Convert the file, or set `{key}` if "
-            "its label is wrong."
-        ) from None
 
 
 def _known(values: Floats, missing: tuple[float, ...]) -> Floats:

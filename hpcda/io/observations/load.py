@@ -142,8 +142,8 @@ def _check_settings(
 ) -> None:
     """Speak of settings that met nothing. The next cycle's file may differ, so most only warn."""
     names = [kind.name for kind in catalogue.kinds if kind.table == number]
-    place = f"[[observations]] table {number + 1} ({source.file[0].name})"
-    if source.variable and len(names) > 1 and "type" not in source.roles:
+    place = f"observations.{number} ({source.file[0].name})"
+    if source.variable and len(names) > 1 and not source.roles.get("type"):
         raise InputError(
             f"{place} holds several types: {', '.join(names[:25])}. In place of `variable`, say "
             f'what each observes, as in types = {{ "{names[0]}" = "{source.variable}" }}.'

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import netCDF4
@@ -67,6 +67,7 @@ class NetcdfSheet:
                 if role in NUMERIC:
                     records.numbers[role] = cut.numbers(name)
                     records.units[role] = text(dataset[name], "units")
+                    records.names[role] = name
                 elif role == "type":
                     records.types = cut.labels(name)
                 else:
@@ -76,6 +77,12 @@ class NetcdfSheet:
                 _add_ioda(series, cut, records)
             if series.clock:
                 records.numbers["time"] = self._times(cut, series.clock, records)
+            if series.of_day:
+                hours = times.of_day([cut.numbers(name) for name in series.of_day], records)
+                records.numbers["time"] = records.numbers["time"] // times.DAY * times.DAY + hours
+            with suppress(InputError):  # other variables may hold anything
+                if "level" in series.aside:
+                    records.other_levels = cut.numbers(series.aside["level"])
             if self.request.source.predicted:
                 records.extra["predicted"] = self._predicted(cut, series)
             if series.retrieval:

@@ -10,6 +10,7 @@ import numpy as np
 from hpcda.arrays import Array, Bools, Floats, Ints
 from hpcda.errors import InputError
 from hpcda.io.observations.settings import SourceSettings
+from hpcda.io.units import Conversion, conversion
 from hpcda.observations.table import Target
 
 #: Observations in one run.
@@ -32,9 +33,23 @@ class Request:
     def calendar(self) -> str:
         return next(iter(self.targets.values())).calendar
 
+    @property
+    def timed(self) -> bool:
+        return any(target.timed for target in self.targets.values())
+
     def fail(self, problem: str, place: str = "") -> InputError:
         """The error for a ``problem`` with this file, at a ``place`` such as "line 3"."""
         return InputError(f"{self.path}{', ' if place else ''}{place}: {problem}")
+
+    def conversion(self, old: str | None, new: str | None, what: str, key: str = "") -> Conversion:
+        """For the file's ``what``, whose label the setting ``key`` would replace."""
+        try:
+            return conversion(old, new)
+        except InputError as error:
+            remedy = f"set `{key}` if its label is wrong" if key else "correct its label"
+            raise self.fail(
+                f"the {what} are in the wrong units: {error}. Convert the file, or {remedy}."
+            ) from None
 
     def check_count(self, count: int) -> None:
         if count > MOST_OBSERVATIONS:
@@ -79,6 +94,11 @@ class Records:
     #: Those of value, error, y, x, level and time that the file has; NaN where missing.
     numbers: dict[str, Floats] = field(default_factory=dict)
     units: dict[str, str | None] = field(default_factory=dict)
+    #: What the file calls its y, x and level.
+    names: dict[str, str] = field(default_factory=dict)
+    #: Levels and types that nothing asked for, as far as they could be read.
+    other_levels: Floats | None = None
+    other_types: Labels | None = None
     types: Labels | None = None
     flags: Labels | None = None
     #: The format's own rule for which flags are good.

@@ -3,7 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hpcda.errors import suggest
 from hpcda.io.observations.records import Request
@@ -14,7 +14,10 @@ from hpcda.schema import fold
 _USUAL = {
     "value": ["value", "analysis_value"],
     "error": ["error", "value_unc", "analysis_uncertainty"],
-    "time": ["time", "datetime", "date_time", "observation_time", "timestamp", "date"],
+    "time": [
+        *("time", "datetime", "date_time", "valid_time", "observation_time", "timestamp"),
+        *("datetime_utc", "time_utc", "date"),
+    ],
     "type": ["type", "obs_type", "kind", "variable"],
     "flag": ["qcflag", "analysis_flag", "flag", "qc", "qc_flag", "quality_flag"],
     "latitude": ["latitude", "lat", "sample_latitude"],
@@ -23,7 +26,12 @@ _USUAL = {
     "height": ["altitude", "height", "sample_altitude"],
     "depth": ["depth", "depthbelowwatersurface"],
 }
-_CLOCK = ("year", "month", "day", "hour", "minute", "second")
+_CLOCK = (
+    *("years?|yr|yyyy", "months?|mon?", "days?|dd|dy"),
+    *("(?:hours?|hr|hh)(?:_utc)?", "minutes?|min|mn", "seconds?|sec"),
+)
+_OF_DAY = ("time", "time_utc", "utc_time", "time_gmt", "utc")
+_CLOCKLIKE = re.compile(r"(?:.*_)?(?:hours?|hr|hh\w*|time|utc)(?:_.*)?")
 #: The flags of NOAA's files, which are heeded without being asked for.
 NOAA_FLAGS = ("qcflag", "analysis_flag")
 
@@ -36,15 +44,28 @@ class Roles:
     #: The time: one column, a date and a time of day, or year, month, day and so on.
     clock: tuple[int, ...]
     predicted: tuple[int, ...]
+    #: Hour, minute and second, as far as they stand beside a column of dates.
+    of_day: tuple[int, ...] = ()
+    #: A column that may hold the time of day, but is not read.
+    unread_clock: int | None = None
+    #: A "level" or a "type" that nothing asks for. It is only looked at, for a warning.
+    aside: dict[str, int] = field(default_factory=dict)
 
     @property
     def used(self) -> list[int]:
-        return sorted({*self.columns.values(), *self.clock, *self.predicted})
+        others = (*self.clock, *self.of_day, *self.predicted, *self.aside.values())
+        return sorted({*self.columns.values(), *others})
 
 
 def key(name: str) -> str:
     """A column's name without its letter case, punctuation, or units in brackets."""
     return re.sub(r"\W+", "_", split_units(name)[0].casefold()).strip("_")
+
+
+def measures(name: str) -> str | None:
+    """What a column's name says that it holds: latitude, longitude, pressure, height or depth."""
+    kinds = ("latitude", "longitude", "pressure", "height", "depth")
+    return next((kind for kind in kinds if key(name.rpartition("/")[2]) in _USUAL[kind]), None)
 
 
 def split_units(name: str) -> tuple[str, str | None]:
@@ -76,9 +97,12 @@ def candidates(request: Request) -> dict[str, list[str]]:
             usual = _USUAL[geographic] if sphere else [role, *_USUAL[geographic]]
             names[role] = plain + usual + own[role]
     kinds = [t.level_kind for t in targets if t.level_kind]
-    if (kinds or own["level"]) and source.level is None:
+    kinds += ["depth"] * any(t.below_zero for t in targets)
+    if source.level_range:
+        kinds = kinds or ["depth", "pressure", "height"]
+    if (kinds or own["level"]) and (source.level is None or source.level_range):
         names["level"] = [*own["level"], "level", *(n for k in kinds for n in _USUAL.get(k, []))]
-    if source.types or "type" in source.roles:
+    if source.types or source.roles.get("type"):
         names["type"] = _USUAL["type"]
     asked = source.accepted_flags is not None
     names["flag"] = _USUAL["flag"] if asked else list(NOAA_FLAGS)
@@ -88,7 +112,7 @@ def candidates(request: Request) -> dict[str, list[str]]:
         if not role:
             known = [*ROLES, "longitude", "latitude", *aliases]
             raise request.fail(f"columns.{word} is not a role. {suggest(word, known)}")
-        if role not in names:
+        if role not in names and (role, name) not in (("level", ""), ("type", "")):
             raise request.fail(f"columns.{word} has no effect: the grid has no such axis.")
         names[role] = [name] if name else []
     return names
@@ -115,7 +139,7 @@ def assign(
             columns[role] = found[0]
         elif explicit and options:
             raise request.fail(f"has no column {options[0]!r}. {suggest(options[0], names)}")
-        elif role not in optional and _needed(request, role):
+        elif role not in (*optional, "time") and _needed(request, role):
             label = _label(request, role)
             listed = ", ".join(name[:40] for name in names[:50])
             raise request.fail(
@@ -125,8 +149,23 @@ def assign(
             )
     if "flag" in source.roles and "flag" in columns and source.accepted_flags is None:
         raise request.fail("columns.flag needs `accepted_flags`, the flags that mean good.")
-    clock = _clock(columns.pop("time", None), keys, "time" in source.roles)
-    return Roles(columns, clock, _predicted(request, names, columns))
+    clock, of_day = _clock(columns.pop("time", None), keys, "time" in source.roles)
+    if not clock and _needed(request, "time"):
+        raise request.fail(
+            f"has no column for the time (it has: {', '.join(name[:40] for name in names[:50])}). "
+            'Name it with columns = { time = "..." }. A single analysis can do without, if '
+            "ensemble.select takes one time."
+        )
+    dates_only = not of_day and (len(clock) == 3 or [keys[at] for at in clock] == ["date"])
+    unread = (at for at, each in enumerate(keys) if dates_only and _CLOCKLIKE.fullmatch(each))
+    aside = {
+        role: at[0]
+        for role, options in (("type", _USUAL["type"]), ("level", ["level", *_USUAL["depth"]]))
+        for name in reversed(options)
+        if role not in wanted and (at := _find(name, names, keys)) and at[0] not in columns.values()
+    }
+    predicted = _predicted(request, names, columns)
+    return Roles(columns, clock, predicted, of_day, next(unread, None), aside)
 
 
 def _find(name: str, names: Sequence[str], keys: Sequence[str]) -> list[int]:
@@ -138,12 +177,15 @@ def _find(name: str, names: Sequence[str], keys: Sequence[str]) -> list[int]:
 def _needed(request: Request, role: str) -> bool:
     source = request.source
     if role == "level":
-        return not source.predicted and any(t.level_name for t in request.targets.values())
+        layered = any(target.level_name for target in request.targets.values())
+        return bool(source.level_range) or (layered and not source.predicted)
     if role == "error":
         return source.error is None
     if role == "flag":
         return source.accepted_flags is not None
-    return role != "time" or source.time_format is not None
+    if role == "time":
+        return source.time_format is not None or (request.timed and not source.predicted)
+    return role != "type" or bool(source.types)
 
 
 def _label(request: Request, role: str) -> str:
@@ -151,21 +193,32 @@ def _label(request: Request, role: str) -> str:
     return {"y": "latitude", "x": "longitude"}.get(role, role) if sphere else role
 
 
-def _clock(time: int | None, keys: list[str], explicit: bool) -> tuple[int, ...]:
-    if time is not None and keys[time] == "time" and "date" in keys:
-        return keys.index("date"), time
-    if explicit or (time is not None and keys[time] not in ("time", "date")):
-        return () if time is None else (time,)
+def _clock(
+    time: int | None, keys: list[str], explicit: bool
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """:attr:`Roles.clock` and :attr:`Roles.of_day`."""
+    if time is not None and "date" in keys and keys[time] in (*_OF_DAY, "date"):
+        date, others = keys.index("date"), [keys.index(k) for k in _OF_DAY if k in keys]
+        if keys[time] != "date" or (others and not explicit):
+            return (date, others[0] if keys[time] == "date" else time), ()
+        return (date,), () if explicit else _parts(keys, "", _CLOCK[3:])
+    if explicit or (time is not None and keys[time] not in _OF_DAY):
+        return (() if time is None else (time,)), ()
     for prefix in ("", "sample_"):
-        parts = []
-        for word in _CLOCK:
-            at = [i for i, name in enumerate(keys) if name in (prefix + word, f"{prefix}{word}s")]
-            if not at:
-                break
-            parts.append(at[0])
-        if len(parts) >= (3 if time is None else 5):
-            return tuple(parts)
-    return () if time is None else (time,)
+        if len(parts := _parts(keys, prefix, _CLOCK)) >= (3 if time is None else 5):
+            return parts, ()
+    return (() if time is None else (time,)), ()
+
+
+def _parts(keys: list[str], prefix: str, spellings: Sequence[str]) -> tuple[int, ...]:
+    """The column of each unit in turn, up to the first that is not there."""
+    parts = []
+    for spelling in spellings:
+        found = [i for i, name in enumerate(keys) if re.fullmatch(f"{prefix}(?:{spelling})", name)]
+        if not found:
+            break
+        parts.append(max(found, key=lambda at: len(keys[at])))  # "minute" before "min"
+    return tuple(parts)
 
 
 def _predicted(request: Request, names: Sequence[str], columns: dict[str, int]) -> tuple[int, ...]:

@@ -38,6 +38,9 @@ class Series:
     retrieval: dict[str, str] = field(default_factory=dict)
     #: Set for IODA, where each variable is a type.
     name: str | None = None
+    #: As in :class:`Roles`.
+    of_day: tuple[str, ...] = ()
+    aside: dict[str, str] = field(default_factory=dict)
 
 
 def find_series(request: Request, dataset: Any) -> list[Series]:
@@ -53,6 +56,7 @@ def _flat(request: Request, dataset: Any) -> Series:
         raise request.fail("is an IODA v1 file. Convert it with JEDI's ioda-upgrade-v1-to-v2.x.")
     hints: dict[str, list[str]] = {"level": []}
     kinds = {target.level_kind for target in request.targets.values()}
+    kinds |= {"depth"} if any(target.below_zero for target in request.targets.values()) else set()
     for role, standard in _STANDARD.items():
         found = [
             name
@@ -87,8 +91,11 @@ def _flat(request: Request, dataset: Any) -> Series:
                     "Add or rename it, or supply the members' values with `predicted`."
                 )
             retrieval[part] = found[0]
-    clock, predicted = (tuple(names[at] for at in each) for each in (roles.clock, roles.predicted))
-    return Series(columns, clock, predicted, retrieval)
+    clock, predicted, of_day = (
+        tuple(names[at] for at in each) for each in (roles.clock, roles.predicted, roles.of_day)
+    )
+    aside = {role: names[at] for role, at in roles.aside.items()}
+    return Series(columns, clock, predicted, retrieval, of_day=of_day, aside=aside)
 
 
 def _every_variable(group: Any, prefix: str = "") -> dict[str, Any]:
@@ -131,6 +138,7 @@ def _ioda(request: Request, dataset: Any) -> list[Series]:
                 tuple(at[place] for place in roles.clock),
                 tuple(paths[group] for group in members if group in paths),
                 name=name,
+                aside={role: at[place] for role, place in roles.aside.items()},
             )
         )
     return result

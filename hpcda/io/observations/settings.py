@@ -42,7 +42,16 @@ class SourceSettings:
         {},
     )
     units: str | None = setting("The units of values and errors, in place of the file's.", None)
-    level: float | None = setting("One level for all the rows, in place of the file's.", None)
+    level: float | Literal["top", "bottom"] | None = setting(
+        "One level for all the rows, in place of the file's. `top` and `bottom` are the model's "
+        "own, at each row's place.",
+        None,
+    )
+    level_range: tuple[float, ...] | None = setting(
+        "The lowest and highest level to accept, as the file gives them. It also picks the rows "
+        "of profiles that suit a variable without levels.",
+        None,
+    )
     level_units: str | None = setting("The units of levels, in place of the file's.", None)
     time_format: str | None = setting(
         'How times are written, as "%d/%m/%Y %H:%M" or "hours since 2020-01-01".', None
@@ -84,12 +93,16 @@ class SourceSettings:
             for name, error in self.error.items():
                 if not 0 < error < float("inf"):
                     raise SettingError(f"error.{name}", f"must be above 0, not {error}.")
-        bounds = self.valid_range
-        if bounds is not None and (len(bounds) != 2 or bounds[0] >= bounds[1]):
-            raise SettingError("valid_range", f"must be [lowest, highest], not {list(bounds)}.")
+        for key in ("valid_range", "level_range"):
+            bounds = getattr(self, key)
+            if bounds is not None and (len(bounds) != 2 or bounds[0] >= bounds[1]):
+                raise SettingError(key, f"must be [lowest, highest], not {list(bounds)}.")
+        if isinstance(self.level, str) and (self.predicted or self.level_units):
+            other = "predicted" if self.predicted else "level_units"
+            raise SettingError("level", f"cannot be {self.level} beside `{other}`. Give a number.")
         if self.units and self.predicted:
             raise SettingError("units", "has no effect: `predicted` values share the file's units.")
-        if self.level is not None and "level" in self.roles:
+        if self.level is not None and "level" in self.roles and not self.level_range:
             raise SettingError("level", "cannot go with columns.level. Keep one.")
         if len(self.roles) < len(self.columns):
             raise SettingError("columns", "names one coordinate twice. Keep one.")

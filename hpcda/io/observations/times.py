@@ -72,10 +72,40 @@ def from_text(
 
 def from_parts(parts: Sequence[Floats], request: Request, records: Records) -> Floats:
     """From year, month, day and, if given, hour, minute and second."""
-    seconds = np.zeros(len(parts[0]))
-    for part, length, most in zip(parts[3:], (3600, 60, 1), (24, 60, 61), strict=False):
-        seconds += np.where((part >= 0) & (part <= most), part, np.nan) * length
+    seconds = of_day(parts[3:], records)
     return _seconds(np.stack([*parts[:3], seconds], axis=1), request, records)
+
+
+def of_day(parts: Sequence[Floats], records: Records) -> Floats:
+    """Seconds after midnight, from as many of hour, minute and second as there are."""
+    seconds = np.zeros(len(records.line))
+    for part, length, most in zip(parts, (3600, 60, 1), (24, 60, 61), strict=False):
+        wrong = (part < 0) | (part > most)
+        records.note("the hour, minute or second is out of range, so the row has no time", wrong)
+        seconds += np.where(wrong, np.nan, part) * length
+    return seconds
+
+
+def note_unread_clock(name: str, request: Request, records: Records) -> None:
+    """For dates without a time of day, beside a column ``name`` that may hold it."""
+    if request.timed:
+        records.note(
+            f"dates are taken at midnight, since column {name!r} is not read. If it holds the "
+            "time of day, call it `hour`, or `time` beside a column `date`",
+            np.arange(len(records.line)),
+        )
+
+
+def zone_in_heading(words: str | None, request: Request) -> float:
+    """The seconds by which a column "time (UTC+3)" is ahead of UTC."""
+    if found := re.fullmatch(r"(?i)(?:utc|gmt) ?([+-])(\d\d?)(?::?(\d\d))?", words or ""):
+        return int(f"{found[1]}1") * (int(found[2]) * 3600.0 + int(found[3] or 0) * 60)
+    if request.timed and re.fullmatch(r"(?!GMT|UT$)[A-Z]{1,3}T|(?i:local.*)", words or ""):
+        raise request.fail(
+            f"its times are in the zone {words!r}, which may mean several offsets. Put the offset "
+            'in the heading, as in "time (UTC+1)", or write the times in UTC.'
+        )
+    return 0.0
 
 
 def from_counts(

@@ -88,7 +88,8 @@ def _columns(
             columns[name] = (array, "f8", {"standard_name": name, "units": f"degrees_{way}"})
     else:
         columns |= {n: (a, "f8", {"long_name": n}) for n, a in (("x", table.x), ("y", table.y))}
-    present = [~np.isnan(table.level).all(), ~np.isnan(table.time).all()]
+    levels = np.where(np.isinf(table.level), np.nan, table.level)
+    present = [~np.isnan(levels).all(), ~np.isnan(table.time).all()]
     supplied = "predicted" in table.extra
     has_level, has_time = world.reduce(np.array(present, np.int64), "max")
     if has_level:
@@ -96,7 +97,7 @@ def _columns(
         about = {"long_name": "level", **level, **shared("level_units", "units")}
         if "units" not in about:  # CF allows no standard name without them
             about.pop("standard_name", None)
-        columns["level"] = (table.level, "f8", about)
+        columns["level"] = (levels, "f8", about)
     if has_time:
         calendar = targets[0].calendar if targets else "standard"
         about = {"standard_name": "time", "units": EPOCH, "calendar": calendar}
