@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import inspect
 import pkgutil
 import re
 import types
@@ -17,6 +18,7 @@ from hpcda.config.document import SECTIONS
 from hpcda.config.method import METHODS, sections_of
 from hpcda.config.model import MODELS
 from hpcda.config.plugins import builtin
+from hpcda.experiment.tuning.settings import SEARCHES
 
 INTRODUCTION = """# Settings
 
@@ -70,11 +72,12 @@ def tables():
     """The rows under each heading, each with the methods that read it, if it is a method's."""
     found, seen = defaultdict(lambda: defaultdict(list)), set()
     choices = {
-        "`[analysis]`": ("method", METHODS),
-        "`[model]`": ("name", [*MODELS, "module:Class"]),
+        "`[analysis]`": ("method", METHODS, "required", "See [the methods](classical.md)."),
+        "`[model]`": ("name", [*MODELS, "module:Class"], "required", "The forecast model."),
+        "`[tune]`": ("search", SEARCHES, '`"genetic"`', "A genetic search, or every combination."),
     }
-    for heading, (key, names) in choices.items():
-        found[heading][f"`{key}`", ", ".join(f"`{n}`" for n in names), "required", ""] = []
+    for heading, (key, names, *rest) in choices.items():
+        found[heading][f"`{key}`", ", ".join(f"`{n}`" for n in names), *rest] = []
     for method in METHODS:
         for section, cls in sections_of(method).items():
             seen.update(cls.__mro__)
@@ -91,9 +94,17 @@ def tables():
             inherited = [row(b, f) for b in bases for f in dataclasses.fields(b)]
             if row(cls, field) not in inherited:
                 found[heading][row(cls, field)] = []
-        if bases:
+        if bases and headings[bases[0]] != heading:
             found[heading]["", "", "", f"And the keys of {headings[bases[0]]}."] = []
     return found
+
+
+def notes(heading):
+    """What the classes of a table say below its name."""
+    for cls in settings_classes():
+        name, _, rest = inspect.getdoc(cls).replace("``", "`").partition("\n\n")
+        if name == heading and rest:
+            yield rest
 
 
 def place(heading):
@@ -113,6 +124,7 @@ def page():
             users = "all" if len(methods) in (0, len(METHODS)) else ", ".join(methods)
             lines.append(f"| {' | '.join([*cells, users][: len(titles)])} |")
         lines.append("")
+        lines += [f"{note}\n" for note in notes(heading)]
     return "\n".join(lines)
 
 

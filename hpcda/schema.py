@@ -3,7 +3,9 @@
 A part declares a frozen, keyword-only dataclass whose fields come from :func:`setting`. Field
 types may be bool, int, float, str, Path, a Literal of strings, ``tuple[T, ...]``,
 ``dict[str, T]``, another such dataclass, or a union. Checks across fields go in
-``__post_init__`` and raise :class:`SettingError`.
+``__post_init__`` and raise :class:`SettingError`. Where only the number in one key leaves another
+without effect, a sweep over that number must still run: a method ``idle`` then yields the other
+key and the reason, for a warning.
 """
 
 import dataclasses

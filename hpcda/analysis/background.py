@@ -98,9 +98,9 @@ def mean_levels(layout: Layout) -> Floats:
 def row_correlation(setup: Setup, slab: int) -> Floats | None:
     """The correlation (rows, rows) within a column; None for independent rows. Collective."""
     scale, layout = setup.sections["background"].vertical_length_scale, setup.layouts[slab]
-    if scale and all(each.levels is None for each in setup.layouts):
+    if scale and all(each.levels is None or each.levels.shape[1] < 2 for each in setup.layouts):
         raise SettingError(
-            "background.vertical_length_scale", "has no effect, since there are no levels."
+            "background.vertical_length_scale", "has no effect, since no column has two levels."
         )
     if not scale or layout.levels is None:
         return None
@@ -148,7 +148,7 @@ def _climatology(setup: Setup) -> Floats:
 
 def _climatology_size(setup: Setup) -> int:
     model, layout = setup.model, setup.layouts[0]
-    if model is None or len(setup.layouts) > 1:
+    if model is None or model.on_files or len(setup.layouts) > 1:
         raise InputError(
             "background.climatology needs a built-in or Python model to run. Give error and "
             "length_scale instead, or choose the method enoi."

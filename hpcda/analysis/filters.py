@@ -21,6 +21,7 @@ from hpcda.analysis.protocol import Method, NoSettings, Outcome, Setup
 from hpcda.analysis.rotation import Rotation, RotationSettings
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
+from hpcda.errors import log
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
 from hpcda.parallel.random import Random
@@ -80,13 +81,16 @@ class LocalFilter(EnsembleMethod):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
+        disjoint = setup.sections["subdomains"].observations == "disjoint"
+        if disjoint and setup.layouts[0].decomposition.tiling.count == 1:
+            log.warning("subdomains.observations has no effect, since there is one subdomain.")
         self._random = Random(setup.seed, "observation perturbations")
         self.local = LocalAnalysis(
             self.transform,
             setup.members,
             setup.layouts,
             setup.sections["localization"],
-            setup.sections["subdomains"].observations == "disjoint",
+            disjoint,
             self.mixes,
         )
 

@@ -20,7 +20,10 @@ class LocalizationSettings:
     """``[localization]``"""
 
     taper: Literal["gaspari-cohn", "gaussian", "boxcar", "none"] = setting(
-        "The weight that multiplies an observation's inverse error variance.", "gaspari-cohn"
+        "The weight on an observation's inverse error variance. `serial` puts it on the "
+        "covariance, and so do the hybrids and `4denvar`, as a Gaussian; those three refuse "
+        "`boxcar`.",
+        "gaspari-cohn",
     )
     radius: float | None = setting(
         "Where the gaspari-cohn or boxcar taper ends: km on the sphere, else the grid's units.",

@@ -1,6 +1,6 @@
 """The Gaussian-mixture filter (Klimova, 2023), with weights for each subdomain."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -35,6 +35,10 @@ class MixtureSettings:
         0,
         at_least=0,
     )
+
+    def idle(self) -> Iterator[tuple[str, str]]:
+        if self.seam_width and not self.weight_blend:
+            yield "seam_width", "while weight_blend is 0"
 
 
 class Mixture(Pi):

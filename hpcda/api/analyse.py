@@ -12,7 +12,7 @@ from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.protocol import Method
 from hpcda.api.arguments import digest
 from hpcda.api.grid import Grid
-from hpcda.api.observations import Observations, observe
+from hpcda.api.observations import Observations, observe, warn_of_far_values
 from hpcda.api.request import Request, configuration, plain
 from hpcda.arrays import Floats
 from hpcda.errors import InputError, RunError
@@ -38,6 +38,7 @@ class Analysis:
     prior_spread: NDArray[np.float64]
     cycle: int
     _memory: Any = field(default=None, repr=False)
+    _seed: int = field(default=0, repr=False)
 
     @property
     def used(self) -> NDArray[np.bool_]:
@@ -53,7 +54,7 @@ def analyse(
     method: str,
     comm: Any = None,
     region: _Index | tuple[_Index, ...] | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     cycle: int | None = None,
     previous: Analysis | None = None,
     out: NDArray[np.floating] | None = None,
@@ -69,18 +70,20 @@ def analyse(
     share of the observations, and the result has the same bits as on one rank.
 
     ``cycle`` and ``seed`` key the random numbers. In a loop, pass the last result as
-    ``previous``: it counts the cycles, and carries what a filter learns between them.
+    ``previous``: it counts the cycles, and carries the seed and what a filter learns.
     No argument is changed but ``out``, which receives the members and may be ``ensemble``.
 
     Raises InputError for bad arguments and RunError if the analysis breaks down, on every rank.
     """
     with borrowed(comm) as world:
         with world.together():
+            cycle = _cycle(cycle, previous)
+            if seed is None:
+                seed = 0 if previous is None else previous._seed
             request = Request(
                 configuration(method, seed, tables), ensemble, grid, region, world.size
             )
             own = request.observations(observations)
-            cycle = _cycle(cycle, previous)
             _check_out(out, request.shape)
         _require_agreement(world, request, cycle, own)
         slab, route, places = request.distribute(world)
@@ -96,13 +99,18 @@ def analyse(
                 raise RunError("the analysis is not finite. Look for fill values in the input.")
         by_column = slab.values.reshape(-1, *slab.values.shape[2:])
         result = route.reply(by_column[places]).reshape(request.shape)
+    warn_of_far_values(own, fate)  # last, since a caller may turn warnings into errors
     if out is not None:
         out[...] = np.ma.masked_invalid(result) if np.ma.isMaskedArray(out) else result
     # Other methods keep covariances, which hold only if their own model has advanced them.
     learns = isinstance(analyser, EnsembleMethod) and (analyser.fields or analyser.notes)
     memory = (key, analyser.fields, analyser.notes) if learns else None
     members = result if out is None else out
-    return Analysis(members, _STATUS_NAMES[fate.status], *fate[1:], cycle, memory)
+    if out is None and np.ma.isMaskedArray(ensemble):
+        members = np.ma.masked_invalid(result)
+    return Analysis(
+        members, _STATUS_NAMES[fate.status], *fate[1:], cycle, memory, request.choice.seed
+    )
 
 
 def _cycle(cycle: int | None, previous: Analysis | None) -> int:

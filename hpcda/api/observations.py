@@ -1,5 +1,6 @@
 """Observations in memory: checked, sent to their subdomains and screened."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.quality import outliers
 from hpcda.observations.sampler import Probe, Sampler, places_of
+from hpcda.observations.suspects import suspicious
 from hpcda.observations.table import Status
 from hpcda.parallel.route import Route
 
@@ -144,6 +146,20 @@ def observe(own: dict[str, Array], slab: Slab, threshold: float | None) -> tuple
     for answer, found in zip(fate, (verdict, mean, spread), strict=True):
         answer[live] = route.reply(found)
     return observed, fate
+
+
+def warn_of_far_values(own: dict[str, Array], fate: Fate) -> None:
+    """Each rank speaks of its own observations."""
+    far, _, distance = suspicious(own["value"], own["error"], fate.prior_mean, fate.prior_spread)
+    if len(rows := np.flatnonzero(far & (fate.status == Status.USED))):
+        worst = rows[np.argmax(distance[rows])]
+        warnings.warn(
+            f"{len(rows)} observations lie suspiciously far from the prior and are used, such as "
+            f"value[{worst}] = {own['value'][worst]:g} against {fate.prior_mean[worst]:g}. Check "
+            'their units, make fill values NaN, or set quality={"outlier_threshold": 5}.',
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _placed(own: dict[str, Array], slab: Slab) -> tuple[Ints, dict[str, Array]]:

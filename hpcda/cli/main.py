@@ -9,6 +9,7 @@ import sys
 import time
 import traceback
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from hpcda.errors import InputError, RunError, log, suggest
@@ -81,10 +82,13 @@ def _execute(words: list[str]) -> int:
     _show_warnings(world.is_root)
     leave = launch.Exit(world)
     try:
-        return command.execute_on(world, arguments) or 0
+        status = command.execute_on(world, arguments) or 0
     except (Exception, KeyboardInterrupt) as error:
-        failure, status = error, getattr(error, "exit_status", 1)
-    return leave.fail(status, lambda: _report(failure, getattr(arguments, "config", None)))
+        report = partial(_report, error, getattr(arguments, "config", None))
+        status = leave.fail(getattr(error, "exit_status", 1), report)
+    leave.close()
+    world.close()
+    return status
 
 
 def _parse(words: list[str]) -> tuple[Any, argparse.Namespace]:

@@ -1,6 +1,9 @@
 """Cycle forecast and analysis: a twin experiment, or real observations."""
 
 import argparse
+import math
+from collections.abc import Mapping
+from typing import Any
 
 from hpcda.cli.common import Job, add_options, headline
 from hpcda.cli.progress import Progress
@@ -18,9 +21,21 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
     lines = [headline(summary)]
     if "resumed_from" in summary:
         lines.insert(0, f"Resumed from the checkpoint of cycle {summary['resumed_from']:,}.")
+    single = run.experiment.choice.cls.fewest_members == 1  # its spread is only rounding
     for stage in ("forecast", "analysis", "smoother", "flux"):
-        figures = {"error": summary.get(f"rmse_{stage}"), "spread": summary.get(f"spread_{stage}")}
-        known = [f"{name} {value:.4g}" for name, value in figures.items() if value is not None]
-        if known:
-            lines.append(f"  {stage:9}{', '.join(known)}")
+        spread = {} if single else {"spread": f"spread_{stage}"}
+        lines += _line(stage, summary, {"error": f"rmse_{stage}", **spread})
+    if "rmse_analysis" not in summary:
+        misfits = {"forecast": "innovation_rms", "analysis": "residual_rms"}
+        lines += _line("misfit", summary, {**misfits, "withheld": "rmse_withheld"})
+        lines += [] if single else _line("", summary, {"chi-square": "chi_square"})
+    for name, estimate in summary.get("parameters", {}).items():
+        lines += _line(name, estimate, {"mean": "mean", "spread": "spread"})
     job.close_with(summary, *lines)
+
+
+def _line(title: str, figures: Mapping[str, Any], keys: Mapping[str, str]) -> list[str]:
+    """Those of ``keys`` that are known, each after its word; no line if none is."""
+    values = {word: figures.get(key, math.nan) for word, key in keys.items()}
+    known = [f"{word} {value:.4g}" for word, value in values.items() if not math.isnan(value)]
+    return [f"  {title:8} {', '.join(known)}"] if known else []

@@ -11,7 +11,7 @@ import tomli_w
 
 from hpcda import schema
 from hpcda.config.toml import read_toml
-from hpcda.errors import InputError, suggest
+from hpcda.errors import InputError, log, suggest
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError, fold, fold_keys
 from hpcda.version import FORMAT_VERSION, VERSION
@@ -39,6 +39,8 @@ class Config:
         for key, value in self.changes.items():
             _assign(self._document, key, value)
         version = schema.convert(int, self._document.pop("format_version", 1), "format_version")
+        if version < 1:
+            raise SettingError("format_version", f"cannot be {version}. Remove it.")
         if version > FORMAT_VERSION:
             raise SettingError(
                 "format_version", f"is {version}, which a later hpcda wrote. Upgrade hpcda."
@@ -47,6 +49,7 @@ class Config:
         if not 0 <= self.seed < 2**32:
             raise SettingError("seed", f"must be from 0 to {2**32 - 1}, not {self.seed}.")
         self._resolved: dict[str, Any] = {}
+        self._idle: set[str] = set()
         for name, value in self._document.items():
             if name not in SECTIONS and isinstance(value, Mapping | list):
                 raise SettingError(f"[{name}]", f"is not a section. {suggest(name, SECTIONS)}")
@@ -95,6 +98,8 @@ class Config:
         table = {key: value for key, value in self.raw(name).items() if key not in (chosen or {})}
         settings = schema.parse(cls, table, name, self.folder)
         self._resolved[name] = {**(chosen or {}), **schema.unparse(settings)}
+        for key, reason in getattr(settings, "idle", tuple)():
+            self.note_idle(f"{name}.{key}", reason)
         return settings
 
     def tables(self, name: str, cls: type[T]) -> list[T]:
@@ -108,6 +113,12 @@ class Config:
         ]
         self._resolved[name] = schema.unparse(settings)
         return settings
+
+    def note_idle(self, key: str, reason: str) -> None:
+        """Warn that a key has no effect with the present values, unless a search varies them."""
+        if not self.has("tune") and key not in self._idle:
+            self._idle.add(key)
+            log.warning("%s has no effect %s.", key, reason)
 
     def pin(self, key: str, value: str) -> None:
         """Record a setting that was read in a form that holds from any folder."""

@@ -39,6 +39,7 @@ METHODS = {
     "hybrid-4dvar": "hpcda.variational.hybrid:Hybrid4DVar",
     "4denvar": "hpcda.variational.envar:FourDEnVar",
 }
+FILTERS = "Choose an ensemble filter: pi, enkf, letkf or mixture."
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Choice:
     @property
     def is_filter(self) -> bool:
         """Whether it updates an ensemble at one time, as smoothers and parameters need."""
-        return issubclass(self.cls, EnsembleMethod) and not self.cls.needs_model
+        return _is_filter(self.cls)
 
     def require_size(self, members: int) -> None:
         """Refuse an ``ensemble.size`` that is too small."""
@@ -85,6 +86,9 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
             "analysis.method",
             f"is {name!r}, which runs a model. Use `hpcda run`, or another method.",
         )
+    if with_model and config.has("flux") and not (cls.fits_fluxes or _is_filter(cls)):
+        problem = f"is {name!r}, which cannot estimate fluxes. {FILTERS}"
+        raise SettingError("analysis.method", problem)
     wanted = sections_of(name)
     _drop_leftovers(config, name)
     _refuse_other_methods_keys(config, name)
@@ -92,6 +96,8 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
         section: config.section(section, kind, {"method": name} if section == "analysis" else None)
         for section, kind in wanted.items()
     }
+    if getattr(sections["analysis"], "ensemble_weight", 0) == 1:
+        config.note_idle("[background]", "while analysis.ensemble_weight is 1")
     choice = Choice(name, cls, config.seed, sections)
     if with_model and config.has("smoother"):
         return builtin("hpcda.config.smoother:with_smoother")(config, choice)
@@ -101,6 +107,10 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
 def sections_of(name: str) -> dict[str, type]:
     """The sections that a method reads. All are decomposed, so all read ``[subdomains]``."""
     return {"subdomains": TileSettings, **builtin(METHODS[name]).sections}
+
+
+def _is_filter(cls: type[Method]) -> bool:
+    return issubclass(cls, EnsembleMethod) and not cls.needs_model
 
 
 def _keys(name: str) -> set[tuple[str, str]]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ MODELS = {
     "footprints": "hpcda.models.footprints:Footprints",
     "external-transport": "hpcda.models.program:ExternalTransport",
 }
+#: The keys of a transport model that only turn fluxes into mole fractions.
+FLUX_KEYS = ("layer_pressure", "molar_mass")
 _TYPES = {kind.__name__: kind for kind in (bool, int, float, str, Path)}
 
 
@@ -93,3 +95,11 @@ def _field(cls: Any, parameter: inspect.Parameter) -> tuple[Any, Any]:
     if hint is Any and type(default) in (bool, float):
         hint = type(default)
     return hint, setting(doc, default if type(default) in (bool, int, float, str) else None)
+
+
+def note_unused(config: Config, model: Model, keys: Iterable[str], reason: str) -> None:
+    """Warn of those ``keys`` that a built-in model has, and that differ from their defaults."""
+    fields = dataclasses.fields(model.Settings) if hasattr(model, "Settings") else ()
+    for field in fields:
+        if field.name in keys and getattr(model.settings, field.name) != field.default:
+            config.note_idle(f"model.{field.name}", reason)

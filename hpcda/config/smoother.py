@@ -4,11 +4,10 @@ import dataclasses
 
 from hpcda.analysis.smoother import FluxSmoother, LagSmoother, SmootherSettings, around
 from hpcda.config.document import Config
-from hpcda.config.method import Choice
+from hpcda.config.method import FILTERS, Choice
 from hpcda.models.protocol import Model
 from hpcda.schema import SettingError
 
-_FILTERS = "Choose an ensemble filter: pi, enkf, letkf or mixture."
 #: These take the slab for the state at the window's end, or break up members between windows.
 _NOT_FOR_FLUXES = (
     *(("inflation", key) for key in ("additive", "adaptive")),
@@ -22,7 +21,7 @@ def with_smoother(config: Config, choice: Choice) -> Choice:
     if config.has("flux"):
         raise SettingError("[smoother]", "has no effect with [flux]. Use flux.lag instead.")
     if not choice.is_filter:
-        raise SettingError("[smoother]", f"cannot go with method {choice.name!r}. {_FILTERS}")
+        raise SettingError("[smoother]", f"cannot go with method {choice.name!r}. {FILTERS}")
     sections = {**choice.sections, "smoother": config.section("smoother", SmootherSettings)}
     return dataclasses.replace(choice, cls=around(LagSmoother, choice.cls), sections=sections)
 
@@ -39,6 +38,6 @@ def for_fluxes(choice: Choice, model: Model, lag: int, **sections: object) -> Ch
             if getattr(choice.sections[section], key, False):
                 raise SettingError(f"{section}.{key}", "cannot go with [flux]. Remove it.")
     else:
-        problem = f"is {choice.name!r}, which cannot estimate these fluxes. {_FILTERS}"
+        problem = f"is {choice.name!r}, which cannot estimate these fluxes. {FILTERS}"
         raise SettingError("analysis.method", problem)
     return dataclasses.replace(choice, cls=cls, sections={**choice.sections, **sections})

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.analysis.local.balance import work
+from hpcda.analysis.localization import GAUSSIAN_CUT
 from hpcda.arrays import Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
@@ -57,6 +58,7 @@ class Domain:
             )
         self.tiling = choice.subdomains.tile(ensemble.grids[0].grid.shape)
         self._warn_of_unlike_variables()
+        self._warn_of_short_distances()
 
     def facts(self) -> dict[str, Any]:
         """For ``hpcda check``."""
@@ -96,6 +98,22 @@ class Domain:
                     f"{{ {field.name} = 0 }}. If not, {{ {field.name} = [] }} says so."
                 )
         return state
+
+    def _warn_of_short_distances(self) -> None:
+        grid, background = self.ensemble.grids[0].grid, self._choice.sections.get("background")
+        steps = [step for step, n in zip(_spacing(grid), grid.shape, strict=True) if n > 1]
+        scale = getattr(background, "length_scale", None) or 0
+        reaches = {
+            "[localization]": self._choice.reach,
+            "background.length_scale": GAUSSIAN_CUT * scale,
+        }
+        for name, reach in reaches.items():
+            if steps and 0 < reach < min(steps) / 2:
+                units = "km" if grid.metric.spherical else "in the grid's units"
+                log.warning(
+                    f"{name} reaches {reach:g}, but the grid's points are about {min(steps):.3g} "
+                    f"apart, so an observation corrects little or nothing. Distances are {units}."
+                )
 
     def _warn_of_unlike_variables(self) -> None:
         ensemble, sections = self.ensemble, self._choice.sections

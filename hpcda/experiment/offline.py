@@ -29,7 +29,7 @@ from hpcda.observations.assembly import Assembled, screened
 from hpcda.observations.block import Observed
 from hpcda.observations.operators import predict_prior
 from hpcda.observations.placement import Placed, place
-from hpcda.observations.quality import QualitySettings
+from hpcda.observations.quality import QualitySettings, note_idle_boxes
 from hpcda.observations.table import Catalogue, Table
 from hpcda.parallel import memory
 from hpcda.parallel.world import World
@@ -140,6 +140,7 @@ class Offline:
         table, catalogue = load_observations(
             world, self.sources, self.formulas.targets, ensemble.members, self.seed
         )
+        note_idle_boxes(world, table, self.quality)
         grids = [horizontal.grid for horizontal in ensemble.grids]
         slabs = self.formulas.extended({f.name: f.slab for f in ensemble.fields})
         placed = place(table, catalogue, grids, slabs)

@@ -1,9 +1,12 @@
 """What the cycling loop needs from an experiment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from hpcda.analysis.parameters import ParameterSettings
 from hpcda.analysis.protocol import Method, Outcome
 from hpcda.analysis.window import Batch
 from hpcda.arrays import Floats
@@ -12,6 +15,9 @@ from hpcda.config.method import Choice
 from hpcda.grids.slab import Slab
 from hpcda.io.results import Results
 from hpcda.models.protocol import Model
+from hpcda.models.rehearsal import rehearse
+from hpcda.models.sourced import Sourced
+from hpcda.models.user import UserModel
 from hpcda.observations.block import Observed
 from hpcda.parallel.world import World
 
@@ -36,6 +42,8 @@ class Experiment:
         self.world, self.seed = world, config.seed
         #: Files that the results must not replace.
         self.inputs: list[Path] = []
+        #: The parameters of the model that are estimated with its state.
+        self.estimates: Mapping[str, ParameterSettings] = {}
         #: Cycles that end at or before this step are left out of the summary's scores.
         self.discard = 0
         #: What one cycle leaves to the next besides the slabs, as in :class:`Method`.
@@ -56,6 +64,13 @@ class Experiment:
         When ``resuming``, the slabs need only their shapes: a checkpoint fills them.
         """
         raise NotImplementedError
+
+    def rehearse(self, slabs: Sequence[Slab]) -> None:
+        """Try a user's class on some members, before the run relies on it."""
+        model = self.model.transport if isinstance(self.model, Sourced) else self.model
+        if isinstance(model, UserModel):
+            trials = {n: e.guess + np.array([-e.error, e.error]) for n, e in self.estimates.items()}
+            rehearse(model, self.scored(slabs)[0], trials, self.choice.cls.needs_model)
 
     def batch(self, cycle: int) -> Batch:
         """The observations of a cycle. Cycles are asked for in order, once each."""

@@ -13,7 +13,7 @@ from hpcda.analysis.window import Batch
 from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
-from hpcda.config.model import choose_estimates, choose_model
+from hpcda.config.model import FLUX_KEYS, choose_estimates, choose_model, note_unused
 from hpcda.errors import InputError, log
 from hpcda.experiment import constraints
 from hpcda.experiment.constrained import Constrained
@@ -45,8 +45,10 @@ class RealRun(Experiment):
 
     def __init__(self, world: World, config: Config) -> None:
         super().__init__(world, config)
-        self._estimates = choose_estimates(config)
-        self.model = choose_model(config, self._estimates)
+        self.estimates = choose_estimates(config)
+        self.model = choose_model(config, self.estimates)
+        note_unused(config, self.model, ["initial_state", *self.estimates], "without a truth")
+        note_unused(config, self.model, FLUX_KEYS, "without [flux]")
         self.choice = choose_method(config, with_model=True)
         self.settings = config.section("cycling", CyclingSettings)
         self._domain = Domain(world, config, self.choice)
@@ -56,6 +58,8 @@ class RealRun(Experiment):
         calendar = ensemble.fields[0].calendar
         self.clock = self.settings.clock(calendar, world.on_root(lambda: self._date(calendar)))
         self.cycles = self.clock.cycles
+        if self.settings.seconds("fields_every") > self.cycles * self.settings.seconds("window"):
+            log.warning("cycling.fields_every is longer than the run, so no fields are written.")
         self.stream = ObservationStream(world, config, self.clock, ensemble.targets(), self.members)
         self.notes = self.stream.notes
         self.inputs += [*self.model.inputs, *ensemble.files, *self.stream.inputs]
@@ -68,6 +72,7 @@ class RealRun(Experiment):
     def check(self) -> dict[str, Any]:
         clock = self.clock
         self._load(members=1)
+        self.rehearse(self.slabs)
         values = sum(slab.values.size for slab in self.slabs)
         span = " to ".join(clock.date(clock.end(n - 1)).isoformat() for n in (0, self.cycles))
         return {
@@ -116,7 +121,7 @@ class RealRun(Experiment):
             world.on_root(lambda: shutil.rmtree(model.folder / "work", ignore_errors=True))
         if not (isinstance(model, External) and model.settings.check_date):  # it has dated them
             files = [members / name for name in output_names(ensemble.files).values()]
-            date_members(world, files, end, clock.calendar)
+            date_members(world, files, end, clock.calendar, self.ensemble.records)
         path = results.path("final.nc")
         states.write_ensemble(path, self.slabs, self.ensemble)
         world.on_root(lambda: date_result(path, end, clock.calendar))
@@ -138,7 +143,7 @@ class RealRun(Experiment):
         self.slabs, layouts = state.slabs, [slab.layout for slab in state.slabs]
         stream.bind(state.quantities, self.slabs)
         self.model.bind(layouts)
-        self.method = build_method(self.choice, self.members, layouts, self.model, self._estimates)
+        self.method = build_method(self.choice, self.members, layouts, self.model, self.estimates)
         if self.method.window not in (None, self.clock.steps):
             raise SettingError(
                 "cycling.window",
@@ -168,7 +173,7 @@ class RealRun(Experiment):
 
     def _date(self, calendar: str) -> float | None:
         with opened(self.ensemble.files[0]) as dataset:
-            return read_date(dataset, calendar)
+            return read_date(dataset, calendar, self.ensemble.records)
 
     def _temporary_folder(self) -> Path:
         """For an external model in a run that keeps no results."""
@@ -201,7 +206,7 @@ class RealRun(Experiment):
                 "only goes forward. Choose a filter, such as letkf.",
             )
         with self.world.together():
-            model.attach(self.ensemble, self.clock, self._estimates)
+            model.attach(self.ensemble, self.clock, self.estimates)
         self.files = model.files
         self.live += ("logs", "work")
 

@@ -54,6 +54,7 @@ class Run:
         with phase["read"]:
             checkpoints = Checkpoints(experiment, self.config, results, self._every)
             cycling = checkpoints.start(lambda old: choose_experiment(self.world, old))
+        experiment.rehearse(experiment.slabs)
         first = cycling.done
         results.claim(experiment.live, afresh=not first)
         cycling.run([lambda _: progress(cycling.done, experiment.cycles), checkpoints])

@@ -128,10 +128,14 @@ class Scores:
         for slab, wet in zip(slabs, self._wet, strict=True):
             sound &= (np.abs(slab.entries[wet]) < verification.BLOWN_UP / 2).all(axis=0)
         member = int(np.argmin(self.world.reduce(sound, "min")))
+        masked = self.world.reduce(int(not all(wet.all() for wet in self._wet)), "max")
+        spreading = " Or masked cells, which are NaN, have spread into their neighbours." * int(
+            masked
+        )
         return RunError(
             f"the {stage} blew up in cycle {self.cycles} (step {self.history['step'][-1]:g}), "
             f"first in member {member}, counted from 0. Try a shorter time step, less inflation "
-            "or a smaller localization radius."
+            f"or a smaller localization radius.{spreading}"
         )
 
     def _watch_divergence(self) -> None:

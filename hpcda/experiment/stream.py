@@ -24,7 +24,7 @@ from hpcda.observations.assembly import screened
 from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.operators import Quantity, localization_levels
 from hpcda.observations.placement import is_live, place
-from hpcda.observations.quality import QualitySettings
+from hpcda.observations.quality import QualitySettings, note_idle_boxes
 from hpcda.observations.sampler import Probe, places_of
 from hpcda.observations.statistics import named
 from hpcda.observations.table import Status, Target
@@ -67,6 +67,7 @@ class ObservationStream:
         table, self.catalogue = load_observations(
             world, self.sources, self._targets, self._members, self._seed
         )
+        note_idle_boxes(world, table, self.quality)
         placed = place(table, self.catalogue, grids, self._formulas.extended(slabs))
         cycle, undated = clock.cycle(table.time), np.isnan(table.time)
         live = is_live(table)

@@ -11,7 +11,7 @@ from hpcda.analysis.window import Batch, propagate
 from hpcda.arrays import Floats, Ints, aligned_zeros
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
-from hpcda.config.model import choose_estimates, choose_model
+from hpcda.config.model import FLUX_KEYS, choose_estimates, choose_model, note_unused
 from hpcda.config.plugins import users
 from hpcda.errors import RunError, suggest
 from hpcda.experiment.estimation import build_method, estimated
@@ -51,6 +51,8 @@ class Twin(Experiment):
         if self.model.on_files:
             problem = "names a model that runs on files, which a twin experiment lacks."
             raise SettingError("model.name", f"{problem} Replace [twin] by [cycling].")
+        if not config.has("flux"):
+            note_unused(config, self.model, FLUX_KEYS, "without [flux]")
         self.choice = choose_method(config, with_model=True)
         self.settings = config.section("twin", self.settings_class)
         self.members = config.section("ensemble", TwinEnsembleSettings).size
@@ -67,6 +69,7 @@ class Twin(Experiment):
 
     def check(self) -> dict[str, Any]:
         self._plan()
+        self.rehearse([self._trial_member()])
         observations = int(self.world.reduce(len(self._network), "sum")) * self.cycles
         values = self.layout.decomposition.box.size * self.model.rows
         return {
@@ -145,6 +148,14 @@ class Twin(Experiment):
         columns, stride = self.layout.decomposition.columns, self.settings.observe_stride
         y, x = np.divmod(columns, self.tiling.shape[1])
         return columns[(y % stride == 0) & (x % stride == 0)]
+
+    def _trial_member(self) -> Slab:
+        """The initial state, roughened so that each point tells on its neighbours."""
+        state = self.model.initial_state(self.layout, Random(self.seed, "truth"))
+        draws = noise(self.layout, Random(self.seed, "members"), 0, self.model.rows)
+        values = state * (1 + 0.01 * draws) + 0.01 * self.settings.initial_error * np.abs(draws)
+        shape = (*self.layout.decomposition.box.shape, self.model.rows, 1)
+        return Slab(self.layout, values.reshape(shape))
 
     def _choose_operator(self, config: Config) -> Callable[[Floats], Floats] | None:
         given, key = self.settings.observation_operator, "twin.observation_operator"

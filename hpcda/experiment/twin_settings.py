@@ -1,5 +1,6 @@
 """The settings of a twin experiment."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from hpcda.schema import SettingError, setting
@@ -28,6 +29,10 @@ class TwinSettings:
     def __post_init__(self) -> None:
         if self.steps < self.observe_every:
             raise SettingError("steps", "is less than observe_every, so nothing is observed.")
+
+    def idle(self) -> Iterator[tuple[str, str]]:
+        if self.initial_correlation and not self.initial_error:
+            yield "initial_correlation", "while initial_error is 0"
 
 
 @dataclass(frozen=True, kw_only=True)

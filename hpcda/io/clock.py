@@ -2,7 +2,9 @@
 
 import datetime
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import cftime
@@ -13,6 +15,7 @@ from hpcda.io.netcdf import EPOCH, epoch_seconds, is_numeric, text
 
 #: Seconds within which two times are the same.
 TOLERANCE = 1e-3
+_NONE: Mapping[str, int] = MappingProxyType({})
 _DATE = re.compile(
     r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[T _](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?"
     r" ?(?:Z|UTC|([+-])(\d\d):?(\d\d))?"
@@ -89,12 +92,16 @@ class Clock:
         return str(self.date(self.end(cycle)).strftime("%Y%m%dT%H%M%S.nc"))
 
 
-def _clocks(dataset: Any) -> list[Any]:
-    """The variables that hold a file's one time of validity."""
+def _clocks(dataset: Any, records: Mapping[str, int]) -> list[Any]:
+    """The variables that hold one time of validity, in the ``records`` of longer dimensions."""
     dated = [
         variable
         for variable in dataset.variables.values()
-        if variable.size == 1 and is_numeric(variable) and " since " in text(variable, "units")
+        if all(
+            n == 1 or d in records for d, n in zip(variable.dimensions, variable.shape, strict=True)
+        )
+        and is_numeric(variable)
+        and " since " in text(variable, "units")
     ]
     declared = [variable for variable in dated if text(variable, "standard_name") == "time"]
     named = [
@@ -106,21 +113,27 @@ def _clocks(dataset: Any) -> list[Any]:
     return declared or named
 
 
-def read_date(dataset: Any, calendar: str) -> float | None:
+def _record(variable: Any, records: Mapping[str, int]) -> Any:
+    return tuple(records.get(name, 0) for name in variable.dimensions) or ...
+
+
+def read_date(dataset: Any, calendar: str, records: Mapping[str, int] = _NONE) -> float | None:
     """When a file is valid, in seconds since 1970-01-01; None if it does not say."""
-    for variable in _clocks(dataset):
+    for variable in _clocks(dataset, records):
         try:
-            value = np.asarray(variable[...], np.float64).ravel()
+            value = np.asarray(variable[_record(variable, records)], np.float64).ravel()
             return float(epoch_seconds(value, text(variable, "units"), calendar)[0])
         except (ValueError, OverflowError):
             continue
     return None
 
 
-def write_date(dataset: Any, seconds: float, calendar: str) -> bool:
+def write_date(
+    dataset: Any, seconds: float, calendar: str, records: Mapping[str, int] = _NONE
+) -> bool:
     """Change the date of a file; whether it has one."""
     date = cftime.num2date(round(seconds), EPOCH, calendar)
-    clocks = _clocks(dataset)
+    clocks = _clocks(dataset, records)
     for variable in clocks:
         units = text(variable, "units")
         try:
@@ -129,8 +142,12 @@ def write_date(dataset: Any, seconds: float, calendar: str) -> bool:
         except (ValueError, OverflowError):
             error = datetime.timedelta.max
         if abs(error.total_seconds()) >= 1:  # whole days, say, cannot hold six hours
-            variable.units, value = f"seconds since {date.isoformat(' ')}", np.array(0)
-        variable[...] = value
+            finer = f"seconds since {date.isoformat(' ')}"
+            if variable.size > 1:
+                others = cftime.num2date(variable[...], units, calendar)
+                variable[...] = cftime.date2num(others, finer, calendar)
+            variable.units, value = finer, np.array(0)
+        variable[_record(variable, records)] = value
     return bool(clocks)
 
 

@@ -59,6 +59,7 @@ class Map:
             self.records: int = self._sizes.get(self._along, 1)
             #: Seconds since 1970 of each record, ascending; None for a field with no time.
             self.times = None if clock is None else self._read_times(clock)
+            self._edges = None if self.times is None else self._read_edges(clock, numeric)
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {self.settings.variable} {problem}")
@@ -77,6 +78,21 @@ class Map:
             f"is in {self.units!r}, which cannot be converted to {wanted}. Convert the file, or "
             "set `units` beside it if its label is wrong."
         )
+
+    def periods(self) -> Floats | None:
+        """When each record starts to hold, and the last one ends; None if there is only one."""
+        times = self.times
+        if times is None or len(times) == 1:
+            return None
+        if self._edges is not None:
+            return self._edges
+        months = times.astype("datetime64[s]").astype("datetime64[M]")
+        starts = np.append(months, months[-1] + 1).astype("datetime64[s]").astype(float)
+        days = (times - starts[:-1]) / 86400
+        if (np.diff(months).astype(int) == 1).all() and ((days >= 13) & (days <= 16)).all():
+            return starts  # monthly means, dated at the middle
+        # The longest of the last intervals, so that December is not cut to November's length.
+        return np.append(times, times[-1] + np.diff(times)[-3:].max())
 
     def read(self, record: int = 0) -> Floats:
         """One record on :attr:`grid`, (ny, nx), with NaN where it is missing."""
@@ -131,11 +147,22 @@ class Map:
                 )
 
     def _read_times(self, clock: Any) -> Floats | None:
-        units, calendar = text(clock, "units"), text(clock, "calendar").lower() or "standard"
-        if " since " not in units and self.records == 1:
+        if " since " not in text(clock, "units") and self.records == 1:
             return None
+        return self._ascending_dates(clock, _values(clock))
+
+    def _read_edges(self, clock: Any, variables: dict[str, Any]) -> Floats | None:
+        """From CF's bounds, where each period is taken to last until the next begins."""
+        bounds = variables.get(text(clock, "bounds"))
+        if bounds is None or bounds.shape != (self.records, 2) or self.records == 1:
+            return None
+        ends = np.sort(_values(bounds), axis=1)
+        return self._ascending_dates(clock, np.append(ends[:, 0], ends[-1, 1]))
+
+    def _ascending_dates(self, clock: Any, values: Floats) -> Floats:
+        units, calendar = text(clock, "units"), text(clock, "calendar").lower() or "standard"
         try:
-            dates = cftime.num2date(_values(clock), units, calendar)
+            dates = cftime.num2date(values, units, calendar)
             times = np.array([each.isoformat() for each in dates], "datetime64[s]").astype(float)
         except (ValueError, OverflowError, AttributeError) as error:
             raise self.error(f"has times that are not real dates ({error}).") from None

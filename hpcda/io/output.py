@@ -35,7 +35,7 @@ def writing(path: Path) -> Iterator[None]:
         raise RunError(
             f"{shown}: cannot be written ({getattr(error, 'strerror', None) or error}). Check the "
             "free space, quota and permissions there, or choose another --output. Earlier results "
-            "are untouched."
+            "are kept."
         ) from None
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hpcda.errors import InputError, RunError
+from hpcda.errors import InputError, RunError, log
 from hpcda.io.lock import Lock
 from hpcda.io.output import STAGING, writing
 from hpcda.parallel.world import World
@@ -17,7 +17,9 @@ from hpcda.version import FORMAT_VERSION, VERSION
 
 SUMMARY = "summary.json"
 CHECKPOINTS = "checkpoints"
-_PUBLISHING = ".publishing"
+#: Lists the figures of the last report. Anything else in figures/ is the user's.
+DRAWN = "figures/.written"
+_PUBLISHING, _EARLIER = ".publishing", ".earlier"
 _SETTINGS, _OUTGOING, _CLAIMED = "config.toml", ".outgoing.json", ".claimed"
 
 
@@ -62,6 +64,8 @@ class Results:
 
     def __exit__(self, *_: object) -> None:
         if self._lock is not None:
+            if (self.folder / _EARLIER).exists():
+                log.warning("the results before this run are kept in %s.", self.folder / _EARLIER)
             shutil.rmtree(self._staging, ignore_errors=True)
             self._lock.release()
             if self._created:
@@ -79,7 +83,7 @@ class Results:
     def claim(self, live: Iterable[str], afresh: bool) -> None:
         """Take the subfolders that a run fills in place, so that they outlast a stop.
 
-        A run that starts ``afresh`` where another has filled them removes all that one's results.
+        A run that starts ``afresh`` where another has filled them moves that one's results away.
         """
         self._live = list(live)
         if self._live:
@@ -110,9 +114,10 @@ class Results:
             ) from None
         held = [*self.held(), *self._claimed(), *self._checkpoints()]
         if held and not (self._overwrite or self.resume):
+            resumes = " or --resume to go on" * bool(self._checkpoints() or self._claimed())
             raise InputError(
-                f"{self.folder} already holds results ({held[0]}). Add --overwrite to replace them "
-                "or --resume to go on from a checkpoint, or choose another --output."
+                f"{self.folder} already holds results ({held[0]}). Add --overwrite to replace "
+                f"them{resumes}, or choose another --output."
             )
         self._protect([*self._earlier(), *held, _SETTINGS])
 
@@ -140,16 +145,25 @@ class Results:
                 )
         with writing(self.folder / _CLAIMED):
             if afresh and claimed:
-                trash = self.path(".earlier")
-                trash.mkdir()
-                for name in dict.fromkeys([*self.held(), *self._checkpoints(), *claimed]):
-                    if name != _SETTINGS:  # it may be what this run was started from
-                        os.replace(self.folder / name, trash / Path(name).name)
-                shutil.rmtree(trash)
+                self._set_aside(claimed)
             self.path(_CLAIMED).write_text(
                 "\n".join(dict.fromkeys([*self._live, *self._claimed()]))
             )
             os.replace(self.path(_CLAIMED), self.folder / _CLAIMED)
+
+    def _set_aside(self, claimed: list[str]) -> None:
+        """A finished run waits in a subfolder until this one is whole; any other is removed."""
+        place, keep = self.path(".aside"), self.folder / _EARLIER
+        if (self.folder / SUMMARY).exists():
+            shutil.rmtree(keep, ignore_errors=True)
+            place = keep
+        place.mkdir()
+        for name in dict.fromkeys([*self.held(), *self._checkpoints(), *claimed]):
+            (place / name).parent.mkdir(exist_ok=True)
+            # The settings may be what this run was started from.
+            move = shutil.copyfile if name == _SETTINGS else os.replace
+            move(self.folder / name, place / name)
+        shutil.rmtree(self.path(".aside"), ignore_errors=True)
 
     def _earlier(self) -> list[str]:
         """The names that results in this folder have: the usual ones, and those it lists."""
@@ -157,7 +171,9 @@ class Results:
         with suppress(OSError, ValueError, KeyError, TypeError):
             listed = json.loads((self.folder / SUMMARY).read_text())["files"]
             names += [n for n in listed if n in os.listdir(self.folder)]
-            names += ["report.html", "figures"]
+            names.append("report.html")
+            drawn = (self.folder / DRAWN).read_text().split()
+            names += [*(f"figures/{Path(name).name}" for name in drawn), DRAWN]
         return names
 
     def _protect(self, names: Iterable[str]) -> None:
@@ -192,7 +208,7 @@ class Results:
             text = json.dumps(_plain({**stamped, "files": names}), indent=2, allow_nan=False)
             self.path(SUMMARY).write_text(text + "\n")
             stale = [] if self.checkpointed else self._checkpoints()
-            stale += [] if self._live else [*self._claimed(), _CLAIMED]
+            stale += [_EARLIER] if self._live else [_EARLIER, *self._claimed(), _CLAIMED]
             outgoing = [name for name in (*earlier, *stale) if name not in (*names, SUMMARY)]
             self.path(_OUTGOING).write_text(json.dumps(outgoing))
             self._staging.rename(self.folder / _PUBLISHING)
@@ -218,8 +234,9 @@ def _move_in(folder: Path) -> None:
         for name in (SUMMARY, *json.loads((ready / _OUTGOING).read_text()), *names):
             if os.path.lexists(folder / name):
                 os.replace(folder / name, replaced / Path(name).name)
-        with suppress(OSError):
-            (folder / CHECKPOINTS).rmdir()  # only if empty
+        for name in (CHECKPOINTS, "figures"):
+            with suppress(OSError):
+                (folder / name).rmdir()  # only if empty
         for name in (*names, SUMMARY):
             os.replace(ready / name, folder / name)
     shutil.rmtree(ready, ignore_errors=True)

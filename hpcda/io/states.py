@@ -64,11 +64,11 @@ def grid_file(path: Path, layout: Layout) -> Iterator[GridFile]:
             own.close(path, dataset)
 
 
-def write_final(path: Path, slab: Slab, truth: Floats | None) -> None:
+def write_final(path: Path, slab: Slab, truth: Floats | None, **notes: str) -> None:
     """``state(member, [row,] [y,] x)`` and ``truth([row,] [y,] x)``. Collective."""
     row = "row" if slab.values.shape[2] > 1 else None
     with grid_file(path, slab.layout) as file:
-        file.write("state", slab.values, (row, "member"), long_name="last analysis")
+        file.write("state", slab.values, (row, "member"), long_name="last analysis", **notes)
         if truth is not None:
             file.write("truth", truth[..., 0], (row,), long_name="truth at the last analysis")
 

@@ -98,14 +98,14 @@ class UserModel(Model):
         _assign(self.own, self.parameters)
         try:
             for step in range(first, first + steps):
-                padded = self._halo.fetch(by_column(slab.values))
+                padded = self.padded(slab)
                 if self._box.size:
                     slab.values = self.step(padded, step, *self._padded)
         finally:
             _assign(self.own, fixed)
 
     def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
-        padded = [self._halo.fetch(by_column(each[0].values)) for each in (states, changes)]
+        padded = [self.padded(each[0]) for each in (states, changes)]
         if self._box.size:
             changes[0].values = self._inside(self._call("tangent", padded, step, *self._padded))
 
@@ -135,6 +135,11 @@ class UserModel(Model):
             result = np.moveaxis(inner, 0, axis)
         changes[0].values = np.ascontiguousarray(result)
 
+    def padded(self, slab: Slab) -> Floats:
+        """A copy of the values with their halo. Collective."""
+        values = self._halo.fetch(by_column(slab.values))
+        return values.reshape(*values.shape[:2], *slab.values.shape[2:])
+
     def indices(self, box: Box, halos: int = 1) -> tuple[Ints, Ints]:
         """The grid's rows and columns that stand in a box and its halo."""
         found = []
@@ -159,7 +164,9 @@ class UserModel(Model):
         arrays = [
             a.reshape(self._shown(outer, a.size // (len(y) * len(x) * self.rows))) for a in padded
         ]
-        result = call(what, getattr(self.own, name), *arrays, self._where(step, y, x))
+        result = call(
+            f"{what}, at step {step},", getattr(self.own, name), *arrays, self._where(step, y, x)
+        )
         shape, inner = arrays[-1].shape, self._shown(self._inner(outer), arrays[-1].shape[-1])
         if result.shape == shape:
             return result.reshape(*outer, self.rows, -1)

@@ -4,11 +4,13 @@ Every decision rests on the rows of one subdomain, taken in an order that their 
 neither the ranks nor the order of the rows in the files change it.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints
+from hpcda.errors import log
 from hpcda.observations.crowds import Merged, boxes, runs
 from hpcda.observations.suspects import warn_of_duplicates, warn_of_suspects
 from hpcda.observations.table import Catalogue, Status, Table
@@ -61,6 +63,10 @@ class QualitySettings(OutlierSettings):
         for key in ("box_levels", "box_seconds"):
             if getattr(self, key) and self.thinning is None and self.superobservations is None:
                 raise SettingError(key, "has no effect without thinning or superobservations.")
+
+    def idle(self) -> Iterator[tuple[str, str]]:
+        if self.thinning is not None and self.superobservations == self.thinning:
+            yield "superobservations", "after thinning to boxes of the same width"
 
 
 def outliers(value: Floats, error: Floats, mean: Floats, spread: Floats, threshold: float) -> Bools:
@@ -129,3 +135,13 @@ def _duplicates(table: Table, catalogue: Catalogue) -> Ints:
     keys = [variable, *(a[rows] for a in (table.y, table.x, table.level, table.time, table.value))]
     order, first = runs(keys, [table.error[rows], table.index[rows]])
     return rows[order[~first]]
+
+
+def note_idle_boxes(world: World, table: Table, settings: QualitySettings) -> None:
+    """Warn of a box's height or duration where no row has a level or a time. Collective."""
+    for key, values, what in (
+        ("box_levels", table.level, "level"),
+        ("box_seconds", table.time, "time"),
+    ):
+        if getattr(settings, key) and not world.reduce(int(not np.isnan(values).all()), "max"):
+            log.warning("quality.%s has no effect, since no observation has a %s.", key, what)

@@ -1,4 +1,4 @@
-"""Warnings that name rows which are used, but look like mistakes. Collective."""
+"""Warnings that name rows which are used, but look like mistakes."""
 
 import numpy as np
 
@@ -13,6 +13,19 @@ SUSPECT = 20.0
 _SHOWN = 5
 _ZERO_CELSIUS = 273.15
 _SENTINELS = [sign * n for sign in (1, -1) for n in (999, 999.9, 999.99, 9999, 9999.9, 99999)]
+
+
+def suspicious(
+    value: Floats, error: Floats, mean: Floats, spread: Floats
+) -> tuple[Bools, Bools, Floats]:
+    """Which values are absurd, which look like Celsius, and each one's distance from the prior."""
+    gap = np.abs(value - mean)
+    with np.errstate(all="ignore"):
+        distance = gap / np.hypot(spread, error)
+    # A wide error must not hide a sentinel, or degrees Celsius taken for kelvin.
+    celsius = (np.abs(gap - _ZERO_CELSIUS) < 30) & (np.minimum(value, mean) < 70)
+    telling = (np.isin(value, _SENTINELS) | celsius) & (gap > SUSPECT * spread)
+    return (distance > SUSPECT) | telling & (distance > 4), celsius, distance
 
 
 def warn_of_duplicates(world: World, table: Table, catalogue: Catalogue, rows: Ints) -> None:
@@ -33,13 +46,8 @@ def warn_of_suspects(
     world: World, table: Table, catalogue: Catalogue, live: Bools, mean: Floats, spread: Floats
 ) -> None:
     """Name rows that are absurdly far from the prior, by ``[[observations]]`` table."""
-    with np.errstate(all="ignore"):
-        distance = np.abs(table.value - mean) / np.hypot(spread, table.error)
-    # A wide error must not hide a sentinel, or degrees Celsius taken for kelvin.
-    gap = np.abs(table.value - mean)
-    celsius = (np.abs(gap - _ZERO_CELSIUS) < 30) & (np.minimum(table.value, mean) < 70)
-    telling = (np.isin(table.value, _SENTINELS) | celsius) & (gap > SUSPECT * spread)
-    suspect = live & ((distance > SUSPECT) | telling & (distance > 4))
+    far, celsius, distance = suspicious(table.value, table.error, mean, spread)
+    suspect = live & far
     if not world.reduce(int(suspect.any()), "max"):
         return
     tables = np.array([kind.table for kind in catalogue.kinds])

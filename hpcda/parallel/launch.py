@@ -62,6 +62,9 @@ class Exit:
     def __init__(self, world: World) -> None:
         self._comm = world.comm.Dup()
 
+    def close(self) -> None:
+        self._comm.Free()
+
     def fail(self, status: int, report: Callable[[], None]) -> int:
         """Call ``report`` on one rank. Returns ``status`` if all ranks failed; else aborts."""
         comm = self._comm

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from hpcda.report import analysis, cycling, fluxes, machine, tuning
-from hpcda.report.content import Block, Finding, Grade, Heading, Listing, Verdict
+from hpcda.report.content import Block, Finding, Grade, Heading, Listing, Verdict, show
 from hpcda.report.departures import Departures
 from hpcda.report.folder import Folder
 from hpcda.report.judge_fit import judge_losses, judge_observations
@@ -15,6 +15,7 @@ _UNJUDGED = {
     "bench": "These are timings of a machine, not an assimilation.",
     "perturb": "This is a first ensemble; nothing has been assimilated yet.",
 }
+_WARNINGS = 3
 
 
 class Account:
@@ -23,6 +24,8 @@ class Account:
         files = folder.each("observations.nc", "observations")
         self.departures = Departures(folder, files) if files else None
         self.verdict = Verdict(self._findings(), _UNJUDGED.get(folder.command))
+        if self.verdict.grade == Grade.GOOD and folder.summary.get("warnings"):
+            self.verdict.headline = "No check found a fault, but read the command's warnings."
 
     def about(self) -> str:
         """One line on what was run."""
@@ -79,10 +82,25 @@ class Account:
             yield Finding(
                 Grade.NOTE, f"{share:.0%} of the local analyses fell back from pi to enkf."
             )
-        if warnings := summary.get("warnings"):
-            others = f" (and {len(warnings) - 1} more, below)" * (len(warnings) > 1)
-            first = warnings[0].partition("\n")[0]
-            yield Finding(Grade.NOTE, f"The command warned{others}: {first}")
+        if analyses == 0 and "local_analyses" in summary and summary["observations"]["used"]:
+            yield Finding(
+                Grade.BAD,
+                "No observation reached any grid point, so the analysis is the prior. Widen the "
+                "localization; on the sphere its distances are km.",
+            )
+        if failed := summary.get("not_converged"):
+            count = int((folder.history["observations_used"] > 0).sum()) if folder.history else 1
+            yield Finding(
+                Grade.BAD if summary["gradient_reduction"] > 0.1 else Grade.CAUTION,
+                f"The minimiser stopped short in {failed:,} of {count:,} analyses, leaving on "
+                f"average {show(summary['gradient_reduction'])} of the first gradient. See the "
+                "warning for the remedy.",
+            )
+        warnings = summary.get("warnings", ())
+        for warning in warnings[:_WARNINGS]:
+            yield Finding(Grade.NOTE, "The command warned: " + warning.partition("\n")[0])
+        if len(warnings) > _WARNINGS:
+            yield Finding(Grade.NOTE, f"The page lists {len(warnings) - _WARNINGS} more warnings.")
         if gone := [name for name in folder.missing() if name.endswith((".nc", ".csv", ".toml"))]:
             yield Finding(
                 Grade.NOTE, f"No longer in the folder, and so not checked: {', '.join(gone)}."

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hpcda.errors import InputError, RunError
+from hpcda.io.results import DRAWN
 from hpcda.report import drawing
 from hpcda.report.account import Account
 from hpcda.report.comparison import comparison, judge_comparison
@@ -15,8 +16,7 @@ from hpcda.report.content import Block, Heading, Verdict
 from hpcda.report.folder import Folder
 from hpcda.report.page import Page
 
-#: Lists the figures of the last report. Anything else in figures/ is the user's.
-_OURS = ".written"
+_OURS = Path(DRAWN).name
 
 
 def write_report(paths: Sequence[Path], output: Path | None = None) -> tuple[Path, Verdict]:

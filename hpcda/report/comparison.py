@@ -7,7 +7,6 @@ import numpy as np
 
 from hpcda.report import drawing
 from hpcda.report.content import Block, Finding, Grade, Heading, Plot, Table, Verdict, show
-from hpcda.report.cycling import STATE_UNITS
 from hpcda.report.drawing import ANALYSIS, COLOURS, GREY, label, panels, series
 from hpcda.report.folder import Folder
 from hpcda.report.judge_run import standard_error
@@ -117,7 +116,7 @@ def _within_noise(first: Folder, second: Folder, score: str) -> bool:
 
 def _scores(folders: Sequence[Folder], score: str) -> Plot:
     figure, (top, bottom) = panels(2, 1, 3.1 + 0.08 * len(folders))
-    units = STATE_UNITS if score == "rmse_analysis" else ""
+    units = folders[0].state_units if score == "rmse_analysis" else ""
     for number, folder in enumerate(folders):
         if (history := folder.history) is not None:
             look = {"color": COLOURS[number % 8], "linestyle": "-" if number < 8 else "--"}
@@ -132,6 +131,8 @@ def _scores(folders: Sequence[Folder], score: str) -> Plot:
         (-0.2, 0.2), (score, other), names, (ANALYSIS, GREY), strict=True
     ):
         values = [folder.summary.get(key) or 0.0 for folder in folders]
+        if not any(values):
+            continue
         bars = bottom.barh(np.arange(len(folders)) + shift, values, 0.38, color=colour, label=name)
         shown = [show(v) if v > 1e-9 * max(values) else "" for v in values]
         bottom.bar_label(bars, shown, padding=3, fontsize=8)

@@ -16,16 +16,15 @@ from hpcda.report.maps import Canvas, Panel, colour_bar, colours
 _STAGES = {"forecast": PRIOR, "analysis": ANALYSIS, "smoother": THIRD}
 #: The series that have a figure of their own, or that need none.
 _SHOWN = ("rmse_", "spread_", "crps_", "innovation_", "chi_square", "observations_", "local_")
-STATE_UNITS = "state units"
 
 
 def over_time(folder: Folder, history: History) -> Iterator[Block]:
     yield Heading("Error and spread" if history.known("rmse_analysis") else "Spread")
     yield from _errors(folder, history)
-    yield from _reliability(history)
+    yield from _reliability(history, folder.state_units)
     if history.known("chi_square"):
         yield Heading("Innovations")
-        yield _innovations(history)
+        yield _innovations(history, folder.state_units.replace("state", "observations'"))
     more = [*_other_series(history), *_subdomains(folder, history)]
     if more:
         yield Heading("The method's own figures")
@@ -59,10 +58,12 @@ def _errors(folder: Folder, history: History) -> Iterator[Block]:
         look = {"color": _STAGES[stage], "linestyle": line}
         series(axes, history["cycle"], history[f"{kind}_{stage}"], f"{stage} {name}", **look)
     sizes(axes, [line.get_ydata() for line in axes.lines])
-    axes.set_ylabel(f"RMS over the grid ({STATE_UNITS})")
+    axes.set_ylabel(label("RMS over the grid", folder.state_units))
     time_axis(axes, history)
     drawing.legend(figure)
     caption = "The forecast's spread is taken before inflation." * history.has_spread
+    if len(set(folder.units.values())) > 1:
+        caption += " Variables of different units are pooled, so the largest numbers decide."
     if len({kind for kind, _ in lines}) == 2:
         caption = f"In a well-tuned filter the spread follows the error of the mean. {caption}"
     yield Plot("error and spread", figure, caption + smoothing(history))
@@ -76,7 +77,7 @@ def _errors(folder: Folder, history: History) -> Iterator[Block]:
     yield Table(caption, ["", "error", "spread", "spread / error", "CRPS"], rows)
 
 
-def _reliability(history: History) -> Iterator[Block]:
+def _reliability(history: History, units: str) -> Iterator[Block]:
     if not (history.has_spread and "rank_histogram" in history):
         return
     figure, (left, right) = panels(2)
@@ -87,7 +88,7 @@ def _reliability(history: History) -> Iterator[Block]:
     drawing.whole_numbers(left.xaxis)
     series(right, history["cycle"], history["crps_forecast"], "CRPS", color=PRIOR)
     sizes(right, right.lines[0].get_ydata())
-    right.set(title="Continuous ranked probability score", ylabel=f"CRPS ({STATE_UNITS})")
+    right.set(title="Continuous ranked probability score", ylabel=label("CRPS", units))
     time_axis(right, history)
     yield Plot(
         "rank histogram and crps",
@@ -97,7 +98,7 @@ def _reliability(history: History) -> Iterator[Block]:
     )
 
 
-def _innovations(history: History) -> Plot:
+def _innovations(history: History, units: str) -> Plot:
     figure, (left, right, count) = panels(3, 3, 3.3)
     cycle, spread = history["cycle"], history.has_spread
     series(left, cycle, history["innovation_rms"], "RMS", color=PRIOR)
@@ -107,7 +108,7 @@ def _innovations(history: History) -> Plot:
     if history.known("rmse_withheld"):
         series(left, cycle, history["rmse_withheld"], "withheld RMS", color=drawing.COLOURS[3])
     left.axhline(0, color=GREY, linewidth=0.8)
-    left.set(title="Observed minus forecast", ylabel="observations' units")
+    left.set(title="Observed minus forecast", ylabel=label(units))
     series(right, cycle, history["chi_square"], "", color=PRIOR)
     sizes(right, [*right.lines[0].get_ydata(), 1])
     right.axhline(1, color="black", linewidth=0.8)
@@ -178,7 +179,10 @@ def last_state(folder: Folder) -> Iterator[Block]:
         slices = Slices(dataset, dataset["state"], {})
         if np.prod(slices.shape) < 4:
             return
-        units, members = text(dataset["state"], "units") or STATE_UNITS, dataset["state"].shape[0]
+        units, members = (
+            text(dataset["state"], "units") or folder.state_units,
+            dataset["state"].shape[0],
+        )
         first = slices.read("state")
         total, squares = np.zeros_like(first), np.zeros_like(first)
         for member in range(1, members):

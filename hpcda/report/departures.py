@@ -81,10 +81,9 @@ class Departures:
         counts = self._counts(len(names))
         self.total = int(counts.sum())
         fits, withheld = self._scan(counts)
-        units = _units(folder)
         self.kinds = [
             Kind(
-                *(n, str(name), str(variable), shared or units.get(variable, "")),
+                *(n, str(name), str(variable), shared or folder.units.get(variable, "")),
                 {status: int(c) for status, c in zip(self.statuses, counts[n], strict=True) if c},
                 *(fits[n], withheld[n]),
             )
@@ -161,14 +160,3 @@ def _terms(piece: dict[str, Floats]) -> list[Floats]:
             d**2 / (before**2 + error**2),
             *(np.minimum((after / error) ** 2, 1), np.abs(before - after) / error),
         ]
-
-
-def _units(folder: Folder) -> dict[str, str]:
-    """Each variable's units, which observations.nc gives only when all types share them."""
-    if not folder.fields:
-        return {}
-    with folder.open(folder.fields) as dataset:
-        return {
-            name.removesuffix("_increment"): text(variable, "units")
-            for name, variable in dataset.variables.items()
-        }

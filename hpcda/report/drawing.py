@@ -112,9 +112,15 @@ def sizes(axes: Any, values: Any) -> None:
     if not values.size or values.max() < 20 * values.min():
         axes.set_ylim(0, 1.1 * values.max() if values.size else 1)
         return
-    axes.set_yscale("log")
-    if values.max() < 1000 * values.min():
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    logarithmic(axes, "y", values)
+
+
+def logarithmic(axes: Any, along: str, values: Floats) -> None:
+    """Make the x or the y axis logarithmic, for positive ``values``."""
+    axes.set(**{f"{along}scale": "log"})
+    axis = getattr(axes, f"{along}axis")
+    if values.max() < (1000 if along == "y" else 30) * values.min():
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     # Matplotlib's own logarithmic labels are formulas, which are switched off.
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

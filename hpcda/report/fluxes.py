@@ -16,7 +16,7 @@ from hpcda.report.folder import Folder, mean, numbers
 from hpcda.report.judge_run import judge_spread
 from hpcda.report.maps import Canvas, Panel
 
-_CATEGORIES, _REGIONS = 6, 6
+_CATEGORIES, _REGIONS = 6, 12
 _STAGES = {"prior": PRIOR, "posterior": ANALYSIS}
 
 
@@ -39,7 +39,15 @@ def judge_fluxes(folder: Folder) -> Iterator[Finding]:
             f"The inversion {'lowers' if after < before else 'does not lower'} the fluxes' RMS "
             f"error: {show(before)} in the prior, {show(after)} in the posterior.",
         )
-    if size["prior_spread²"] > 0 and size["posterior_spread²"] > 0.99 * size["prior_spread²"]:
+    with np.errstate(all="ignore"):
+        left = size["posterior_spread²"] / size["prior_spread²"]
+    if left > 1.01:
+        yield Finding(
+            Grade.NOTE,
+            f"The fluxes' spread grew by {left - 1:.0%}. Inflation does that, and so does a flux "
+            "that is kept positive and has grown, since its spread grows with it.",
+        )
+    elif left > 0.99:
         yield Finding(
             Grade.NOTE,
             "The fluxes' spread fell by less than 1% overall: most of the map is still the prior.",
@@ -93,8 +101,12 @@ def _panels(means: dict[str, Floats], units: str) -> list[Panel]:
         Panel("Prior", prior, kind, units, "Flux"),
         Panel("Posterior", posterior, kind, units, "Flux"),
         Panel("Posterior − prior", posterior - prior, "signed", units, "Change"),
-        Panel("Uncertainty reduction", numbers(reduction), "share", "%"),
     ]
+    if np.isfinite(reduction).any():
+        grew = np.nanpercentile(numbers(reduction), 1) < -5
+        shown.append(
+            Panel("Uncertainty reduction", numbers(reduction), "signed" if grew else "share", "%")
+        )
     if "truth" in means:
         shown.append(Panel("Truth − prior", means["truth"] - prior, "signed", units, "Change"))
         shown.append(Panel("Truth", means["truth"], kind, units, "Flux"))
@@ -107,7 +119,8 @@ def _error(folder: Folder) -> Iterator[Block]:
         return
     figure, (axes,) = panels(1, height=3)
     for name, words, line in (("rmse_flux", "error", "-"), ("spread_flux", "spread", "--")):
-        series(axes, history["cycle"], history[name], words, color=ANALYSIS, linestyle=line)
+        if history.known(name):
+            series(axes, history["cycle"], history[name], words, color=ANALYSIS, linestyle=line)
     drawing.sizes(axes, [line.get_ydata() for line in axes.lines])
     axes.set_ylabel("RMS over the grid (flux units)")
     time_axis(axes, history)
@@ -128,7 +141,7 @@ def _totals(folder: Folder) -> Iterator[Block]:
 
 def _total_series(dataset: Any) -> Plot:
     names = dataset["region_name"][:_REGIONS]
-    figure, grid = panels(len(names), 2, 2.7)
+    figure, grid = panels(len(names), 2 if len(names) <= 6 else 3, 2.7)
     for number, (axes, name) in enumerate(zip(grid, names, strict=True)):
         for shift, (stage, colour) in zip((-0.08, 0.08), _STAGES.items(), strict=True):
             total, spread = (

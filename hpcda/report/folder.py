@@ -76,6 +76,27 @@ class Folder:
         with self.open("history.nc") as dataset:
             return History(dataset)
 
+    @cached_property
+    def state_units(self) -> str:
+        """Of the model's state, if the results name one unit for all of it."""
+        if units := self.settings.get("model.units") if "model.species" in self.settings else "":
+            return str(units)
+        units = set(self.units.values())
+        return units.pop() if len(units) == 1 and "" not in units else "state units"
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """Of each variable in :attr:`fields`."""
+        if not self.fields:
+            return {}
+        with self.open(self.fields) as dataset:
+            stored = dataset.variables.items()
+            return {
+                name.removesuffix("_increment"): text(variable, "units")
+                for name, variable in stored
+                if name.endswith("_increment")
+            }
+
     @property
     def inflation(self) -> float:
         """The factor on the forecast anomalies; its time mean where it adapts."""

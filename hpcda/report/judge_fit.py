@@ -24,7 +24,9 @@ _CHOSEN = ("thinned", "merged", "withheld", "duplicate", "unmapped type", "outsi
 def judge_observations(folder: Folder, departures: Departures) -> Iterator[Finding]:
     for kind in departures.kinds:
         yield from judge_losses(kind.name, kind.statuses)
-        if kind.fit:
+        if kind.fit and folder.has("fluxes.nc") and (signal := _flux_signal(kind, kind.fit)):
+            yield signal
+        elif kind.fit:
             yield from _innovations(folder, kind, kind.fit)
         if kind.withheld:
             yield from _withheld(kind, kind.withheld)
@@ -50,6 +52,26 @@ def judge_losses(subject: str, statuses: dict[str, int]) -> Iterator[Finding]:
             f"{subject}: {sum(lost.values()):,} of {total:,} observations could not be used "
             f"(commonest reason: {reason}). Make sure that this is intended.",
         )
+
+
+def _flux_signal(kind: Kind, fit: Fit) -> Finding | None:
+    """In an inversion, a bias that the analysis removes is what the fluxes were to explain."""
+    size = abs(fit.scaled_bias) / math.sqrt(1 + fit.scaled_spread)
+    explained = abs(fit.analysis_bias) < 0.2 * abs(fit.prior_bias) and fit.scaled_residual < 2
+    if size <= BIASED or not explained:
+        return None
+    text = (
+        f"{kind.name}: the observations lie {_amount(abs(fit.prior_bias), kind)} "
+        f"{'above' if fit.prior_bias > 0 else 'below'} the prior on average, and the inversion "
+        f"leaves {_amount(abs(fit.analysis_bias), kind)} of that."
+    )
+    if size <= FAR_BIASED:
+        return Finding(Grade.GOOD, text)
+    return Finding(
+        Grade.CAUTION,
+        f"{text} The prior's errors do not allow for so large a change, so the posterior's are too "
+        "small: raise the inventory's error or its correlation_length, and check the background.",
+    )
 
 
 def _innovations(folder: Folder, kind: Kind, fit: Fit) -> Iterator[Finding]:
@@ -88,6 +110,10 @@ def _innovations(folder: Folder, kind: Kind, fit: Fit) -> Iterator[Finding]:
                 f"prior was ({before}). Check their errors, and the localization.",
             )
         )
+    if math.isclose(fit.scaled_residual, fit.scaled_square, rel_tol=1e-6) and fit.scaled_square:
+        unmoved = "the analysis fits the observations no better than the prior did"
+        advice = "Check the localization, and that the members differ."
+        faults.append(Finding(Grade.CAUTION, f"{kind.name}: {unmoved}. {advice}"))
     yield from faults
     if faults:
         return

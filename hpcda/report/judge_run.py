@@ -110,7 +110,7 @@ def _divergence(history: History, scored: dict[str, Floats]) -> Finding | None:
         )
     now = float(rms(np.sqrt(late["chi_square"])))
     start = size[np.isfinite(size)][: max(1, min(len(size) // 10, 10))]
-    if not far or now < 2 * rms(start):
+    if not far or now < 2 * rms(start) or len(scored["step"]) < _FEW_CYCLES:
         return None
     against = "their expected size" if history.has_spread else "the observation error"
     return Finding(

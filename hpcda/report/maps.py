@@ -7,6 +7,7 @@ from typing import Any, Literal
 import matplotlib
 import numpy as np
 from matplotlib.colors import BoundaryNorm
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from hpcda.arrays import Floats
@@ -17,6 +18,8 @@ from hpcda.report.fields import Axis, Slices
 _MAPS = {"value": "viridis", "signed": "RdBu_r", "size": "magma_r", "share": "YlGnBu"}
 _LINES = {"Prior": (PRIOR, "-"), "Truth": (TRUTH, ":")}
 _MISSING = "#c8c8c8"
+#: Keeps a coastline visible on the dark end of a colour map.
+_HALO = withStroke(linewidth=1.1, foreground="white", alpha=0.5)
 _PIXELS = 420
 
 
@@ -135,13 +138,16 @@ def proportions(y: Floats, x: Floats, spherical: bool) -> float:
     return float(np.clip(np.ptp(y) / width, 0.4, 1.1)) if width else 1.0
 
 
-def colours(arrays: Sequence[Floats], kind: str) -> tuple[dict[str, Any], str]:
+def colours(
+    arrays: Sequence[Floats], kind: str, within: float = np.inf
+) -> tuple[dict[str, Any], str]:
     """Colours in round steps, and the ends of their bar that a few extreme values go past."""
     values = np.concatenate([array[np.isfinite(array)] for array in arrays])
     some = values[values != 0] if kind != "value" else values
     low, high = np.percentile(some, [0.2, 99.8]) if some.size else (0.0, 1.0)
     if kind == "signed":
-        low, high = -max(-low, high), max(-low, high)
+        high = min(max(-low, high), within)
+        low = -high
     elif kind != "value":
         low, high = 0.0, max(high, 0.0) or 1.0
     if high - low <= 1e-9 * abs(high):
@@ -190,7 +196,13 @@ def frame(axes: Any, y_label: str, x_label: str, spherical: bool) -> str:
     if lines is not None:
         for turn in (-360, 0, 360):
             if west < turn + 180 and east > turn - 180:
-                axes.plot(lines[:, 0] + turn, lines[:, 1], color="#222222", linewidth=0.5)
+                axes.plot(
+                    lines[:, 0] + turn,
+                    lines[:, 1],
+                    color="#222222",
+                    linewidth=0.5,
+                    path_effects=[_HALO],
+                )
     return "" if lines is None else f" {coastlines.CREDIT}"
 
 

@@ -15,6 +15,8 @@ from hpcda.report.folder import mean, rms
 from hpcda.report.stations import stations
 
 _TYPES, _DOTS, _LAYERS = 6, 15_000, 20
+#: Departures past this share one colour, so that a few cannot bleach the map.
+_FAR = 4.0
 _STAGES = (
     ("prior_mean", "observed − prior", PRIOR),
     ("analysis_mean", "observed − analysis", ANALYSIS),
@@ -94,11 +96,12 @@ def _places(departures: Departures) -> Iterator[Block]:
         expected = np.hypot(sample["error"], np.nan_to_num(sample["prior_spread"]))
         scaled = (sample["value"] - sample["prior_mean"]) / expected
     rows = _some(placed & (sample["status"] == 0) & np.isfinite(scaled))
-    look, extend = maps.colours([scaled[rows]], "signed")
+    look, extend = maps.colours([scaled[rows]], "signed", within=_FAR)
     dots = right.scatter(x[rows], y[rows], area, scaled[rows], linewidths=0, **look)
     maps.colour_bar(right, dots, "in √(spread² + error²)", extend)
     right.set(title="Observed − prior", facecolor="#dcdcdc")
-    right.set(xlim=left.get_xlim(), ylim=left.get_ylim())
+    if not (rows.size and np.ptp(x[rows]) and np.ptp(y[rows])):
+        right.set(xlim=left.get_xlim(), ylim=left.get_ylim())
     maps.frame(left, "y", "x", spherical)
     credit = maps.frame(right, "y", "x", spherical)
     drawing.legend(figure)
@@ -166,8 +169,8 @@ def _profiles(departures: Departures) -> Iterator[Block]:
 def _layers(levels: Floats) -> list[Array]:
     """The rows of each level if there are few levels, and otherwise of each layer."""
     edges = np.unique(levels)
-    if len(edges) > _LAYERS:
-        count = int(np.clip(len(levels) // 20, 2, _LAYERS))
+    if len(edges) > min(_LAYERS, max(len(levels) // 3, 4)):
+        count = int(np.clip(math.sqrt(len(levels)) / 1.5, 2, _LAYERS))
         edges = np.unique(np.quantile(levels, np.arange(count) / count, method="lower"))
     layer = np.searchsorted(edges, levels, side="right")
     return [np.flatnonzero(layer == number) for number in np.unique(layer)]

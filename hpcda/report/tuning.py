@@ -30,7 +30,7 @@ def judge_search(folder: Folder) -> Iterator[Finding]:
     best = ", ".join(f"{key} = {show(value)}" for key, value in summary["best"].items())
     yield Finding(Grade.NOTE, f"The best settings are {best}, with {score} {show(fitness)}.")
     if count := len(fresh.get("seeds", ())):
-        typical = fresh["median"]
+        typical = fresh["mean"]
         if fresh["diverged"]:
             yield Finding(
                 Grade.BAD if 2 * fresh["diverged"] >= count else Grade.CAUTION,
@@ -40,11 +40,11 @@ def judge_search(folder: Folder) -> Iterator[Finding]:
         elif typical > fitness + 0.15 * abs(fitness):
             yield Finding(
                 Grade.CAUTION,
-                f"On {count} fresh seeds the winner scores {show(typical)}, not {show(fitness)}: "
-                "the search fitted its own seeds. Use more seeds or longer runs.",
+                f"On {count} fresh seeds the winner averages {show(typical)}, not "
+                f"{show(fitness)}: the search fitted its own seeds. Use more seeds or longer runs.",
             )
         else:
-            figures = f"median {score} {show(typical)}, against {show(fitness)} in the search"
+            figures = f"mean {score} {show(typical)}, against {show(fitness)} in the search"
             yield Finding(Grade.GOOD, f"The winner holds up on {count} fresh seeds: {figures}.")
     if summary["search"] != "grid" and not summary["converged"]:
         yield Finding(
@@ -122,6 +122,9 @@ def _convergence(folder: Path, score: str) -> Any:
             low = np.nanmin(fitness)
             if low > 0 and np.nanmax(fitness) > 20 * low:
                 drawing.sizes(axes, fitness)
+        steps = np.diff(np.unique(values))
+        if values.min() > 0 and values.max() > 20 * values.min() and steps[-1] > 10 * steps[0]:
+            drawing.logarithmic(axes, "x", values)
         axes.set(xlabel=label(key), ylabel=label(score))
     drawing.legend(figure)
     return figure

@@ -54,10 +54,9 @@ class Enoi(SingleState):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._settings: EnoiSettings = setup.sections["analysis"]
-        if self._settings.samples and setup.model is None:
-            raise SettingError(
-                "analysis.samples", "needs a model to run. Remove it: the members are the samples."
-            )
+        if self._settings.samples and (setup.model is None or setup.model.on_files):
+            problem = "needs a built-in or Python model. Remove it: the members are the samples."
+            raise SettingError("analysis.samples", problem)
         self._size = self._settings.samples or setup.members
         if self._size < 2:
             raise InputError(

@@ -101,8 +101,8 @@ class BackAndForth(Nudging):
         if not self._model.offers("retreat"):
             raise SettingError(
                 "analysis.method",
-                "is 'bfn', which runs the model backward, and this one has no `retreat`. Choose "
-                "nudging or 4denvar.",
+                "is 'bfn', which runs the model backward, as only the Lorenz and advection models "
+                "can. Choose nudging or 4denvar.",
             )
         self.window = self._settings.window
 

@@ -1,5 +1,6 @@
 """The settings of inflation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -11,7 +12,10 @@ _BOUNDS, _DRIFT = (1.0, 3.0), 0.002
 
 @dataclass(frozen=True, kw_only=True)
 class InflationSettings:
-    """``[inflation]``"""
+    """``[inflation]``
+
+    ``kf`` and ``ekf`` take ``multiplicative`` only.
+    """
 
     multiplicative: float = setting(
         "The factor on the forecast anomalies; if adaptive, its first value.", 1.0, above=0
@@ -75,6 +79,12 @@ class InflationSettings:
         if self.adaptive and not bounds[0] <= self.multiplicative <= bounds[1]:
             problem = f"is the first adaptive factor, so it must be within {list(bounds)}."
             raise SettingError("multiplicative", f"{problem} Change it, or adaptive_bounds.")
+
+    def idle(self) -> Iterator[tuple[str, str]]:
+        if self.where == "observed" and self.multiplicative == 1 and not self.adds | self.adaptive:
+            yield "where", "while nothing is inflated"
+        if self.relax_spread and self.relax_perturbations == 1:
+            yield "relax_spread", "while relax_perturbations is 1"
 
     @property
     def bounds(self) -> tuple[float, ...]:

@@ -1,6 +1,7 @@
 """A category of flux whose prior is an inventory file."""
 
 import math
+import re
 from functools import lru_cache
 
 import numpy as np
@@ -19,6 +20,8 @@ from hpcda.models.sourced import Source
 UNITS = "kg m-2 s-1"
 #: A field this large is a fill value or has the wrong units: burning coal gives about 1.
 _ABSURD = 1.0
+#: The element by whose mass a gas's flux may be given, and its g mol⁻¹ in that gas.
+_ELEMENTS = {"co2": ("C", 12.011), "ch4": ("C", 12.011), "co": ("C", 12.011), "n2o": ("N", 28.014)}
 
 
 class Inventory(Source):
@@ -27,13 +30,14 @@ class Inventory(Source):
         scale      f (1 + c)    or, kept positive,    f exp(c)
         additive   f + c                              max(f + c, 0)
 
-    Each record of the file holds from its own time to the next one's; a single one always holds.
+    Each record of the file holds for its own period; a single one always holds.
     """
 
     def __init__(self, settings: InventorySettings, air: Atmosphere, window: int, lag: int) -> None:
         self.settings, self.name = settings, settings.name or settings.variable
         self._air, self._window, self._map = air, window, Map(settings)
-        self._factor = self._map.factor((UNITS, 1.0), ("mol m-2 s-1", air.molar_mass))
+        self._map.units, share = _plain_units(self._map, air)
+        self._factor = self._map.factor((UNITS, 1 / share), ("mol m-2 s-1", air.molar_mass))
         self._cells = Cells.around(self._map.grid)
         self._record = lru_cache(lag + 2)(self._regrid)
         self._field = lru_cache(lag + 1)(self._average)
@@ -48,7 +52,8 @@ class Inventory(Source):
             mean = -(error**2) / 2
         days, length = self._window * self._air.dt / 86400, settings.correlation_length
         memory = math.exp(-days / settings.correlation_days) if settings.correlation_days else 0.0
-        return Prior(mean, error, length, memory, error * math.sqrt(1 - memory**2), length)
+        step, lognormal = error * math.sqrt(1 - memory**2), mean != 0
+        return Prior(mean, error, length, memory, step, length, lognormal)
 
     def require(self, windows: int) -> None:
         """Refuse a file that does not serve so many windows, and warn where it has no values."""
@@ -83,11 +88,9 @@ class Inventory(Source):
 
     def _shares(self, first: int, last: int) -> dict[int, float]:
         """Each record's share of the windows from ``first`` up to ``last``."""
-        times = self._map.times
-        if times is None or len(times) == 1:
+        edges = self._map.periods()
+        if edges is None:
             return {0: 1.0}
-        # The longest of the last intervals, so that December is not cut to November's length.
-        edges = np.append(times, times[-1] + np.diff(times)[-3:].max())
         start, end = (self._air.time(n * self._window) for n in (first, last))
         if start < edges[0] or end > edges[-1]:
             raise self._map.error(
@@ -113,3 +116,18 @@ class Inventory(Source):
         parts = self._shares(window, window + 1).items()
         mean = sum(share * self._record(record)[self._box.slices] for record, share in parts)
         return np.asarray(mean)[:, :, None]
+
+
+def _plain_units(field: Map, air: Atmosphere) -> tuple[str, float]:
+    """Units such as "gC m-2 a-1" as UDUNITS knows them, and the share of the gas they weigh."""
+    species = air.settings.species
+    units = re.sub(r"(?<=/)a\b|\ba(?=\^?-1)", "yr", field.units)  # to UDUNITS, a is an area
+    element, mass = _ELEMENTS.get(species.lower(), ("", 0.0))
+    for name, share in (
+        (f"(?i:{re.escape(species)})", 1.0),
+        (element, mass / 1e3 / air.molar_mass),
+    ):
+        named = rf"^(\w*?(?:g|mole?s?)|t)[ _]?\(?{name}\)?(?![A-Za-z0-9])"
+        if name and re.search(named, units):
+            return re.sub(named, r"\1", units), share
+    return units, 1.0

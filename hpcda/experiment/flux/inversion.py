@@ -67,6 +67,9 @@ class Inversion(Experiment):
             kick = prior.kick(self.layout, self.random(number), cycle, self.members)
             for values in (unknowns, self.fields["free", 0]):
                 values[:, :, number] = prior.memory * values[:, :, number] + kick
+            excess = prior.excess(self.fields["free", 0][:, :, number])
+            for values in (unknowns, self.fields["free", 0]):
+                values[:, :, number] -= excess
 
     def true_flux(self, window: int) -> Floats | None:
         """(ny, nx, categories, steps of the window), or with one step if it is constant."""
@@ -87,6 +90,8 @@ class Inversion(Experiment):
     def keep(self, stage: str, window: int, fluxes: Floats) -> None:
         """Record the mean and spread of ``fluxes`` (ny, nx, categories, members). Collective."""
         mean, variance = rows.moments(fluxes.reshape(-1, self.members))
+        if not self.choice.is_filter:  # its members are one state, whose error is unknown
+            variance[:] = np.nan
         moments = np.stack([mean, np.sqrt(variance)], axis=1)
         self.fields[f"{stage} {window}", 0] = moments.reshape(*fluxes.shape[:3], 2)
 
@@ -127,7 +132,9 @@ class Inversion(Experiment):
     def _scores(self, window: int) -> dict[str, Floats]:
         """The RMS over the grid of the flux's spread and error, at each step of a window."""
         estimate, truth = self.fields[f"posterior {window}", 0], self.true_flux(window)
-        squares = {"spread_flux": summed(np.square(estimate[..., 1:]))}
+        squares = {}
+        if self.choice.is_filter:
+            squares["spread_flux"] = summed(np.square(estimate[..., 1:]))
         if truth is not None:
             squares["rmse_flux"] = np.square(summed(estimate[..., :1] - truth))
         cells = math.prod(self.layout.grid.shape)

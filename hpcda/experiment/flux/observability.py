@@ -14,6 +14,7 @@ from hpcda.analysis.window import Batch, propagate
 from hpcda.arrays import Floats
 from hpcda.errors import log
 from hpcda.experiment.flux.inversion import Inversion
+from hpcda.experiment.flux.prior import centred
 from hpcda.grids.slab import Slab
 from hpcda.parallel.random import Random
 
@@ -70,8 +71,9 @@ def _impulses(inversion: Inversion) -> Floats:
 
 def _members(inversion: Inversion) -> Floats:
     """The prior's anomalies, but for the last, which the others determine."""
+    members = max(inversion.members, 2)
     each = [
-        prior.first(inversion.layout, inversion.random(n), max(inversion.members, 2)) - prior.mean
+        prior.error * centred(inversion.layout, inversion.random(n), 0, members, prior.length)
         for n, prior in enumerate(inversion.priors)
     ]
     return np.stack(each, axis=2)[..., :-1]

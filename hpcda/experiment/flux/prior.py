@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpcda._kernels import rows
 from hpcda.arrays import Floats
 from hpcda.grids.noise import noise
@@ -22,10 +24,20 @@ class Prior:
     memory: float
     step: float
     step_length: float | None
+    #: Whether exp(c) is a factor whose mean is one.
+    lognormal: bool = False
 
     def first(self, layout: Layout, random: Random, members: int) -> Floats:
         """(ny, nx, members)."""
-        return self.mean + self.error * centred(layout, random, 0, members, self.length)
+        values = self.mean + self.error * centred(layout, random, 0, members, self.length)
+        return values - self.excess(values)
+
+    def excess(self, values: Floats) -> Floats | float:
+        """What to take from members (ny, nx, members) whose factors, by chance, miss that mean."""
+        if not self.lognormal:
+            return 0.0
+        factors = np.exp(values).reshape(-1, values.shape[2])
+        return np.log(rows.moments(factors)[0]).reshape(*values.shape[:2], 1)
 
     def kick(self, layout: Layout, random: Random, window: int, members: int) -> Floats:
         """All of cₙ but memory · cₙ₋₁."""

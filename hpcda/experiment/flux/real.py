@@ -102,7 +102,9 @@ class RealInversion(SphereInversion):
         return {**super().analysed(cycle, outcome), **misfits}
 
     def write(self, results: Results) -> dict[str, Any]:
-        states.write_final(results.path("final.nc"), self.slabs[0], None)
+        names = [self.air.settings.species, *(each.name for each in self.inventories)]
+        rows = ", ".join(f"{name} {n}:{n + 1}" for n, name in enumerate(names))
+        states.write_final(results.path("final.nc"), self.slabs[0], None, rows=rows)
         if self.folder:
             parts = [self._window_file(cycle) for cycle in range(self.cycles)]
             self.world.on_root(lambda: join_observations(parts, results.path("observations.nc")))

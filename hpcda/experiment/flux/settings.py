@@ -1,5 +1,6 @@
 """The settings of flux inversions."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -64,6 +65,11 @@ class SourceTwinSettings(TwinSettings):
 
     source: TrueSourceSettings = setting("The true flux, as a table [twin.source].")
 
+    def idle(self) -> Iterator[tuple[str, str]]:
+        yield from super().idle()
+        if self.source.growth_every and self.source.growth == 1:
+            yield "source.growth_every", "while growth is 1"
+
 
 @dataclass(frozen=True, kw_only=True)
 class InventorySettings(MapSettings):
@@ -107,6 +113,8 @@ class InversionSettings(WindowSettings):
             raise SettingError("inventory", "is empty. Add a [[flux.inventory]] table.")
         if len({*names, ALL}) <= len(names):
             raise SettingError("inventory", f"needs a different name in each table, not {ALL!r}.")
+        if self.region_map and self.region_map.units:
+            raise SettingError("region_map.units", "has no effect on region numbers. Remove it.")
         for name, box in self.regions.items():
             check_box(f"regions.{name}", box)
 
@@ -120,6 +128,10 @@ class RealInversionSettings(InversionSettings):
     initial_correlation: float | None = setting(
         "L, in km, if that error correlates as exp(-d² / 2L²).", None, at_least=1
     )
+
+    def idle(self) -> Iterator[tuple[str, str]]:
+        if self.initial_correlation and not self.initial_error:
+            yield "initial_correlation", "while initial_error is 0"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,7 +152,8 @@ class StationTwinSettings(TwinSettings):
 
     source: TrueFactorSettings = setting("The true flux, as a table [twin.source].")
     stations: int | None = setting(
-        "Observe this many cells, spread evenly by area, in place of a regular network.",
+        "In place of a regular network, observe the cells that hold this many points, which are "
+        "spread evenly by area.",
         None,
         at_least=1,
         at_most=10**7,

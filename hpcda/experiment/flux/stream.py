@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcda._kernels import rows as kernels
 from hpcda.analysis.window import Batch
-from hpcda.arrays import Floats, Ints
+from hpcda.arrays import Bools, Floats, Ints
 from hpcda.config.document import Config
 from hpcda.errors import log
 from hpcda.experiment.stream import ObservationStream
@@ -25,6 +25,8 @@ from hpcda.observations.sampler import Probe, Sampler
 from hpcda.observations.table import ASSIMILATED, Status, Target
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
+
+_ONE_PLACE_KM = 10.0
 
 
 class LayerStream(ObservationStream):
@@ -117,8 +119,22 @@ class FootprintStream(LayerStream):
                 )
             if lost:
                 log.warning(f"{field.path} has no footprint for {lost} of {count} observations.")
+            self._note_shared_records(number, record, mine & (record >= 0))
         table.status[live & (record < 0)] = Status.OUTSIDE_WINDOW
         table.extra["footprint"] = record * len(self.sources) + tables
+
+    def _note_shared_records(self, number: int, record: Ints, rows: Bools) -> None:
+        """A footprint belongs to one receptor. Repeats near it, as on an aircraft, may share it."""
+        field, grid = self._air.maps[number], self._air.grid
+        position = grid.metric.embed(self.placed.y[rows], self.placed.x[rows])
+        ends = np.full((field.records, 6), -np.inf)
+        np.maximum.at(ends, record[rows], np.hstack([position, -position]))
+        ends = self.world.reduce(ends, "max")
+        if (apart := (ends[:, :3] + ends[:, 3:]).max()) > _ONE_PLACE_KM:
+            log.warning(
+                f"rows of observations.{number} that lie {apart:.0f} km or more apart take the "
+                f"same footprint in {field.path}. Give each site its own table and footprint."
+            )
 
     def batch(self, cycle: int) -> Batch:
         self._cycle = cycle

@@ -104,6 +104,8 @@ class SourceTwin(FluxTwin):
         self.flux = flux = config.section("flux", FluxSettings)
         self.model = Sourced(self.model, [Source()], flux.window)
         step = flux.drift * math.sqrt(flux.window)
+        if config.has("background"):
+            config.note_idle("flux.drift", "on the analysis, whose errors [background] gives")
         self.priors = [Prior(0.0, flux.error, None, 1.0, step, flux.drift_correlation)]
 
     def first_unknowns(self) -> Floats:

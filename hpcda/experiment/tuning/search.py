@@ -13,7 +13,12 @@ from hpcda.config.document import Config
 from hpcda.errors import RunError, log
 from hpcda.experiment.tuning.farm import Farm
 from hpcda.experiment.tuning.journal import Journal, Key
-from hpcda.experiment.tuning.settings import SweepSettings, parameters_of, take_settings
+from hpcda.experiment.tuning.settings import (
+    SweepSettings,
+    TuneSettings,
+    parameters_of,
+    take_settings,
+)
 from hpcda.experiment.tuning.trial import Trial, prepare, run_trial, unheard
 from hpcda.io.output import write_table, writing
 from hpcda.io.results import Results
@@ -50,6 +55,7 @@ class Search:
         self._subject = prepare(world, self.config)
         self.config.finish("tune")
         self.inputs: list[Path] = self._subject.inputs
+        self._require_a_score()
         self._check_ranges()
         count = self.settings.seeds
         seeds = [(config.seed + n) % 2**32 for n in range(3 * count + self.settings.fresh_seeds)]
@@ -103,6 +109,18 @@ class Search:
             },
             **({"resumed_runs": resumed} if resumed else {}),
         }
+
+    def _require_a_score(self) -> None:
+        resolved = self.config.resolved()
+        withheld = any(table["withheld"] for table in resolved.get("observations", ()))
+        if not ("twin" in resolved or withheld or self.settings.score):
+            raise SettingError(
+                "observations.withheld",
+                "is missing, and without a truth a search scores on withheld observations. Set it "
+                "to a fraction, such as 0.2, or to true in a table of its own.",
+            )
+        if "model" not in resolved and self.settings.divergence != TuneSettings.divergence:
+            raise SettingError("tune.divergence", "has no effect in a single analysis. Remove it.")
 
     def _check_ranges(self) -> None:
         """Try the high ends too, and learn which settings are whole numbers."""

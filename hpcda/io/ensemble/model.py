@@ -62,6 +62,11 @@ class Ensemble:
     def rows(self, slab: int) -> int:
         return max(field.rows.stop for field in self.fields if field.slab == slab)
 
+    @property
+    def records(self) -> dict[str, int]:
+        """The index along each dimension of which the variables take only one, such as time."""
+        return {name: index for field in self.fields for name, index in field.view.fixed.items()}
+
     def by_files(self) -> dict[tuple[Path, ...], list[Field]]:
         """The fields that are stored together."""
         groups: dict[tuple[Path, ...], list[Field]] = {}

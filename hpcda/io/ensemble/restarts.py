@@ -1,14 +1,17 @@
 """An ensemble's files as they move on in time."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from hpcda.io.clock import write_date
 from hpcda.io.ensemble.model import Ensemble
 from hpcda.io.netcdf import EPOCH, open_raw, text
 from hpcda.io.output import writing
 from hpcda.parallel.world import World
+
+_LINKS = ("coordinates", "grid_mapping")
 
 
 def moved(ensemble: Ensemble, files: Sequence[Path]) -> Ensemble:
@@ -17,12 +20,14 @@ def moved(ensemble: Ensemble, files: Sequence[Path]) -> Ensemble:
     return dataclasses.replace(ensemble, files=tuple(files), members=len(files), fields=fields)
 
 
-def date_members(world: World, files: Sequence[Path], seconds: float, calendar: str) -> None:
+def date_members(
+    world: World, files: Sequence[Path], seconds: float, calendar: str, records: Mapping[str, int]
+) -> None:
     """Set the date in those of ``files`` that have one. Collective."""
     with world.together():
         for path in files[world.rank :: world.size]:
             with writing(path), open_raw(path, "r+") as dataset:
-                write_date(dataset, seconds, calendar)
+                write_date(dataset, seconds, calendar, records)
 
 
 def date_result(path: Path, seconds: float, calendar: str) -> None:
@@ -34,11 +39,15 @@ def date_result(path: Path, seconds: float, calendar: str) -> None:
         while name in dataset.variables or name in dataset.dimensions:
             name = f"analysis_{name}"
         for variable in dataset.variables.values():
-            if variable.name not in dataset.dimensions and variable.name.endswith(_FIELDS):
+            if variable.name not in dataset.dimensions and _is_field(variable):
                 variable.coordinates = f"{text(variable, 'coordinates')} {name}".strip()
         clock = dataset.createVariable(name, "f8", ())
         clock.setncatts({"standard_name": "time", "units": EPOCH, "calendar": calendar})
         clock[...] = seconds
 
 
-_FIELDS = ("state", "_mean", "_spread", "_increment")
+def _is_field(variable: Any) -> bool:
+    """As opposed to a coordinate: each of those is named by some field, or is a dimension."""
+    others = variable.group().variables.values()
+    named = {n for each in others for key in _LINKS for n in text(each, key).split()}
+    return variable.name not in named
