@@ -97,3 +97,9 @@ def not_finite(field: Field, slabs: list[Floats]) -> int:
     """Count the cells at which some member is NaN or infinite."""
     flags = (np.isfinite(part) for part in _parts(field, slabs))
     return sum(int((~each.all(axis=2)).sum()) for each in flags if not each.all())
+
+
+def members_agree(values: Floats) -> bool:
+    """Whether a slab's members are copies of one another."""
+    parts = np.array_split(values.reshape(-1, values.shape[-1]), 1 + values.size // PIECE)
+    return not any((np.abs(part - part[:, :1]) > 0).any() for part in parts)

@@ -86,6 +86,8 @@ class Domain:
         """Read the members, or the first few, with their vertical coordinates."""
         state = _load(self.ensemble, decompositions, self.settings, members)
         several = state.values[0].shape[-1] > 1
+        if several and self._choice.cls.fewest_members > 1:
+            self._warn_of_copies(state)
         for field in self.ensemble.fields:
             if (numbers := self.settings.missing_values.get(field.name)) is not None:
                 constraints.mask_values(field, state.values, numbers)
@@ -98,6 +100,15 @@ class Domain:
                     f"{{ {field.name} = 0 }}. If not, {{ {field.name} = [] }} says so."
                 )
         return state
+
+    def _warn_of_copies(self, state: State) -> None:
+        same = all(map(constraints.members_agree, state.values))
+        if self.world.reduce(int(same), "min") and not self._choice.sections["inflation"].adds:
+            log.warning(
+                "the members are all the same, so %s can correct nothing. `hpcda perturb` makes an "
+                "ensemble from one file.",
+                self._choice.name,
+            )
 
     def _warn_of_short_distances(self) -> None:
         grid, background = self.ensemble.grids[0].grid, self._choice.sections.get("background")

@@ -113,6 +113,7 @@ class Offline:
             fields = {"analysis_mean": mean, "analysis_spread": spread}
             self._write_observations(results, block, catalogue, fields, outcome)
         types = statistics.by_type(world, block.table, catalogue, block.prior_mean, mean)
+        statistics.warn_if_unmoved(types)
         if self.inflation.estimate_observation_error:
             statistics.add_error_estimates(world, types, block.table, block.prior_mean, mean)
         return {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Floats
+from hpcda.errors import log
 from hpcda.observations.table import ASSIMILATED, Catalogue, Status, Table
 from hpcda.parallel.world import World
 
@@ -45,6 +46,18 @@ def by_type(
                 entry[name] = {"count": count, **_scores(world, table.value[rows, None] - means)}
         result.append(entry)
     return result
+
+
+def warn_if_unmoved(types: Sequence[Mapping[str, Any]]) -> None:
+    """Name the types of :func:`by_type` that the analysis fits just as the prior did."""
+    for entry in types:
+        before, after = (entry.get("fit", {}).get(f"{s}_rms") for s in ("prior", "analysis"))
+        if before and after and math.isclose(before, after, rel_tol=1e-6):
+            log.warning(
+                "the analysis has not moved toward %s. Its errors may be in other units than %s, "
+                "the members may agree there, or the localization may reach no grid point.",
+                *(entry["type"], entry["variable"]),
+            )
 
 
 def add_error_estimates(

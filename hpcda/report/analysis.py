@@ -46,14 +46,15 @@ def fields(folder: Folder, file: str) -> Iterator[Block]:
 
 
 class _Variable:
-    """One variable. Its longest dimension that is not horizontal counts as its levels."""
+    """One variable. Without levels, its times are profiled in their place."""
 
     def __init__(self, dataset: Any, name: str, settings: dict[str, Any]) -> None:
         stored = dataset[f"{name}_increment"]
         self.name, self.units = name, text(stored, "units")
         self.title = text(stored, "long_name").rpartition(": ")[0] or name
         self.slices = slices = Slices(dataset, stored, settings)
-        self.vertical = max(slices.others, key=lambda each: slices.others[each], default="")
+        layers = [each for each in slices.others if not slices.is_time(each)] or list(slices.others)
+        self.vertical = max(layers, key=lambda each: slices.others[each], default="")
         count = slices.others.get(self.vertical, 1)
         self.levels = np.arange(0, count, -(-count // _LEVELS))
         step = slices.step_for(_POINTS_A_LEVEL) if count > 1 else None

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
+from hpcda.io.axes import in_radians, named_role, role
 from hpcda.io.ensemble.header import Header
 from hpcda.io.ensemble.horizontal import find_axes
 from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
@@ -86,6 +87,10 @@ class Slices:
         variable = min(found, key=lambda each: each.name != dimension)
         return Axis(variable.name, text(variable, "units"), numbers(variable[:]))
 
+    def is_time(self, dimension: str) -> bool:
+        variable = self.dataset.variables.get(dimension)
+        return (named_role(dimension) if variable is None else role(variable)) == "time"
+
     def points_down(self, dimension: str) -> bool:
         variable = self.dataset.variables.get(dimension)
         if variable is None:
@@ -101,7 +106,7 @@ class Slices:
     def _axis(self, name: str | None, dimensions: tuple[str, ...]) -> Axis:
         if name in self.dataset.variables:
             units, values = text(self.dataset[name], "units"), self.read(str(name))
-            if self.spherical and units.lower().startswith("rad"):
+            if self.spherical and in_radians(self.dataset[name]):
                 values = np.degrees(values)
             title = text(self.dataset[name], "long_name") if units == "1" else ""
             return Axis(title or str(name), "degrees" if self.spherical else units, values)

@@ -166,7 +166,7 @@ def test_enoi_says_when_it_has_no_static_ensemble(world):
     problem = Problem().build(world)
     with pytest.raises(InputError, match="there is one member"):
         analyse(problem, "enoi", members=1, localization=GLOBAL)
-    with pytest.raises(InputError, match="needs a model"):
+    with pytest.raises(InputError, match="needs a built-in"):
         analyse(problem, "enoi", localization=GLOBAL, analysis={"samples": 5, "sample_every": 1})
     with pytest.raises(InputError, match="sample_every is missing"):
         analyse(problem, "enoi", localization=GLOBAL, analysis={"samples": 5})

@@ -13,7 +13,6 @@ from hpcda.models.lorenz96 import Lorenz96
 from hpcda.models.protocol import Model
 from tests.support.cases import cycled, example
 from tests.support.dense import analyse, build, error_covariance, gain, operator, split
-from tests.support.fields import Case, plain, write_members
 from tests.support.problems import Problem
 
 SHORT = {"twin.steps": 6, "twin.discard": 0, "twin.spin_up": 100, "twin.initial_error": 0.5}
@@ -55,25 +54,6 @@ def test_one_kalman_analysis_is_optimal_interpolation(world):
     np.testing.assert_allclose(split(found)[1], x, atol=1e-13)
     variance = outcome.fields["analysis_variance", 0].ravel()
     np.testing.assert_allclose(variance, np.diag(b - k @ h @ b))
-
-
-def test_kf_on_one_file_gives_the_closed_form_of_one_observation(world, tmp_path):
-    prior = plain(1)
-    prior.t[:, 1, 0, 0] = np.nan
-    result = Case(world, tmp_path)(
-        write_members(tmp_path, prior),
-        {"lat": 44, "lon": 0, "level": 500, "value": 283},
-        ensemble={"variables": ["t", "ps"]},
-        source={"error": 2},
-        analysis={"method": "kf"},
-        localization={},
-        background={"error": 1, "length_scale": 200},
-    )
-    increment = result.analysis.t_increment.values / (283 - result.prior[0])
-    expected = 0.2 * np.exp(-0.5 * (6371 * np.radians(np.arange(-4, 5)) / 200) ** 2)
-    np.testing.assert_allclose(increment[1, :, 5], expected, atol=2e-3)
-    assert np.isnan(increment[1, 0, 0]) and not increment[[0, 2]].any()
-    assert not result.analysis.ps_increment.any()
 
 
 @pytest.mark.parametrize(

@@ -215,3 +215,23 @@ def test_importing_starts_nothing_and_every_name_is_there():
     code = "import sys, hpcda; assert not {'numpy', 'mpi4py'} & set(sys.modules)"
     assert launch([sys.executable, "-c", code]).returncode == 0
     assert all(getattr(hpcda, name) for name in hpcda.__all__)
+
+
+def test_previous_carries_the_seed():
+    options = {**GLOBAL, "method": "enkf"}
+    first = analyse(noise(6, 5), TWO, seed=7, **options)
+    stated, carried, other = (
+        analyse(first.ensemble, TWO, previous=first, seed=seed, **options).ensemble
+        for seed in (7, None, 0)
+    )
+    assert np.array_equal(carried, stated) and not np.array_equal(carried, other)
+
+
+def test_a_masked_ensemble_comes_back_masked():
+    prior = np.ma.masked_array(noise(6, 5), np.arange(30) < 5)
+    assert np.array_equal(analyse(prior, TWO, **GLOBAL).ensemble.mask, prior.mask)
+
+
+def test_a_fill_value_is_not_absorbed_in_silence():
+    with pytest.warns(RuntimeWarning, match=r"value\[1\] = -999"):
+        analyse(noise(6, 5), Observations(value=[0.1, -999], error=1, x=[1, 2]), **GLOBAL)

@@ -130,3 +130,8 @@ def test_resume_does_not_replace_another_analysis(world, tmp_path):
         "analyse", config, "--resume", "--set=localization.radius=9", cwd=tmp_path, status=2
     )
     assert "localization.radius was 300.0 and is now 9.0" in again.stderr
+
+
+def test_a_program_may_call_main_many_times(tmp_path):
+    program = "from hpcda.cli.main import main; print({main(['run', 'no']) for _ in range(1100)})"
+    assert launch([sys.executable, "-c", program], cwd=tmp_path).stdout == "{2}\n"

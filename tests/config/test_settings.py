@@ -72,5 +72,5 @@ def test_assignments(world, tmp_path):
     config = Config.load(world, path, words)
     assert config.raw("grid") == {"periodic": ["x"], "y": "a b"} and config.seed == 4
     for word in ("observations.error=3", "seed", "grid.x.y=1"):
-        with pytest.raises(InputError, match="--set"):
+        with pytest.raises(InputError, match=r"--set|counted from 0"):
             Config.load(world, path, [word])

@@ -146,7 +146,7 @@ class WithFiles(Twin):
         self.inputs = sorted(config.folder.glob("*.csv"))
         self.notes["total"] = np.zeros(1)
 
-    def analysed(self, cycle):
+    def analysed(self, cycle, outcome):
         past = self.files["a/restart"].read_text() if cycle else ""
         self.files["a/restart"] = self.folder / f"fields/{cycle}"
         self.files["a/restart"].parent.mkdir(exist_ok=True)
@@ -190,9 +190,15 @@ def test_files_notes_and_live_folders(world, tmp_path, case):
     (out / "fields/2").unlink()  # the checkpoint has its own
     assert run(world, case(twin__steps=6), out, resume=True)["total"] == np.mean([3, 6, 10, 15])
     assert (out / "fields/5").read_text() == "0 1 2 3 4 5 " and (out / "fields/0").exists()
-    stop(world, case(), out, 1, overwrite=True)
+    finished = (out / "summary.json").read_bytes()
+    for _ in range(2):
+        stop(world, case(), out, 1, overwrite=True)
+        assert (out / ".earlier/summary.json").read_bytes() == finished
+        assert (out / ".earlier/fields/5").exists()
     assert [path.name for path in out.glob("fields/*")] == ["0"]
     assert checkpoints(out) == [1] and not (out / "summary.json").exists()
+    run(world, case(), out, resume=True)
+    assert not (out / ".earlier").exists()
 
 
 def test_a_users_folder_is_never_taken(world, tmp_path, case):

@@ -171,7 +171,7 @@ def test_a_users_operator_sees_each_member_at_the_observations_place_and_time(cy
         ("model.rat=2", "Did you mean 'rate'"),
         ("observations.predicted=true", "no file can know"),
         ("observations.file=nothing.csv", "No observation file matches"),
-        ('observations.columns.time=""', "no row has a time"),
+        ('observations.columns.time=""', "has no column for the time"),
         ("observations.operator=operators:sped", "Did you mean 'speed'"),
         ("observations.operator=operators:stranger", "'w', which is no variable"),
         ("observations.operator=operators:flat", "for each observation and member"),
@@ -275,3 +275,32 @@ def test_a_resumed_run_on_other_ranks_has_the_same_bits_everywhere(cycles):
         found, expected = (contents(folder / name) for folder in (cycles.out, unbroken))
         for key in set(expected) - {"type_name", "type_variable", "file_name"}:
             assert found[key] == expected[key], (name, key)
+
+
+@pytest.mark.parametrize("units", ["hours", "days"])
+def test_the_selected_record_gives_the_start_and_gets_the_end(cycles, units):
+    clock = ("time", np.array([0, 1], np.int32), {"units": f"{units} since 2024-02-27 00:00"})
+    cycles.members(line().drop_vars("time").expand_dims(time=2, axis=1).assign_coords(time=clock))
+    first = np.datetime64("2024-02-27T00")
+    start = first + (24 if units == "days" else 1)
+    table, end = {"time": str(start + 3), "x": 2, "value": 9.0}, start + 6
+    summary = cycles(table, ensemble={"select": {"time": 1}}, cycling={"end": str(end)})
+    assert summary["observations"]["used"] == summary["cycles"] == 1
+    assert list(xr.load_dataset(cycles.out / "members/m1.nc").time.values) == [first, end]
+
+
+def test_kf_takes_an_operator_of_two_variables(cycles):
+    (cycles.folder / "operators.py").write_text("def both(u, v): return u + 2 * v")
+    sections = {"analysis": {"method": "kf"}, "background": {"error": 1, "length_scale": 0}}
+    result = Case(cycles.world, cycles.folder)(
+        line(),
+        {"x": 2, "value": 20},
+        "u",
+        {"variables": ["u", "v"]},
+        {"operator": "operators:both", "error": 1},
+        localization={},
+        **sections,
+    )
+    gain = (20 - result.prior[0]) / 6
+    moves = [result.analysis[f"{name}_increment"].values[2] for name in "uv"]
+    assert moves == pytest.approx([gain, 2 * gain])

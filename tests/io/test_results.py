@@ -28,9 +28,12 @@ def test_overwrite_replaces_results_and_nothing_else(world, tmp_path):
         with writing(results.path("half.nc")):
             raise OSError(28, "No space left on device")
     assert summary(tmp_path)["files"] == ["config.toml", "old.nc"]
+    (tmp_path / "figures").mkdir()
+    for name in (".written", "drawn.png", "mine.png"):
+        (tmp_path / "figures" / name).write_text("drawn.png")
     publish(world, tmp_path, "new.nc", overwrite=True)
-    names = sorted(path.name for path in tmp_path.iterdir())
-    assert names == ["config.toml", "new.nc", "notes.txt", "summary.json"]
+    names = sorted(path.name for path in tmp_path.rglob("*"))
+    assert names == ["config.toml", "figures", "mine.png", "new.nc", "notes.txt", "summary.json"]
 
 
 @pytest.mark.parametrize("name", ["members/a.nc", "observations.nc", "config.toml"])

@@ -96,7 +96,9 @@ def test_a_wrong_interface_is_explained(members, message):
 
 
 def test_an_exception_is_named_with_its_line():
-    with pytest.raises(RunError, match=r"Ring.step failed \(KeyError: 0, at .*test_user.py, line"):
+    with pytest.raises(
+        RunError, match=r"Ring.step, at step 0, failed \(KeyError: 0, at .*test_user.py, line"
+    ):
         check_model(altered(Ring, step=lambda s, u, w: {}[0]))
 
 

@@ -24,6 +24,14 @@ def bare_analysis(folder):
     )
 
 
+def careless_axes(folder):
+    """Degrees of no direction, and a time that is only a counter."""
+    prior = plain().expand_dims(time_counter=[0.0], axis=1)
+    prior.time_counter.attrs["axis"] = "T"
+    prior.lat.attrs["units"] = prior.lon.attrs["units"] = "degrees"
+    return reports.analysis(folder, prior)
+
+
 def diagnosed(folder):
     return reports.twin(folder, {"twin.steps": 4, "twin.discard": 0}, "tracer-kf")
 
@@ -31,6 +39,7 @@ def diagnosed(folder):
 MAKERS = {
     **{name: make for name, make in reports.KINDS.items() if name not in ("search", "perturb")},
     "analysis": bare_analysis,
+    "careless axes": careless_axes,
     "diagnostics": diagnosed,
 }
 

@@ -138,7 +138,7 @@ def test_unlike_results_are_listed_but_not_ranked(tmp_path):
 
 @pytest.mark.parametrize(
     ("fresh", "grade"),
-    [({}, Grade.GOOD), ({"median": 9.0}, Grade.CAUTION), ({"diverged": 2}, Grade.BAD)],
+    [({}, Grade.GOOD), ({"mean": 9.0}, Grade.CAUTION), ({"diverged": 2}, Grade.BAD)],
 )
 def test_a_search_is_judged_on_its_fresh_seeds(tmp_path, fresh, grade):
     folder = copy("search", tmp_path)

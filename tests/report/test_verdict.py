@@ -1,5 +1,8 @@
 """The verdict is right about runs and analyses whose faults are known."""
 
+import dataclasses
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,8 +10,9 @@ import xarray as xr
 from hpcda.report import departures
 from hpcda.report.build import judge
 from hpcda.report.content import Grade
-from hpcda.report.departures import Departures
+from hpcda.report.departures import Departures, Fit, Kind
 from hpcda.report.folder import Folder
+from hpcda.report.judge_fit import judge_observations
 from tests.support import reports
 from tests.support.fields import noise, write_table
 
@@ -148,3 +152,30 @@ def test_the_sums_are_exact_however_the_file_is_cut_and_sampled(tmp_path, monkey
     assert fit.product == pytest.approx(np.mean((1 - gain) * apart**2))
     assert read.kinds[0].statuses == {"used": 397, "outside grid": 3}
     assert len(read.sample["status"]) < 100 and (read.sample["status"] > 0).sum() == 3
+
+
+def test_an_analysis_that_reached_nothing_has_not_worked(tmp_path):
+    grade, text = verdict(reports.analysis(tmp_path, localization={"radius": 0.01}))
+    assert grade == Grade.BAD and "No observation reached" in text
+
+
+def test_minimisations_that_stop_short_are_a_fault(tmp_path):
+    changes = {"twin.steps": 4, "twin.discard": 0, "twin.spin_up": 10, "analysis.iterations": 1}
+    grade, text = verdict(reports.twin(tmp_path, changes, "lorenz96-standard/3dvar"))
+    assert grade <= Grade.CAUTION and "stopped short in 4 of 4" in text
+
+
+def test_a_kalman_filter_is_judged_by_its_own_covariance(tmp_path):
+    found = judge(Folder(reports.twin(tmp_path, {"twin.spin_up": 0}, "tracer-kf")))
+    assert any("covariance's spread" in finding.text for finding in found.findings)
+
+
+@pytest.mark.parametrize(("excess", "grade"), [(1.5, Grade.GOOD), (4, Grade.CAUTION)])
+def test_a_bias_that_an_inversion_explains_is_its_signal(excess, grade):
+    names = [field.name for field in dataclasses.fields(Fit)]
+    fit = dict.fromkeys(names, 1.0) | {"count": 50, "scaled_spread": 24, "analysis_bias": 0.1}
+    fit |= {"prior_bias": 5 * excess, "scaled_bias": 5 * excess}
+    kind = Kind(0, "tower", "ch4", "ppb", {"used": 50}, Fit(**fit), None)
+    folder = SimpleNamespace(has=lambda name: name == "fluxes.nc")
+    (finding,) = judge_observations(folder, SimpleNamespace(kinds=[kind]))
+    assert finding.grade == grade and "the inversion leaves 0.1 ppb" in finding.text

@@ -4,6 +4,10 @@ import pytest
 
 from hpcda.config.method import METHODS
 from tests.settings.bases import FILES, INVERSION, REAL, SOURCE, STATIONS, TRACER, TWIN, using
+from tests.settings.test_cycling_keys import COPYING
+from tests.settings.test_file_keys import PLANE
+from tests.settings.test_tune_keys import GRID
+from tests.support.effects import Base
 
 #: Observations at 0, 3, 6 and 9 of 12 points, so that subdomains share some.
 SPARSE = TRACER.but({"twin.steps": 2, "twin.observe_stride": 3})
@@ -33,6 +37,10 @@ METHOD_KEYS = [
     {"quality.outlier_threshold": 0.3},
 ]
 
+REGIONS = {"file": "maps.nc", "variable": "regions"}
+TUNED_FILES = Base("tune", FILES.document, FILES.prepare).but(
+    {"observations.withheld": 0.4, "tune": GRID.document["tune"]}
+)
 #: A base, and changes that would do nothing there. The message must name the last of them.
 NEEDLESS = [
     (TWIN, {"output.perturbations": True}),
@@ -74,6 +82,28 @@ NEEDLESS = [
     (INVERSION, {"model.climatology": True}),
     (INVERSION, {"observations.level": 500}),
     (INVERSION, {"cycling.window": "6h"}),
+    (using(COPYING, "oi"), {"background": {}, "background.climatology": 1}),
+    (using(COPYING, "enoi"), {"analysis.sample_every": 1, "analysis.samples": 4}),
+    (PLANE, {"observations.level_units": "km"}),
+    (STATIONS, {"flux.region_map": REGIONS, "flux.region_map.units": "kg"}),
+    (TUNED_FILES, {"tune.divergence": 2}),
+]
+#: Changes whose last does nothing at these values. A sweep may pass through them, so they warn.
+IDLE = [
+    (TWIN, {"inflation.where": "observed"}),
+    (TWIN, {"inflation.relax_perturbations": 1, "inflation.relax_spread": 0.5}),
+    (TWIN, {"twin.initial_error": 0, "twin.initial_correlation": 2}),
+    (TWIN, {"subdomains.size": 12, "subdomains.observations": "disjoint"}),
+    (using(TWIN, "hybrid-3dvar"), {"analysis.ensemble_weight": 1, "background.error": 3}),
+    (using(TWIN, "mixture"), {"analysis.weight_blend": 0, "analysis.seam_width": 1}),
+    (SOURCE, {"twin.source.growth_every": 2}),
+    (INVERSION, {"flux.initial_error": 0, "flux.initial_correlation": 5000}),
+    (INVERSION, {"quality.thinning": 0, "quality.box_levels": 5}),
+    (FILES, {"quality.thinning": 300, "quality.box_seconds": 60}),
+    (FILES, {"quality.thinning": 0, "quality.superobservations": 0}),
+    (REAL, {"model.estimate.forcing": {"guess": 6, "error": 1}, "model.forcing": 3}),
+    (REAL, {"cycling.fields_every": "100d"}),
+    (STATIONS.but({"flux": None, "twin.source": None}), {"model.layer_pressure": 100}),
 ]
 
 
@@ -93,3 +123,10 @@ def test_a_needless_key_is_refused_by_name(base, changes):
     result, (section, *key) = base.but(changes).run(), [*changes][-1].split(".")
     assert result.status == 2
     assert f"[{section}]" in result.message or key[-1] in result.message, result.message
+
+
+@pytest.mark.parametrize(("base", "changes"), IDLE, ids=[[*each][-1] for _, each in IDLE])
+def test_a_key_that_a_value_leaves_idle_is_named(base, changes):
+    result, key = base.but(changes).run(), [*changes][-1]
+    assert result.status == 0
+    assert key in result.message or f"[{key.split('.')[0]}]" in result.message, result.message

@@ -5,9 +5,21 @@ import pytest
 import xarray as xr
 
 from tests.settings.bases import FILES, region
-from tests.support.effects import Base, Effect, cures, gives, lowers, moves, raises, rows, writes
+from tests.support.effects import (
+    Base,
+    Effect,
+    Shown,
+    cures,
+    gives,
+    lowers,
+    moves,
+    raises,
+    rows,
+    writes,
+)
 from tests.support.fields import plain, write_table
 
+LAND = "test_land_that_is_stored_as_zero"
 MEAN, PRIOR = "analysis.nc:t_mean", "observations.nc:prior_mean"
 
 
@@ -72,6 +84,7 @@ TABLES = {
         Effect(
             FILES, "ensemble.bounds", {"t": [0, 281]}, gives("members/prior.nc:t", 281.0, np.max)
         ),
+        Shown("ensemble.missing_values", "experiment/test_offline_places.py", LAND),
         Effect(FILES, "ensemble.log_transform", ["t"], moves(MEAN)),
     ],
     "[grid]": [

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.settings.bases import FILES, region
-from tests.support.effects import Base, Effect, gives, lowers, moves, raises, rows
+from tests.support.effects import Base, Effect, fails, gives, lowers, moves, raises, rows
 from tests.support.fields import MEMBERS, write_table
 
 USED, VALUE, PRIOR = "observations.used", "observations.nc:value", "observations.nc:prior_mean"
@@ -48,6 +48,7 @@ TABLES = {
         Effect(TABLE, "observations.columns", {"value": "other"}, gives(VALUE, [279.0] * 6)),
         Effect(TABLE, "observations.units", "degC", gives(VALUE, 290 + 273.15, max)),
         Effect(TABLE, "observations.level", 200, gives("observations.nc:level", [200.0] * 6)),
+        Effect(TABLE, "observations.level_range", [0, 1], fails("outside levels")),
         Effect(TABLE, "observations.level_units", "0.8 hPa", lowers("observations.nc:level")),
         Effect(TABLE, "observations.time_format", "%Y-%d-%mT%H:%M", raises("observations.nc:time")),
         Effect(COMMA, "observations.decimal", ",", gives(VALUE, [280.125])),
@@ -58,8 +59,7 @@ TABLES = {
         Effect(TABLE, "observations.predicted", "member_*", gives(PRIOR, [272.5] * 6)),
         Effect(TABLE, "observations.operator", "doubling:twice", raises(PRIOR)),
     ],
-    "[quality]": [
-        Effect(TABLE, "quality.outlier_threshold", 4, gives(USED, 5)),
+    "[quality] with observation files": [
         Effect(TABLE, "quality.drop_duplicates", True, gives(USED, 5)),
         Effect(TABLE, "quality.thinning", 0, gives(USED, 4)),
         Effect(TABLE, "quality.superobservations", 0, lowers("local_observations")),

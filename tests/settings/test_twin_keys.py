@@ -63,7 +63,7 @@ TABLES = {
     "[ensemble] in a twin experiment": [
         Effect(TWIN, "ensemble.size", 4, gives("final.nc:state", (4, 12), np.shape)),
     ],
-    "[quality] in a twin experiment": [Effect(TWIN, "quality.outlier_threshold", 1, lowers(USED))],
+    "[quality]": [Effect(TWIN, "quality.outlier_threshold", 1, lowers(USED))],
     "[smoother]": [Effect(SMOOTHED, "smoother.lag", 2, moves("rmse_smoother"))],
     "[checkpoint]": [
         Effect(

@@ -81,6 +81,9 @@ class Cycles:
         }
         document["observations"] += more
         for name, keys in sections.items():
+            if keys is None:
+                del document[name]
+                continue
             merged = {**document.get(name, {}), **keys}
             document[name] = {key: value for key, value in merged.items() if value is not None}
         self.config.write_text(tomli_w.dumps(document))

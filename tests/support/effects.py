@@ -20,6 +20,7 @@ import tomli_w
 
 from hpcda.errors import RunError, log
 from hpcda.parallel.launch import start
+from hpcda.schema import flatten
 from tests.support.commands import ROOT, summary
 
 #: What a summary says of the machine and the inputs. None of it counts as an effect.
@@ -111,7 +112,7 @@ def _inputs(prepare):
 
 @functools.cache
 def _run(command, text, prepare):
-    """As `main` does it, but on one world: MPI has room for only so many."""
+    """As `main` does it, but on one world and with the error in hand."""
     module, parser = importlib.import_module(f"hpcda.cli.{command}"), argparse.ArgumentParser()
     module.add_arguments(parser)
     with (
@@ -132,19 +133,9 @@ def _run(command, text, prepare):
 
 def _collect(folder):
     found, paths = summary(folder), filter(Path.is_file, folder.rglob("*"))
-    figures = _flattened({key: found[key] for key in found if key not in _NO_RESULT})
+    figures = flatten({key: found[key] for key in found if key not in _NO_RESULT})
     files = {str(path.relative_to(folder)): path.read_bytes() for path in paths}
     return Result(0, "\n".join(found["warnings"]), dict(figures), files)
-
-
-def _flattened(table, place=""):
-    for key, value in table.items():
-        if isinstance(value, list) and value and isinstance(value[0], dict):
-            value = dict(enumerate(value))
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{place}{key}.")
-        else:
-            yield f"{place}{key}", value
 
 
 @dataclass(frozen=True)

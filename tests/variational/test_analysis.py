@@ -220,7 +220,11 @@ NEAR = {"localization": {"radius": 4}}
         ("oi", {"background": {"error": 1}}, "length_scale is missing"),
         ("oi", {"background": {"error": 1, "climatology": 1}}, "no effect beside climatology"),
         ("oi", {"background": {"climatology": 1}}, "model to run"),
-        ("oi", {"background": {**BACKGROUND, "vertical_length_scale": 1}}, "no levels"),
+        (
+            "oi",
+            {"background": {**BACKGROUND, "vertical_length_scale": 1}},
+            "no column has two levels",
+        ),
         ("oi", {"background": BACKGROUND, "uncertainty": {"vectors": 1}}, "at least as many"),
         ("oi", {"background": BACKGROUND, "sensitivity": {"lead": 1}}, "centre is missing"),
         ("oi", {"background": BACKGROUND, "sensitivity": {"centre": 1, "radius": 1}}, "two num"),

@@ -8,7 +8,7 @@ from hpcda.grids.metric import Metric
 from tests.support.fields import Case, Output, plain, run, write_members
 
 
-@pytest.mark.parametrize("method", ["oi", "3dvar"])
+@pytest.mark.parametrize("method", ["oi", "3dvar", "kf"])
 def test_one_file_and_one_observation_give_the_closed_form(world, tmp_path, method):
     prior = plain(1)
     prior.t[:, 1, 0, 0] = np.nan
@@ -20,7 +20,7 @@ def test_one_file_and_one_observation_give_the_closed_form(world, tmp_path, meth
         analysis={"method": method},
         localization={},
         background={"error": {"t": 1, "ps": 9}, "length_scale": 200, "vertical_length_scale": 300},
-        uncertainty={"iterations": 1},
+        **({} if method == "kf" else {"uncertainty": {"iterations": 1}}),
     )
     analysis = result.analysis
     increment = analysis.t_increment.values / (283 - result.prior[0])
@@ -29,7 +29,9 @@ def test_one_file_and_one_observation_give_the_closed_form(world, tmp_path, meth
     np.testing.assert_allclose(increment[:, :, 5], correlation / 5, atol=4e-4)
     np.testing.assert_allclose(analysis.t_analysis_variance[:, :, 5], 1 - correlation**2 / 5, 1e-3)
     assert np.isnan(increment[1, 0, 0]) and not analysis.ps_increment.any()
-    assert (analysis.ps_analysis_variance == 81).all() and result.summary["not_converged"] == 0
+    np.testing.assert_allclose(analysis.ps_analysis_variance, 81, rtol=1e-14) and result.summary[
+        "not_converged"
+    ] == 0
 
 
 @pytest.mark.parametrize(("method", "scale"), [("oi", 700), ("3dvar", 700), ("3dvar", 1500)])

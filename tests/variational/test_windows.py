@@ -170,7 +170,9 @@ def test_4dvar_estimates_the_flux(world, shared):
     experiment.start()
     cycling = Cycling(experiment)
     cycling.run()
-    assert cycling.scores.summary()["rmse_flux"] < 0.002  # the LETKF's, with 100 members
+    assert cycling.summary()["rmse_flux"] < 0.002  # the LETKF's, with 100 members
+    assert "spread_flux" not in cycling.summary()
+    assert np.isnan(experiment.fields["posterior 0", 0][..., 1]).all()
 
 
 @pytest.mark.parametrize(

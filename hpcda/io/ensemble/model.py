@@ -78,7 +78,7 @@ class Ensemble:
         """A field's units, levels and times in words."""
         words = [f"in {field.units}" if field.units else "without units"]
         if field.slab:
-            words.append("on its own grid of {} x {}".format(*field.view.shape[-2:]))
+            words.append("on a staggered grid of {} x {}".format(*field.view.shape[-2:]))
         if (vertical := field.vertical) is not None:
             depth, points = field.view.shape[LEVEL], vertical.points
             ends = [] if points is None else dict.fromkeys(f"{p:g}" for p in points[[0, -1]])

@@ -41,6 +41,7 @@ def read_header(request: Request, text: str) -> Header:
     lines = text.split("\n", MOST_TITLES)[:MOST_TITLES]
     number, delimiter = _find(request, lines)
     names = _split(_unmarked(lines[number]), delimiter)
+    names = [""] * _has_row_names(lines[number + 1 : number + 3], names, delimiter) + names
     if len(names) > MOST_COLUMNS:
         raise request.fail(f"has over {MOST_COLUMNS} columns, the limit.", f"line {number + 1}")
     roles = assign(request, names)
@@ -96,6 +97,14 @@ def _find(request: Request, lines: list[str]) -> tuple[int, str]:
             'one such as longitude,latitude,value, or name them with columns = { value = "..." }.'
         )
     return choice
+
+
+def _has_row_names(rows: list[str], names: list[str], delimiter: str) -> bool:
+    """R's write.table and pandas' to_string number the rows, and give that column no name."""
+    cells = [_split(row, delimiter) for row in rows]
+    if delimiter == "," or [_width(each) - len(names) for each in cells] != [1, 1]:
+        return False
+    return [each[0] for each in cells] in (["0", "1"], ["1", "2"])
 
 
 def _unmarked(line: str) -> str:

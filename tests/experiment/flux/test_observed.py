@@ -1,7 +1,9 @@
 import sys
+from pathlib import Path
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 
 from hpcda.errors import InputError, RunError
@@ -164,3 +166,14 @@ def test_more_windows_beside_an_idle_rank_have_the_same_bits(world, tmp_path):
     assert rank == "2 of 576"
     for name in ("fluxes.nc", "observations.nc"):
         np.testing.assert_equal(*(read(tmp_path / run / name) for run in ("whole", "parts")))
+
+
+def test_two_sites_on_one_footprint_are_reported(world, tmp_path, caplog):
+    document, _ = with_footprints(tmp_path)
+    choose_experiment(world, configured(document)).check()
+    assert "same footprint" not in caplog.text
+    path = Path(document["observations"][0]["file"])
+    table = pd.read_csv(path)
+    pd.concat([table, table.assign(lon=table.lon + 1)]).to_csv(path, index=False)
+    choose_experiment(world, configured(document)).check()
+    assert "take the same footprint" in caplog.text

@@ -198,7 +198,7 @@ def test_files_are_tuned_against_withheld_observations(world, tmp_path, capsys):
     fit = run(world, "out/best.toml", "again", ["seed=6"])["types"][0]["withheld"]
     assert found["fresh"]["scores"] == [fit["analysis_rms"]]
     assert main(["tune", "case.toml", "--set=observations.withheld="]) == 2
-    assert "no usable observation to score against" in capsys.readouterr().err
+    assert "scores on withheld observations" in capsys.readouterr().err
 
 
 def test_a_cycling_run_is_tuned_against_withheld_observations(world, tmp_path):

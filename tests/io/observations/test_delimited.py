@@ -188,3 +188,17 @@ def test_withheld_sites_are_whole_and_ignore_the_order(read):
     assert 0.16 < chosen.mean() < 0.24
     assert (chosen[::2] == chosen[1::2]).all() and (chosen == reverse[::-1]).all()
     assert statuses(read(CLEAN, withheld=True)) == ["withheld"] * 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"lat" "lon" "value"\n"1" 10 20 280\n"2" 11 21 281\n',
+        "   lat  lon  value\n0   10   20    280\n1   11   21    281\n",
+    ],
+    ids=["R", "pandas"],
+)
+def test_rows_that_are_numbered_under_no_heading(world, tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    table, _ = load(world, tmp_path / "a.txt", error=1)
+    assert (table.y.tolist(), table.value.tolist()) == ([10, 11], [280, 281])

@@ -72,7 +72,7 @@ def test_a_twin_observes_the_sites_that_matter_to_its_region_at_the_lead_time(wo
     observed, read = experiment.screen(batch, members)
     assert read == 40 and observed.network.position[:, 1].tolist() == sorted(expected.sites)
     share = expected.removed.sum() / region.var(axis=1, ddof=1).sum()
-    assert experiment.analysed(0)["variance_removed"] == pytest.approx(share)
+    assert experiment.analysed(0, None)["variance_removed"] == pytest.approx(share)
 
 
 @pytest.mark.parametrize(
