@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import io
 import logging
 import os
 import sys
@@ -49,8 +50,18 @@ def main(words: Sequence[str] | None = None) -> int:
     given = list(sys.argv[1:] if words is None else words)
     # First of all, since a scheduler's warning may come while the libraries still load.
     restore = signals.listen() if given[:1] in (["run"], ["tune"]) else None
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack χ, or a user's own letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return _execute(given)
+        status = _execute(given)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        _drop_output()
+        return 0
+    except KeyboardInterrupt as error:
+        _report(error, None)
+        return 1
     finally:
         if restore and words is not None:  # a calling program goes on; the command only exits
             restore()
@@ -116,6 +127,11 @@ def _parse(words: list[str]) -> tuple[Any, argparse.Namespace]:
     return command, parser.parse_args(words[1:])
 
 
+def _drop_output() -> None:
+    """The reader has had enough, as ``head`` does. Python would try to flush again at the exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _speaks() -> bool:
     """Whether this is the first process, for the time before MPI can tell."""
     launched = launcher()
@@ -139,6 +155,8 @@ def _report(error: BaseException, config: object) -> None:
         message = "a rank ran out of memory. Use more nodes; `hpcda check` estimates the need."
     elif isinstance(error, KeyboardInterrupt):
         message = "interrupted."
+    elif isinstance(error, BrokenPipeError):
+        message = "whatever was reading the output has closed it."
     else:
         traceback.print_exception(error)
         return

@@ -1,3 +1,5 @@
+import os
+import subprocess
 import sys
 
 import pytest
@@ -99,11 +101,11 @@ def test_memory_falls_as_ranks_are_added(case):
     changes = [f"--set={change}" for change in (*large, "twin.discard=0", "checkpoint.every=1")]
     changes += ["--set=localization.length_scale=0.4", "--set=subdomains.observations="]
     peaks = []
-    for ranks, more in ((1, SHORT), (1, changes), (3, changes)):
+    for ranks, more in ((1, SHORT), (1, changes), (3, SHORT), (3, changes)):
         hpcda("run", case, *more, "--overwrite", cwd=case.parent, ranks=ranks)
         peaks.append(summary(case.parent / "case")["peak_memory_mb"])
-    idle, one, three = peaks
-    assert three - idle < 0.5 * (one - idle)
+    idle, one, idle_beside_others, three = peaks  # MPI's own buffers come with the second rank
+    assert three - idle_beside_others < 0.5 * (one - idle)
 
 
 def test_a_full_disk_names_the_file_and_spares_earlier_results(case):
@@ -135,3 +137,12 @@ def test_resume_does_not_replace_another_analysis(world, tmp_path):
 def test_a_program_may_call_main_many_times(tmp_path):
     program = "from hpcda.cli.main import main; print({main(['run', 'no']) for _ in range(1100)})"
     assert launch([sys.executable, "-c", program], cwd=tmp_path).stdout == "{2}\n"
+
+
+def test_a_closed_pipe_is_no_error():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "hpcda", "example"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, timeout=60)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (0, b"")
