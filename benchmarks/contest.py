@@ -1,6 +1,6 @@
 """Tune pi, mixture, enkf and letkf on four Lorenz-96 set-ups, and score them on fresh seeds."""
 
-from searching import figure, options, row, tune
+from common import figure, options, row, tune
 
 from hpcda.parallel.launch import start
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+from common import row
 
 from hpcda.config.document import Config
 from hpcda.experiment.cycling import Cycling
@@ -52,7 +53,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shrink", type=int, default=1, help="divides the side of each region")
     shrink, world = parser.parse_args().shrink, start()
-    lines = ["| Cells | Windows | Seconds | µs for each cell and window |", "|---|---|---|---|"]
+    row(world, ["Cells", "Windows", "Seconds", "µs for each cell and window"], head=True)
     with tempfile.TemporaryDirectory() as folder:
         write_inputs(Path(folder, "inputs.nc"))
         for side, windows in ((side // shrink, windows) for side, windows in SIZES):
@@ -62,6 +63,4 @@ if __name__ == "__main__":
             Cycling(inversion).run()
             seconds = time.perf_counter() - begun
             each = 1e6 * seconds / side**2 / windows
-            lines.append(f"| {side**2:,} | {windows} | {seconds:.2f} | {each:.0f} |")
-    if world.is_root:
-        print(*lines, sep="\n")
+            row(world, [f"{side**2:,}", windows, f"{seconds:.2f}", f"{each:.0f}"])

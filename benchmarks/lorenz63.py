@@ -3,7 +3,7 @@
 import math
 import statistics
 
-from searching import example, figure, options, row, tune
+from common import example, figure, options, row, tune
 
 from hpcda.experiment.cycling import Cycling
 from hpcda.experiment.run import choose_experiment

@@ -3,7 +3,7 @@
 import argparse
 import time
 
-from searching import example, row
+from common import example, row
 
 from hpcda.experiment.cycling import Cycling
 from hpcda.experiment.run import choose_experiment

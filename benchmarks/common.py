@@ -1,4 +1,4 @@
-"""What the scripts that tune share. They run alone or under mpirun, and resume in --output."""
+"""What the scripts share. Those that tune run alone or under mpirun, and resume in --output."""
 
 import argparse
 import json
