@@ -31,6 +31,8 @@ class Experiment:
     choice: Choice
     model: Model
     members: int
+    #: Of the model, in the whole run.
+    steps: int
     # Set by start:
     method: Method
     slabs: list[Slab]
@@ -70,7 +72,7 @@ class Experiment:
         model = self.model.transport if isinstance(self.model, Sourced) else self.model
         if isinstance(model, UserModel):
             trials = {n: e.guess + np.array([-e.error, e.error]) for n, e in self.estimates.items()}
-            rehearse(model, self.scored(slabs)[0], trials, self.choice.cls.needs_model)
+            rehearse(model, self.scored(slabs)[0], trials, self.steps, self.choice.cls.needs_model)
 
     def batch(self, cycle: int) -> Batch:
         """The observations of a cycle. Cycles are asked for in order, once each."""

@@ -228,7 +228,8 @@ class RealRun(Experiment):
                     first, *grid.shape, ensemble.rows(0), *model.grid.shape, model.rows
                 )
             )
-        model.require(0, self.cycles * self.clock.steps)
+        self.steps = self.cycles * self.clock.steps
+        model.require(0, self.steps)
         closed = zip("yx", model.grid.metric.periods, grid.metric.periods, strict=True)
         for axis, in_model, in_files in closed:
             if in_model and not in_files and not grid.metric.spherical:

@@ -59,7 +59,8 @@ class Twin(Experiment):
         self.threshold = config.section("quality", OutlierSettings).outlier_threshold
         self.discard = self.settings.discard
         self._operator = self._choose_operator(config)
-        self.model.require(-self.settings.spin_up, self.settings.steps)
+        self.steps = self.settings.steps
+        self.model.require(-self.settings.spin_up, self.steps)
         self.choice.require_size(self.members)
         self.tiling = self.choice.subdomains.tile(self.model.grid.shape)
         values = self.tiling.shape[0] * self.tiling.shape[1] * self.model.rows

@@ -119,7 +119,7 @@ class Results:
                 f"{self.folder} already holds results ({held[0]}). Add --overwrite to replace "
                 f"them{resumes}, or choose another --output."
             )
-        self._protect([*self._earlier(), *held, _SETTINGS])
+        self._protect([*self._earlier(), *held, _SETTINGS, _EARLIER])
 
     def _names(self) -> list[str]:
         return sorted(name for name in os.listdir(self._staging) if not name.startswith("."))

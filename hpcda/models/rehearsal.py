@@ -1,8 +1,8 @@
 """Try a user's class on the run's own members, for faults that would give wrong numbers quietly."""
 
 import copy
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -16,41 +16,64 @@ from hpcda.models.user import UserModel
 _ROUNDING, _WRONG_SLOPE = 1e-5, 1e-3
 
 
-def rehearse(model: UserModel, slab: Slab, trials: Mapping[str, Floats], adjoint: bool) -> None:
-    """``trials`` holds two values of each parameter that is estimated. Collective."""
-    own = model.own
-    with suppress(TypeError, ValueError):  # a class that holds a library or a file
-        model.own = copy.deepcopy(own)  # so that the run's own object sees no further step
-    try:
-        some = Slab(slab.layout, slab.values[..., :2].copy())
-        _check_halo(model, some)
-        for name, values in trials.items():
-            _check_parameter(model, some, name, values)
-        if adjoint and model.offers("adjoint") and model.offers("tangent"):
+def rehearse(
+    model: UserModel, slab: Slab, trials: Mapping[str, Floats], steps: int, adjoint: bool
+) -> None:
+    """Try the first and the last of ``steps``. Collective.
+
+    ``trials`` holds two values of each parameter that is estimated.
+    """
+    moments = sorted({0, max(steps - 1, 0)})
+    pair = Slab(slab.layout, slab.values[..., [0, -1]].copy())
+    _check_halo(model, pair, trials, moments)
+    for name in trials:
+        _check_parameter(model, pair, trials, name, moments)
+    if adjoint and model.offers("adjoint") and model.offers("tangent"):
+        with _stand_in(model, {}):
             _check_derivatives(model, Slab(slab.layout, slab.values[..., :1].copy()))
+
+
+@contextmanager
+def _stand_in(model: UserModel, parameters: Mapping[str, Floats]) -> Iterator[None]:
+    """Put a copy in place of the user's object, which may count its steps or keep arrays."""
+    own = model.own
+    for duplicate in (copy.deepcopy, copy.copy):  # an open file or a library has no deep copy
+        with suppress(Exception):
+            model.own = duplicate(own)
+            break
+    try:
+        with model.holding(parameters):
+            yield
     finally:
         model.own = own
 
 
-def _check_halo(model: UserModel, slab: Slab) -> None:
+def _check_halo(
+    model: UserModel, slab: Slab, trials: Mapping[str, Floats], moments: Sequence[int]
+) -> None:
     """A step of this rank's box must agree with steps of its halves."""
     decomposition = slab.layout.decomposition
     world, box = decomposition.world, decomposition.box
     padded, (y, x), differs = model.padded(slab), model.indices(box), False
+
+    def stepped(step: int, rows: slice, columns: slice) -> Floats:
+        with _stand_in(model, trials):
+            return model.step(padded[rows, columns].copy(), step, y[rows], x[columns])
+
+    everything = slice(None)
+    halo = (len(y) - box.shape[0], len(x) - box.shape[1])
     with world.together():
         if box.size:
-            whole = model.step(padded.copy(), 0, y, x)
-            halo = (len(y) - box.shape[0], len(x) - box.shape[1])
+            stepped(0, everything, everything)
+    for step in moments if box.size else ():
+        # Further exceptions are never silent: the run meets them too, or they do no harm.
+        with suppress(InputError, RunError):
+            whole = stepped(step, everything, everything)
             for axis in (axis for axis in (0, 1) if box.shape[axis] > 1):
-                inner = [slice(None)] * 2
+                inner, outer = [everything] * 2, [everything] * 2
                 inner[axis] = slice(box.shape[axis] // 2)
-                outer = inner.copy()
                 outer[axis] = slice(box.shape[axis] // 2 + halo[axis])
-                try:
-                    part = model.step(padded[*outer].copy(), 0, y[outer[0]], x[outer[1]])
-                    differs |= not _close(part, whole[*inner], whole)
-                except RunError:
-                    differs = True
+                differs |= not _close(stepped(step, *outer), whole[*inner], whole)
     if not world.reduce(int(differs), "max"):
         return
     problem = (
@@ -63,18 +86,25 @@ def _check_halo(model: UserModel, slab: Slab) -> None:
     log.warning("%s, or it can run on one rank only.", problem)
 
 
-def _check_parameter(model: UserModel, slab: Slab, name: str, values: Floats) -> None:
-    pair = Slab(slab.layout, slab.values[..., [0, 0]].copy())
-    model.parameters = {name: values}
-    try:
-        model.advance([pair], 0, 1)
-    finally:
-        model.parameters = {}
-    same = np.array_equal(pair.values[..., 0], pair.values[..., 1], equal_nan=True)
+def _check_parameter(
+    model: UserModel, slab: Slab, trials: Mapping[str, Floats], name: str, moments: Sequence[int]
+) -> None:
+    """Two equal members must part if they differ in this parameter alone."""
+    values = {key: each if key == name else each[[0, 0]] for key, each in trials.items()}
+    box, same = slab.layout.decomposition.box, True
+    padded = model.padded(slab)[..., [0, 0]]
+    for step in moments if box.size else ():
+        try:
+            with _stand_in(model, values):
+                pair = model.step(padded.copy(), step, *model.indices(box))
+            same &= np.array_equal(pair[..., 0], pair[..., 1], equal_nan=True)
+        except (InputError, RunError):
+            same = False
     if slab.layout.decomposition.world.reduce(int(same), "min"):
         log.warning(
-            f"model.estimate.{name} does not change the first step, so its estimate may be noise. "
-            f"{model.name}.step must read self.{name} itself: the constructor does not run again."
+            f"model.estimate.{name} does not change the first step or the last, so its estimate "
+            f"may be noise. {model.name}.step must read self.{name} itself: the constructor does "
+            "not run again."
         )
 
 

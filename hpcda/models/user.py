@@ -1,6 +1,7 @@
 """A user's class that steps a slab with its halo, as a :class:`Model`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -94,13 +95,19 @@ class UserModel(Model):
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         (slab,) = slabs
-        fixed = {name: getattr(self.own, name) for name in self.parameters}
-        _assign(self.own, self.parameters)
-        try:
+        with self.holding(self.parameters):
             for step in range(first, first + steps):
                 padded = self.padded(slab)
                 if self._box.size:
                     slab.values = self.step(padded, step, *self._padded)
+
+    @contextmanager
+    def holding(self, parameters: Mapping[str, Floats]) -> Iterator[None]:
+        """Give the user's object each member's parameters for a while."""
+        fixed = {name: getattr(self.own, name) for name in parameters}
+        _assign(self.own, parameters)
+        try:
+            yield
         finally:
             _assign(self.own, fixed)
 

@@ -72,8 +72,10 @@ class Account:
         if self.departures:
             yield from judge_observations(folder, self.departures)
         elif counts := summary.get("observations"):
-            # A twin gives no reasons, since it rejects outliers only.
-            reasons = counts.get("status", {"outlier": counts["rejected"]})
+            # A twin gives no reasons: it rejects outliers, and sites that were not targeted.
+            sites = folder.settings.get("targeting.sites")
+            offered = sites * summary["cycles"] if sites else counts["read"]
+            reasons = counts.get("status", {"outlier": offered - counts["used"]})
             statuses = {name.replace("_", " "): count for name, count in reasons.items()}
             yield from judge_losses("All types", {"used": counts["used"], **statuses})
         fallbacks, analyses = summary.get("pi_fallbacks", 0), summary.get("local_analyses", 0)

@@ -1,6 +1,7 @@
 """One results folder, checked and read on demand."""
 
 import json
+import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,8 +35,12 @@ class Folder:
         """The result ``name``, or else the files that a run left in its subfolder ``windows``."""
         if self.has(name):
             return [name]
-        dated = (self.path / windows).glob("*[0-9]T[0-9]*.nc") if "end" in self.summary else ()
-        return sorted(f"{windows}/{path.name}" for path in dated)
+        if "end" not in self.summary:
+            return []
+        # An extension that has not finished leaves later ones.
+        last = re.sub("[-:]", "", self.summary["end"])[:15]
+        dated = (self.path / windows).glob("*[0-9]T[0-9]*.nc")
+        return sorted(f"{windows}/{path.name}" for path in dated if path.stem.zfill(15) <= last)
 
     @property
     def fields(self) -> str | None:

@@ -46,6 +46,15 @@ def test_an_input_is_never_replaced(world, tmp_path, name):
     assert path.read_text() == "input"
 
 
+def test_results_that_were_set_aside_are_not_removed_while_they_are_inputs(world, tmp_path):
+    path = tmp_path / ".earlier/members/a.nc"
+    path.parent.mkdir(parents=True)
+    path.write_text("input")
+    with pytest.raises(InputError, match="is an input"):
+        publish(world, tmp_path, "members/a.nc", inputs=[path], overwrite=True)
+    assert path.read_text() == "input"
+
+
 def test_a_configuration_in_the_way_is_refused_before_the_work(world, tmp_path):
     (tmp_path / "config.toml").write_text("mine")
     with pytest.raises(InputError, match="is an input"):

@@ -6,6 +6,7 @@ from tests.support.commands import hpcda
 from tests.support.cycles import Cycles, at
 
 CLASSES = """
+import netCDF4
 import numpy as np
 
 
@@ -44,6 +45,25 @@ class Frozen(Good):
 
 class Untransposed(Good):
     adjoint = Good.tangent
+
+
+class Late(Narrow):
+    def step(self, u, where):
+        return super().step(u, where) if where.step else u
+
+
+class Reading(Good):
+    def __init__(self, rate=0.5):
+        self.rate, self.forcing = rate, netCDF4.Dataset("forcing", "w", diskless=True)
+
+
+class Keeping(Reading):
+    wind = None
+
+    def step(self, u, where):
+        if self.wind is None:
+            self.wind = np.sin(where.x)
+        return u + self.wind * self.rate[None, :]
 """
 FOUR_D = {
     "analysis": {"method": "4dvar", "iterations": 3},
@@ -69,6 +89,7 @@ def configure(cycles, name, model=(), **sections):
     ("name", "options", "words"),
     [
         ("Narrow", {}, "Widen its halo"),
+        ("Late", {}, "Widen its halo"),
         ("Centred", {}, "use no sum over the grid"),
         ("Frozen", {"model": RATE}, "model.estimate.rate does not change"),
         ("Untransposed", FOUR_D, "adjoint disagrees"),
@@ -87,6 +108,11 @@ def test_too_narrow_a_halo_stops_several_ranks(cycles):
     configure(cycles, "Narrow")
     done = hpcda("run", cycles.config, ranks=2, status=2, cwd=cycles.folder)
     assert done.stderr.count("Widen its halo") == 1
+
+
+def test_a_class_may_hold_a_file_keep_its_arrays_and_index_its_parameters(cycles):
+    configure(cycles, "Keeping", model=RATE, subdomains={"size": 6})
+    assert "Keeping" not in hpcda("run", cycles.config, ranks=2, cwd=cycles.folder).stderr
 
 
 def test_check_tries_the_class_of_a_twin(cycles):

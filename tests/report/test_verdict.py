@@ -179,3 +179,16 @@ def test_a_bias_that_an_inversion_explains_is_its_signal(excess, grade):
     folder = SimpleNamespace(has=lambda name: name == "fluxes.nc")
     (finding,) = judge_observations(folder, SimpleNamespace(kinds=[kind]))
     assert finding.grade == grade and "the inversion leaves 0.1 ppb" in finding.text
+
+
+def test_sites_that_were_not_targeted_are_no_outliers(tmp_path):
+    path = reports.twin(tmp_path, {"twin.steps": 40, "twin.discard": 0}, "lorenz96-targeting")
+    assert not any("outliers" in finding.text for finding in judge(Folder(path)).findings)
+
+
+def test_the_windows_of_an_unfinished_extension_are_left_out(tmp_path):
+    path = reports.real_run(tmp_path, True, windows=3)
+    last = max((path / "observations").iterdir())
+    last.with_name("29990101T000000.nc").write_bytes(last.read_bytes())
+    files = Folder(path).each("observations.nc", "observations")
+    assert len(files) == 3 and files[-1].endswith(last.name)

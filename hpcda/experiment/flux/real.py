@@ -51,7 +51,8 @@ class RealInversion(SphereInversion):
         self.choice.require_size(self.members)
         self.inputs += air.inputs
         self.take_inventories(air, self.cycles)
-        self.air.require(0, self.cycles * flux.window)
+        self.steps = self.cycles * flux.window
+        self.air.require(0, self.steps)
         self.require_room(config, self.cycles)
         self.tiling = self.choice.subdomains.tile(air.grid.shape)
         clock = Clock(self.air.start, air.dt, flux.window, self.cycles)
