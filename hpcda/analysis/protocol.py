@@ -57,6 +57,8 @@ class Method:
     perturbs: ClassVar[bool] = False
     #: Whether it runs the model itself, which rules out a single analysis of files.
     needs_model: ClassVar[bool] = False
+    #: Whether it calls the model's tangent or adjoint, where it has them.
+    linearises: ClassVar[bool] = False
     #: Whether it estimates fluxes by itself, through the model's adjoint.
     fits_fluxes: ClassVar[bool] = False
 

@@ -87,7 +87,8 @@ def analyse(
             _check_out(out, request.shape)
         _require_agreement(world, request, cycle, own)
         slab, route, places = request.distribute(world)
-        observed, fate = observe(own, slab, request.threshold)
+        assumed = request.choice.assumed_error()
+        observed, fate = observe(own, slab, request.threshold, assumed)
         analyser = request.choice.build(slab.values.shape[-1], [slab.layout])
         key = (request.choice.name, request.form, tuple(slab.layout.decomposition.box))
         with world.together():
@@ -99,7 +100,7 @@ def analyse(
                 raise RunError("the analysis is not finite. Look for fill values in the input.")
         by_column = slab.values.reshape(-1, *slab.values.shape[2:])
         result = route.reply(by_column[places]).reshape(request.shape)
-    warn_of_far_values(own, fate)  # last, since a caller may turn warnings into errors
+    warn_of_far_values(own, fate, assumed)  # last, since a caller may turn warnings into errors
     if out is not None:
         out[...] = np.ma.masked_invalid(result) if np.ma.isMaskedArray(out) else result
     # Other methods keep covariances, which hold only if their own model has advanced them.

@@ -1,6 +1,5 @@
 """The contract that every forecast model must keep, as a test."""
 
-import copy
 import itertools
 from collections.abc import Callable
 from contextlib import closing
@@ -13,7 +12,8 @@ from hpcda.api.arguments import reals
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.grids.slab import Layout, Slab
-from hpcda.models.adjoint_check import dot_product_error, gradient_error
+from hpcda.models.adjoint_check import dot_product_error, gradient_error, tangent_error
+from hpcda.models.foreign import duplicate
 from hpcda.models.protocol import Model
 from hpcda.models.user import UserModel
 from hpcda.parallel.borrow import borrowed
@@ -39,7 +39,7 @@ def check_model(model: Any, state: ArrayLike | None = None, *, comm: Any = None)
         raise InputError(f"check_model takes an instance: write {model.__name__}().")
 
     def fresh() -> Model:
-        own = copy.deepcopy(model)
+        own = duplicate(model)
         return own if isinstance(own, Model) else UserModel(own)
 
     with borrowed(comm) as world, closing(world.alone()) as alone:
@@ -127,6 +127,10 @@ def _check_halo(model: UserModel, whole: Floats, stepped: Floats) -> None:
 def _check_derivatives(bound: _Bound, whole: Floats) -> None:
     model, states = bound.model, [bound.slab(whole[..., :1])]
     if not model.offers("adjoint"):
+        error = tangent_error(model, states) if model.offers("tangent") else 0.0
+        _require(
+            error < _DIFFERENCED, f"has a tangent that is off finite differences by {error:.1e}."
+        )
         return
     error = gradient_error(model, states)
     _require(error < _DIFFERENCED, f"has an adjoint that is off finite differences by {error:.1e}.")

@@ -103,8 +103,13 @@ def checked(
     return arrays
 
 
-def observe(own: dict[str, Array], slab: Slab, threshold: float | None) -> tuple[Observed, Fate]:
-    """The block of this rank's subdomains, and the fate of ``own``. Collective."""
+def observe(
+    own: dict[str, Array], slab: Slab, threshold: float | None, assumed: float
+) -> tuple[Observed, Fate]:
+    """The block of this rank's subdomains, and the fate of ``own``. Collective.
+
+    ``assumed`` is the least spread that checks of the observations allow the prior.
+    """
     grid, decomposition = slab.layout.grid, slab.layout.decomposition
     world, (_, _, rows, members) = decomposition.world, slab.values.shape
     status, placed = _placed(own, slab)
@@ -120,7 +125,7 @@ def observe(own: dict[str, Array], slab: Slab, threshold: float | None) -> tuple
     spread = np.sqrt(variance)
     verdict = np.where(np.isfinite(predicted).all(axis=1), Status.USED, Status.MASKED)
     if threshold is not None:
-        far = outliers(here["value"], here["error"], mean, spread, threshold)
+        far = outliers(here["value"], here["error"], mean, np.maximum(spread, assumed), threshold)
         verdict[far & (verdict == Status.USED)] = Status.OUTLIER
 
     used, subdomain = np.flatnonzero(verdict == Status.USED), decomposition.tiling.subdomain
@@ -148,9 +153,10 @@ def observe(own: dict[str, Array], slab: Slab, threshold: float | None) -> tuple
     return observed, fate
 
 
-def warn_of_far_values(own: dict[str, Array], fate: Fate) -> None:
+def warn_of_far_values(own: dict[str, Array], fate: Fate, assumed: float) -> None:
     """Each rank speaks of its own observations."""
-    far, _, distance = suspicious(own["value"], own["error"], fate.prior_mean, fate.prior_spread)
+    spread = np.maximum(fate.prior_spread, assumed)
+    far, _, distance = suspicious(own["value"], own["error"], fate.prior_mean, spread)
     if len(rows := np.flatnonzero(far & (fate.status == Status.USED))):
         worst = rows[np.argmax(distance[rows])]
         warnings.warn(

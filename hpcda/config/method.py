@@ -65,6 +65,18 @@ class Choice:
         """Whether it updates an ensemble at one time, as smoothers and parameters need."""
         return _is_filter(self.cls)
 
+    @property
+    def linearises(self) -> bool:
+        """Whether the run calls the model's tangent or adjoint."""
+        return self.cls.linearises or bool(getattr(self.sections.get("sensitivity"), "lead", 0))
+
+    def assumed_error(self, variable: str = "") -> float:
+        """The prior's error that stands in for a spread, in a method of one state; else 0."""
+        error = getattr(self.sections.get("background"), "error", None)
+        if self.cls.fewest_members > 1 or error is None:
+            return 0.0
+        return float(error.get(variable, 0.0) if isinstance(error, dict) else error)
+
     def require_size(self, members: int) -> None:
         """Refuse an ``ensemble.size`` that is too small."""
         if members < (fewest := self.cls.fewest_members):

@@ -1,6 +1,6 @@
 """An ensemble of files: checked against the method, spread over the ranks, loaded as slabs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.ensemble.view import LEVEL, TIME
 from hpcda.io.units import unit_ratio
 from hpcda.observations.operators import Quantity
+from hpcda.observations.table import Target
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.world import World
 
@@ -71,6 +72,13 @@ class Domain:
             "subdomains": self.tiling.count,
         }
 
+    def targets(self) -> dict[str, Target]:
+        """What observations are read and checked against."""
+        return {
+            name: replace(target, assumed_error=self._choice.assumed_error(name))
+            for name, target in self.ensemble.targets().items()
+        }
+
     def decompose(self, observations: Ints) -> list[Decomposition]:
         """One for each grid, balanced by unmasked columns and each subdomain's observations."""
         world, ensemble, tiling = self.world, self.ensemble, self.tiling
@@ -89,15 +97,11 @@ class Domain:
         if several and self._choice.cls.fewest_members > 1:
             self._warn_of_copies(state)
         for field in self.ensemble.fields:
-            if (numbers := self.settings.missing_values.get(field.name)) is not None:
-                constraints.mask_values(field, state.values, numbers)
-            elif several and (
-                count := constraints.looks_like_land(field, state.values, self.world)
-            ):
-                log.warning(
-                    f"{field.name} is exactly 0 in all members at {count} cells. If that is land, "
-                    "they spoil the interpolation beside them: set ensemble.missing_values = "
-                    f"{{ {field.name} = 0 }}. If not, {{ {field.name} = [] }} says so."
+            numbers = self.settings.missing_values.get(field.name)
+            # The first of many members cannot tell land from a dry day.
+            if numbers is not None or members is None:
+                constraints.mask_land(
+                    field, state.values, numbers, self.world, "ensemble.missing_values"
                 )
         return state
 

@@ -67,7 +67,7 @@ class Offline:
             )
         self.domain = Domain(world, config, self.choice)
         self.ensemble, self.settings = self.domain.ensemble, self.domain.settings
-        self.formulas = Formulas(config, self.ensemble.targets())
+        self.formulas = Formulas(config, self.domain.targets())
         self.sources = self.formulas.sources
         if not self.sources:
             raise InputError(
@@ -170,7 +170,10 @@ class Offline:
     def _prepare(self) -> tuple[State, Assembled, Catalogue, _Masks]:
         with self.world.meter.phase["read"]:
             state, placed, catalogue = self._load()
-            masks = {f.name: constraints.unify_masks(f, state.values) for f in self.ensemble.fields}
+            masks = {
+                f.name: constraints.unify_masks(f, state.values, self.world)
+                for f in self.ensemble.fields
+            }
         scales = [source.error_length_scale or 0.0 for source in self.sources]
         probes = self.formulas.probes(placed, catalogue, state.quantities, state.slabs)
         predicted = predict_prior(placed.table, probes, state.slabs)

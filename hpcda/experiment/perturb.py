@@ -58,6 +58,9 @@ class PerturbSettings:
     bounds: dict[str, tuple[float, ...]] = setting(
         "[lowest, highest] by variable, to which the members are clipped.", {}
     )
+    missing_values: dict[str, tuple[float, ...]] = setting(
+        "By variable, numbers that get no noise, such as { temp = 0 } for land.", {}
+    )
     select: dict[str, int | str] = setting("The part of the file to perturb, as in [ensemble].", {})
 
     def __post_init__(self) -> None:
@@ -66,7 +69,7 @@ class PerturbSettings:
         for name, error in self.error.items():
             if not 0 < error < math.inf:
                 raise SettingError(f"error.{name}", f"must be above 0, not {error}.")
-        for key in ("relative", "bounds"):
+        for key in ("relative", "bounds", "missing_values"):
             for name in getattr(self, key):
                 if name not in self.error:
                     advice = suggest(name, self.error)
@@ -117,7 +120,11 @@ class Perturb:
         first = Decomposition(world, Tiling(source.grids[0].grid.shape, (8, 8)))
         decompositions = for_each_grid(source, first)
         with world.meter.phase["read"]:
-            slabs = [np.repeat(one, size, axis=3) for one in read_members(source, decompositions)]
+            slabs = read_members(source, decompositions)
+        for field in source.fields:
+            numbers = self.settings.missing_values.get(field.name)
+            constraints.mask_land(field, slabs, numbers, world, "perturb.missing_values")
+        slabs = [np.repeat(one, size, axis=3) for one in slabs]
         clipped = {}
         for field in source.fields:
             layout = Layout(source.grids[field.slab].grid, decompositions[field.slab])

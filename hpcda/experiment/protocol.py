@@ -71,8 +71,10 @@ class Experiment:
         """Try a user's class on some members, before the run relies on it."""
         model = self.model.transport if isinstance(self.model, Sourced) else self.model
         if isinstance(model, UserModel):
-            trials = {n: e.guess + np.array([-e.error, e.error]) for n, e in self.estimates.items()}
-            rehearse(model, self.scored(slabs)[0], trials, self.steps, self.choice.cls.needs_model)
+            slab, turns = self.scored(slabs)[0], np.arange(self.members)
+            slab = Slab(slab.layout, slab.values[..., turns % slab.values.shape[-1]].copy())
+            trials = {n: e.guess + e.error * (-1.0) ** turns for n, e in self.estimates.items()}
+            rehearse(model, slab, trials, self.steps, self.choice.linearises)
 
     def batch(self, cycle: int) -> Batch:
         """The observations of a cycle. Cycles are asked for in order, once each."""

@@ -60,7 +60,9 @@ class RealRun(Experiment):
         self.cycles = self.clock.cycles
         if self.settings.seconds("fields_every") > self.cycles * self.settings.seconds("window"):
             log.warning("cycling.fields_every is longer than the run, so no fields are written.")
-        self.stream = ObservationStream(world, config, self.clock, ensemble.targets(), self.members)
+        self.stream = ObservationStream(
+            world, config, self.clock, self._domain.targets(), self.members
+        )
         self.notes = self.stream.notes
         self.inputs += [*self.model.inputs, *ensemble.files, *self.stream.inputs]
         self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
@@ -85,7 +87,7 @@ class RealRun(Experiment):
     def start(self, resuming: bool = False) -> None:
         self._load()
         for field in self.ensemble.fields:
-            _, partly = constraints.unify_masks(field, values_of(self.slabs))
+            _, partly = constraints.unify_masks(field, values_of(self.slabs), self.world)
             if count := int(self.world.reduce(partly, "sum")):
                 problem = "%s is missing in some members only at %d cells; they are masked in all."
                 log.warning(problem, field.name, count)

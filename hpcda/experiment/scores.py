@@ -16,7 +16,8 @@ from hpcda.observations.block import Observed
 from hpcda.parallel.world import World
 
 #: The filter is said to diverge when √χ² is more than this over some cycles.
-_DIVERGED, _RECENT, _FEWEST_OBSERVATIONS = 2.0, 20, 50
+#: Signs of divergence: so many cycles, with so many observations, at this innovation ratio.
+_DIVERGED = ((20, 50, 2.0), (5, 20, 4.0))
 
 
 class Scores:
@@ -76,8 +77,9 @@ class Scores:
                 self.by_subdomain[name] = self.by_subdomain.get(name, 0.0) + values
         if not used:
             log.warning("cycle %d has no usable observations; the forecast goes on.", self.cycles)
-        if self.cycles % _RECENT == 0:
-            self._watch_divergence()
+        for cycles, fewest, limit in _DIVERGED:
+            if self.cycles % cycles == 0:
+                self._watch_divergence(self.innovation_ratio(cycles, fewest), limit)
 
     def record(self, figures: Mapping[str, float]) -> None:
         """Add figures that are the same on every rank, and that come in every cycle."""
@@ -138,9 +140,8 @@ class Scores:
             f"or a smaller localization radius.{spreading}"
         )
 
-    def _watch_divergence(self) -> None:
-        ratio = self.innovation_ratio(_RECENT, _FEWEST_OBSERVATIONS)
-        if ratio > _DIVERGED and not self._warned:
+    def _watch_divergence(self, ratio: float, limit: float) -> None:
+        if ratio > limit and not self._warned:
             self._warned = True
             log.warning(
                 "by cycle %d the innovations are %.1f times their expected size, so the filter "

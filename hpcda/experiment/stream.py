@@ -79,7 +79,7 @@ class ObservationStream:
         self._number_and_count(cycle[cycle >= 0])
 
     def bind(self, quantities: Mapping[str, Quantity], slabs: Sequence[Slab]) -> None:
-        """Send the rows to their subdomains. Only the slabs' layouts and shapes matter."""
+        """Send the rows to their subdomains. Only the slabs' layouts and masks matter."""
         self._quantities, self._slabs = dict(quantities), slabs
         self._located = self._formulas.extended(quantities)
         self.placed = self.placed.routed(slabs[0].layout.decomposition)

@@ -133,7 +133,8 @@ class Twin(Experiment):
         observed = Observed(batch.network, batch.value, predicted, batch.probes)
         if self.threshold is not None:
             mean, variance = rows.moments(predicted)
-            error, spread = batch.network.error, np.sqrt(variance)
+            error = batch.network.error
+            spread = np.maximum(np.sqrt(variance), self.choice.assumed_error())
             observed = observed.select(~outliers(batch.value, error, mean, spread, self.threshold))
         return observed, len(batch.network)
 

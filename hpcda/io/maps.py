@@ -23,6 +23,7 @@ from hpcda.io.units import conversion, declared
 from hpcda.schema import setting
 
 _TOLERANCE = 1e-4  # degrees: single precision
+_DAY = 86400.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +60,8 @@ class Map:
             self.records: int = self._sizes.get(self._along, 1)
             #: Seconds since 1970 of each record, ascending; None for a field with no time.
             self.times = None if clock is None else self._read_times(clock)
+            #: The stretches of time that lie between the bounds of its records.
+            self.gaps: list[tuple[float, float]] = []
             self._edges = None if self.times is None else self._read_edges(clock, numeric)
 
     def error(self, problem: str) -> InputError:
@@ -86,11 +89,14 @@ class Map:
             return None
         if self._edges is not None:
             return self._edges
-        months = times.astype("datetime64[s]").astype("datetime64[M]")
-        starts = np.append(months, months[-1] + 1).astype("datetime64[s]").astype(float)
-        days = (times - starts[:-1]) / 86400
-        if (np.diff(months).astype(int) == 1).all() and ((days >= 13) & (days <= 16)).all():
-            return starts  # monthly means, dated at the middle
+        for unit, earliest, latest in (("M", 13, 16), ("Y", 165, 197)):
+            spans = times.astype("datetime64[s]").astype(f"datetime64[{unit}]")
+            starts = np.append(spans, spans[-1] + 1).astype("datetime64[s]").astype(float)
+            days = (times - starts[:-1]) / _DAY
+            if (np.diff(spans).astype(int) == 1).all() and earliest <= min(days) <= max(
+                days
+            ) <= latest:
+                return starts  # monthly or yearly means, dated at the middle
         # The longest of the last intervals, so that December is not cut to November's length.
         return np.append(times, times[-1] + np.diff(times)[-3:].max())
 
@@ -152,12 +158,17 @@ class Map:
         return self._ascending_dates(clock, _values(clock))
 
     def _read_edges(self, clock: Any, variables: dict[str, Any]) -> Floats | None:
-        """From CF's bounds, where each period is taken to last until the next begins."""
+        """From CF's bounds."""
         bounds = variables.get(text(clock, "bounds"))
         if bounds is None or bounds.shape != (self.records, 2) or self.records == 1:
             return None
         ends = np.sort(_values(bounds), axis=1)
-        return self._ascending_dates(clock, np.append(ends[:, 0], ends[-1, 1]))
+        if (ends[:, 0] == ends[:, 1]).any():
+            return None
+        opens, closes = (self._ascending_dates(clock, each) for each in ends.T)
+        # A month's bounds may end on its last day.
+        self.gaps = [(a, b) for a, b in zip(closes, opens[1:], strict=False) if b - a > _DAY]
+        return np.append(opens, closes[-1])
 
     def _ascending_dates(self, clock: Any, values: Floats) -> Floats:
         units, calendar = text(clock, "units"), text(clock, "calendar").lower() or "standard"

@@ -152,12 +152,16 @@ class Results:
             os.replace(self.path(_CLAIMED), self.folder / _CLAIMED)
 
     def _set_aside(self, claimed: list[str]) -> None:
-        """A finished run waits in a subfolder until this one is whole; any other is removed."""
+        """The earlier run waits in a subfolder until this one is whole.
+
+        One that was stopped does not take the place of a run that is waiting there already.
+        """
         place, keep = self.path(".aside"), self.folder / _EARLIER
-        if (self.folder / SUMMARY).exists():
+        if (self.folder / SUMMARY).exists() or (self._checkpoints() and not keep.exists()):
             shutil.rmtree(keep, ignore_errors=True)
             place = keep
         place.mkdir()
+        shutil.copyfile(self.folder / _CLAIMED, place / _CLAIMED)
         for name in dict.fromkeys([*self.held(), *self._checkpoints(), *claimed]):
             (place / name).parent.mkdir(exist_ok=True)
             # The settings may be what this run was started from.

@@ -25,7 +25,7 @@ def dot_product_error(
         model.tangent(path[step], forward, first + step)
     pull_back(model, path, backward, first)
     size = np.sqrt(_dot(forward, forward) * _dot(y, y))
-    return float(abs(_dot(forward, y) - _dot(x, backward)) / size)
+    return float(abs(_dot(forward, y) - _dot(x, backward)) / max(size, 1e-300))
 
 
 def gradient_error(model: Model, states: Sequence[Slab], steps: int = 3, first: int = 0) -> float:
@@ -36,9 +36,30 @@ def gradient_error(model: Model, states: Sequence[Slab], steps: int = 3, first: 
     x, y = _random(states, 0), _random(states, 1)
     gradient = copies(y)
     pull_back(model, trajectory(model, states, first, steps), gradient, first)
-    slope, scale = _dot(gradient, x), np.sqrt(_dot(states, states) / _dot(x, x)) or 1.0
+    return _slope_error(model, states, x, y, _dot(gradient, x), steps, first)
+
+
+def tangent_error(model: Model, states: Sequence[Slab], steps: int = 3, first: int = 0) -> float:
+    """The same for the tangent."""
+    x, y = _random(states, 0), _random(states, 1)
+    forward = copies(x)
+    for step, state in enumerate(trajectory(model, states, first, steps)[:steps], first):
+        model.tangent(state, forward, step)
+    return _slope_error(model, states, x, y, _dot(forward, y), steps, first)
+
+
+def _slope_error(
+    model: Model,
+    states: Sequence[Slab],
+    x: list[Slab],
+    y: list[Slab],
+    slope: float,
+    steps: int,
+    first: int,
+) -> float:
+    scale = np.sqrt(_dot(states, states) / _dot(x, x)) or 1.0
     errors = []
-    for length in scale * np.logspace(-3, -7, 5):
+    for length in scale * np.logspace(-1, -7, 7):
         ends = []
         for signed in (length, -length):
             moved = copies(states)

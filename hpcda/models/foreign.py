@@ -1,5 +1,6 @@
 """Call a user's code, and turn what goes wrong there into one message."""
 
+import copy
 import traceback
 from collections.abc import Callable
 from pathlib import Path
@@ -49,3 +50,11 @@ def pointwise(what: str, function: Callable[..., Any], *samples: Floats, **more:
             f"observation and member, {shape}."
         )
     return result
+
+
+def duplicate(own: Any) -> Any:
+    """A deep copy; or the object itself if it has none, as when it holds a file or a library."""
+    try:
+        return copy.deepcopy(own)
+    except Exception:
+        return own

@@ -1,15 +1,16 @@
 """Try a user's class on the run's own members, for faults that would give wrong numbers quietly."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from numbers import Real
 
 import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import InputError, RunError, log
 from hpcda.grids.slab import Slab
-from hpcda.models.adjoint_check import dot_product_error, gradient_error
+from hpcda.models.adjoint_check import dot_product_error, gradient_error, tangent_error
+from hpcda.models.foreign import duplicate
 from hpcda.models.user import UserModel
 
 #: Relative differences past which rounding is not the cause, in a step and in a derivative.
@@ -17,18 +18,20 @@ _ROUNDING, _WRONG_SLOPE = 1e-5, 1e-3
 
 
 def rehearse(
-    model: UserModel, slab: Slab, trials: Mapping[str, Floats], steps: int, adjoint: bool
+    model: UserModel, slab: Slab, trials: Mapping[str, Floats], steps: int, derivatives: bool
 ) -> None:
     """Try the first and the last of ``steps``. Collective.
 
-    ``trials`` holds two values of each parameter that is estimated.
+    ``slab`` has all the members, and ``trials`` each one's value of the estimated parameters.
     """
+    if slab.layout.decomposition.world.reduce(int(duplicate(model.own) is model.own), "max"):
+        return  # a trial could use up its forcing, or advance its clock
     moments = sorted({0, max(steps - 1, 0)})
-    pair = Slab(slab.layout, slab.values[..., [0, -1]].copy())
-    _check_halo(model, pair, trials, moments)
+    _check_first_step(model, slab, trials)
+    _check_halo(model, slab, trials, moments)
     for name in trials:
-        _check_parameter(model, pair, trials, name, moments)
-    if adjoint and model.offers("adjoint") and model.offers("tangent"):
+        _check_parameter(model, slab, trials, name, moments)
+    if derivatives:
         with _stand_in(model, {}):
             _check_derivatives(model, Slab(slab.layout, slab.values[..., :1].copy()))
 
@@ -37,15 +40,34 @@ def rehearse(
 def _stand_in(model: UserModel, parameters: Mapping[str, Floats]) -> Iterator[None]:
     """Put a copy in place of the user's object, which may count its steps or keep arrays."""
     own = model.own
-    for duplicate in (copy.deepcopy, copy.copy):  # an open file or a library has no deep copy
-        with suppress(Exception):
-            model.own = duplicate(own)
-            break
+    model.own = duplicate(own)
     try:
         with model.holding(parameters):
             yield
     finally:
         model.own = own
+
+
+def _check_first_step(model: UserModel, slab: Slab, trials: Mapping[str, Floats]) -> None:
+    """It must work, and count nothing that a checkpoint would lose."""
+    world, box = slab.layout.decomposition.world, slab.layout.decomposition.box
+    padded, changed = model.padded(slab), []
+    with world.together(), _stand_in(model, trials):
+        if box.size:
+            before = dict(getattr(model.own, "__dict__", {}))
+            model.step(padded, 0, *model.indices(box))
+            changed = [
+                name
+                for name, value in getattr(model.own, "__dict__", {}).items()
+                if isinstance(value, Real)
+                and isinstance(old := before.get(name), Real)
+                and old < value
+            ]
+    if changed := [name for names in world.collect(changed) for name in names]:
+        log.warning(
+            f"{model.name}.step advances self.{changed[0]}, which a resumed run starts afresh. If "
+            "the forecast depends on it, take the time from where.step instead."
+        )
 
 
 def _check_halo(
@@ -62,11 +84,8 @@ def _check_halo(
 
     everything = slice(None)
     halo = (len(y) - box.shape[0], len(x) - box.shape[1])
-    with world.together():
-        if box.size:
-            stepped(0, everything, everything)
     for step in moments if box.size else ():
-        # Further exceptions are never silent: the run meets them too, or they do no harm.
+        # An exception is never silent: the run meets it too, or it does no harm.
         with suppress(InputError, RunError):
             whole = stepped(step, everything, everything)
             for axis in (axis for axis in (0, 1) if box.shape[axis] > 1):
@@ -90,9 +109,11 @@ def _check_parameter(
     model: UserModel, slab: Slab, trials: Mapping[str, Floats], name: str, moments: Sequence[int]
 ) -> None:
     """Two equal members must part if they differ in this parameter alone."""
-    values = {key: each if key == name else each[[0, 0]] for key, each in trials.items()}
+    values = {
+        key: each if key == name else np.full_like(each, each[0]) for key, each in trials.items()
+    }
     box, same = slab.layout.decomposition.box, True
-    padded = model.padded(slab)[..., [0, 0]]
+    padded = np.repeat(model.padded(slab)[..., :1], slab.values.shape[-1], axis=-1)
     for step in moments if box.size else ():
         try:
             with _stand_in(model, values):
@@ -109,15 +130,20 @@ def _check_parameter(
 
 
 def _check_derivatives(model: UserModel, state: Slab) -> None:
-    errors = {
-        "tangent": dot_product_error(model, [state], steps=1),
-        "step": gradient_error(model, [state], steps=1),
-    }
-    if (error := errors[other := max(errors, key=lambda name: errors[name])]) > _WRONG_SLOPE:
-        log.warning(
-            f"{model.name}.adjoint disagrees with its {other} by {error:.1e}, relatively, so the "
-            "minimiser may fail. hpcda.check_model tests both."
-        )
+    errors = {}
+    if model.offers("adjoint"):
+        errors["adjoint", "step"] = gradient_error(model, [state], steps=1)
+        if model.offers("tangent"):
+            errors["adjoint", "tangent"] = dot_product_error(model, [state], steps=1)
+    elif model.offers("tangent"):
+        errors["tangent", "step"] = tangent_error(model, [state], steps=1)
+    for (part, other), error in errors.items():
+        if error > _WRONG_SLOPE:
+            log.warning(
+                f"{model.name}.{part} disagrees with its {other} by {error:.1e}, relatively, so "
+                "what rests on it may be wrong. hpcda.check_model tests both."
+            )
+            return
 
 
 def _close(these: Floats, those: Floats, whole: Floats) -> bool:

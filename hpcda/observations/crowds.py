@@ -65,6 +65,8 @@ def boxes(
     """
     rows = np.flatnonzero(table.status == Status.USED)
     y, x, level, time = (a[rows] for a in (table.y, table.x, table.level, table.time))
+    at_end = np.array([kind.at_end for kind in catalogue.kinds], bool)[table.kind[rows]]
+    level = np.where(at_end, 0.0, level)
     keys: list[Array] = [subdomain[rows], table.kind[rows]]
     scaled = []
     if not width:

@@ -101,8 +101,13 @@ def _probe(
         levels = _only(len(rows))
         table.level[rows[np.isinf(table.level[rows])]] = np.nan
     elif column:
+        if quantity.levels is not None and quantity.levels.ndim == 1:  # some lie below the ground
+            above = _unmasked(placed, rows, quantity, slab, profiles)
+            unbroken = (np.diff(np.isnan(above).astype(int), axis=1) >= 0).all(axis=1)
+            profiles = np.where((unbroken & ~np.isnan(above[:, 1]))[:, None], above, profiles)
         levels = _through_column(table, rows, profiles)
     else:
+        _find_ends(placed, rows, quantity, slab, profiles)
         levels = _at_level(table, rows, profiles, quantity.pressure)
     live = is_live(table)[rows]
     rows, per_column = rows[live], slab.values.shape[2]
@@ -156,11 +161,27 @@ def _profiles(
     return profiles
 
 
+def _unmasked(placed: Placed, rows: Ints, quantity: Quantity, slab: Slab, levels: Floats) -> Floats:
+    """The rows' ``levels``, with NaN where the variable is masked but not throughout."""
+    first = slab.values[:, :, quantity.row : quantity.row + quantity.depth, 0].copy()
+    sampler = Sampler(slab.layout.decomposition, 1, placed.columns[rows], placed.weights[rows])
+    wet = np.isfinite(sampler(first))
+    return np.where(wet | ~wet.any(axis=1, keepdims=True), levels, np.nan)
+
+
+def _find_ends(placed: Placed, rows: Ints, quantity: Quantity, slab: Slab, levels: Floats) -> None:
+    """Give an infinite level that of the last cell that is not masked at its place."""
+    level = placed.table.level
+    at_end = np.isinf(level[rows])
+    if slab.layout.decomposition.world.reduce(int(at_end.any()), "max"):
+        rows, levels = rows[at_end], levels[at_end] if len(levels) > 1 else levels
+        levels = _unmasked(placed, rows, quantity, slab, levels)
+        ends = (end.reduce(levels, axis=1) for end in (np.fmin, np.fmax))
+        level[rows] = np.clip(level[rows], *ends)
+
+
 def _at_level(table: Table, rows: Ints, profiles: Floats, pressure: bool) -> Stencil:
     level = table.level[rows]
-    if (at_end := np.isinf(level)).any():  # the model's own top or bottom
-        ends = (each.reduce(profiles, axis=1) for each in (np.fmin, np.fmax))
-        table.level[rows] = level = np.where(at_end, np.clip(level, *ends), level)
     if profiles.shape[1] == 1:
         # A station's height need not be that of a 2 m temperature, but 850 hPa is not 500 hPa.
         other = np.abs(level - profiles[0]) > 1e-3 * np.abs(profiles[0])

@@ -24,7 +24,8 @@ class OutlierSettings:
 
     outlier_threshold: float | None = setting(
         "Reject values further than this from the prior mean, in sqrt(spread² + error²). "
-        "Default: no such check.",
+        "For a method of one state, the spread is at least `background.error`. Default: no such "
+        "check.",
         None,
         above=0,
     )
@@ -90,6 +91,9 @@ def screen(
     test too, since one sentinel would ruin their scores.
     """
     live = np.isin(table.status, (Status.USED, Status.WITHHELD))
+    targets = [catalogue.targets.get(kind.variable or "") for kind in catalogue.kinds]
+    assumed = np.array([target.assumed_error if target else 0.0 for target in targets])
+    prior_spread = np.maximum(prior_spread, assumed[table.kind])
     if settings.outlier_threshold is not None:
         limit = settings.outlier_threshold
         far = outliers(table.value, table.error, prior_mean, prior_spread, limit)

@@ -55,8 +55,10 @@ def warn_of_suspects(
         within = live & (tables[table.kind] == number)
         rows = np.flatnonzero(suspect & within)
         kept = table.status[rows] != Status.OUTLIER
-        counts = [len(rows), within.sum(), kept.sum(), celsius[rows].sum()]
-        count, total, absorbed, offset = world.reduce(counts, "sum")
+        # Interpolation toward a fill value gives a prior that dwarfs what is observed.
+        filled = np.abs(mean[rows]) > 20 * np.abs(table.value[rows]) + SUSPECT * spread[rows]
+        counts = [len(rows), within.sum(), kept.sum(), celsius[rows].sum(), filled.sum()]
+        count, total, absorbed, offset, unmasked = world.reduce(counts, "sum")
         # A few rows that the user's own threshold has rejected need no more words.
         if not absorbed and 2 * count <= total:
             continue
@@ -77,6 +79,8 @@ def warn_of_suspects(
             advice = "Check their units, and set `units` if they differ from the variable's."
         else:
             advice = "List fill values in `missing_values`, or set quality.outlier_threshold."
+        if 2 * unmasked > count >= 2 * offset:
+            advice += " If the members hold a fill value there, set ensemble.missing_values."
         fate = "are not rejected" if absorbed else "are rejected as outliers"
         log.warning(
             f"{count} of {total} rows of observations.{number} lie "

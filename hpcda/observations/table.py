@@ -81,8 +81,14 @@ class Target:
     counted: frozenset[str] = frozenset()
     #: Whether its levels are negative numbers, as the z of some ocean models is.
     below_zero: bool = False
+    #: Whether a larger level lies higher; None if the files do not say.
+    level_rises: bool | None = None
+    #: In metres, for a variable that lies at one known depth.
+    only_depth: float | None = None
     #: Whether an observation's time decides what it is compared with.
     timed: bool = False
+    #: The least spread that checks of observations allow the prior.
+    assumed_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,8 @@ class Kind:
     name: str
     variable: str | None  #: None if the settings map it to no variable
     table: int  #: which ``[[observations]]`` table, from 0
+    #: Whether its rows lie at the model's top or bottom, which counts as one level.
+    at_end: bool = False
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,8 @@ class Account:
             yield from analysis.fields(folder, folder.fields)
         elif folder.has("final.nc"):
             yield from cycling.last_state(folder)
+        if folder.has("diagnostics.nc"):
+            yield from cycling.diagnostics(folder)
         if self.departures:
             yield from observations(self.departures)
         if timings := folder.read("bench.md"):
@@ -102,7 +104,7 @@ class Account:
         for warning in warnings[:_WARNINGS]:
             yield Finding(Grade.NOTE, "The command warned: " + warning.partition("\n")[0])
         if len(warnings) > _WARNINGS:
-            yield Finding(Grade.NOTE, f"The page lists {len(warnings) - _WARNINGS} more warnings.")
+            yield Finding(Grade.NOTE, f"The report lists all {len(warnings)} warnings.")
         if gone := [name for name in folder.missing() if name.endswith((".nc", ".csv", ".toml"))]:
             yield Finding(
                 Grade.NOTE, f"No longer in the folder, and so not checked: {', '.join(gone)}."

@@ -25,7 +25,7 @@ def over_time(folder: Folder, history: History) -> Iterator[Block]:
     if history.known("chi_square"):
         yield Heading("Innovations")
         yield _innovations(history, folder.state_units.replace("state", "observations'"))
-    more = [*_other_series(history), *_subdomains(folder, history)]
+    more = [*_parameters(folder), *_other_series(history), *_subdomains(folder, history)]
     if more:
         yield Heading("The method's own figures")
         yield from more
@@ -33,7 +33,7 @@ def over_time(folder: Folder, history: History) -> Iterator[Block]:
 
 def time_axis(axes: Any, history: History) -> None:
     """Label the cycles, and shade those that the scores leave out."""
-    axes.set_xlabel("cycle")
+    axes.set_xlabel(label(history.label))
     drawing.whole_numbers(axes.xaxis)
     if skipped := int((~history.scored).sum()):
         axes.axvspan(0.5, skipped + 0.5, color="#ececec", linewidth=0, zorder=0, label="not scored")
@@ -50,7 +50,7 @@ def _errors(folder: Folder, history: History) -> Iterator[Block]:
     kinds = {"rmse": ("error", "-")} | ({"spread": ("spread", "--")} if history.has_spread else {})
     lines = [(k, stage) for stage in _STAGES for k in kinds if history.known(f"{k}_{stage}")]
     if not lines:
-        yield "There is no truth to give an error, and the method has no spread."
+        yield "There is no truth to give an error, and the method keeps no ensemble."
         return
     figure, (axes,) = panels(1, height=3.8)
     for kind, stage in lines:
@@ -74,6 +74,8 @@ def _errors(folder: Folder, history: History) -> Iterator[Block]:
         ratio = spread / error if spread and error else None
         rows.append([stage, error, spread, ratio, summary.get(f"crps_{stage}")])
     caption = f"Means over the {int(history.scored.sum()):,} scored cycles."
+    if history.known("spread_smoother"):
+        caption += " The smoother's speak of states one lag earlier."
     yield Table(caption, ["", "error", "spread", "spread / error", "CRPS"], rows)
 
 
@@ -126,6 +128,20 @@ def _innovations(history: History, units: str) -> Plot:
     return Plot("innovations", figure, caption + smoothing(history))
 
 
+def _parameters(folder: Folder) -> Iterator[Block]:
+    twin = "twin.steps" in folder.settings
+    rows = [
+        [
+            *(name, folder.settings.get(f"model.estimate.{name}.guess"), last["mean"]),
+            *(last["spread"], folder.settings.get(f"model.{name}") if twin else None),
+        ]
+        for name, last in folder.summary.get("parameters", {}).items()
+    ]
+    if rows:
+        header = ["parameter", "first guess", "estimate", "spread", "truth"]
+        yield Table("The model's parameters after the last analysis.", header, rows)
+
+
 def _other_series(history: History) -> Iterator[Block]:
     names = [
         name
@@ -142,8 +158,9 @@ def _other_series(history: History) -> Iterator[Block]:
         series(axes, history["cycle"], history[name], name)
         axes.set_title(label(name.replace("_", " "), length=32))
         time_axis(axes, history)
-    meanings = (f"{n.replace('_', ' ')}: {history.titles[n]}" for n in names)
-    yield Plot("method series", figure, "; ".join(meanings) + ".")
+    words = {name.replace("_", " "): history.titles[name] for name in names}
+    meanings = "; ".join(f"{name}: {title}" for name, title in words.items() if name != title)
+    yield Plot("method series", figure, f"{meanings or 'The series in history.nc'}.")
 
 
 def _subdomains(folder: Folder, history: History) -> Iterator[Block]:
@@ -201,3 +218,18 @@ def last_state(folder: Folder) -> Iterator[Block]:
     rows = f", in the first of {slices.others['row']} rows" if "row" in slices.others else ""
     yield Heading("The last analysis")
     yield Plot("last analysis", figure, f"The state at the end of the run{rows}.{notes}")
+
+
+def diagnostics(folder: Folder) -> Iterator[Block]:
+    """The fields that the method gave with its last analysis, such as a sensitivity."""
+    with folder.open("diagnostics.nc") as dataset:
+        stored = dataset.variables
+        names = [n for n in stored if text(stored[n], "long_name") == n.replace("_", " ")][:8]
+        if not names or np.prod((slices := Slices(dataset, stored[names[0]], {})).shape) < 4:
+            return
+        fields = {name.replace("_", " ").capitalize(): slices.read(name) for name in names}
+        figure, notes = Canvas(slices).draw(
+            [Panel(n, f, "signed" if (f < 0).any() else "size") for n, f in fields.items()]
+        )
+    yield Heading("Diagnostics")
+    yield Plot("diagnostics", figure, f"From diagnostics.nc, each in its first row.{notes}")

@@ -43,8 +43,8 @@ class Slices:
         ensemble = EnsembleSettings(files=(path,), variables=(variable.name,))
         roles = ("longitude", "latitude", "x", "y", "vertical")
         named = {role: tuple(settings.get(f"grid.{role}", ())) for role in roles}
-        own = path.name in ("final.nc", "fluxes.nc")
-        free = [name for name in variable.dimensions if not (own and name in _OWN)]
+        own = path.name in ("final.nc", "fluxes.nc", "diagnostics.nc")
+        free = [d for d in variable.dimensions if not (own and d.rpartition("_")[2] in _OWN)]
         try:
             axes = find_axes(Header(path, dataset, ensemble, GridSettings(**named)), variable, free)
         except InputError:  # a named coordinate has no copy in this file

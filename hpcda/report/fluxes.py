@@ -44,8 +44,8 @@ def judge_fluxes(folder: Folder) -> Iterator[Finding]:
     if left > 1.01:
         yield Finding(
             Grade.NOTE,
-            f"The fluxes' spread grew by {left - 1:.0%}. Inflation does that, and so does a flux "
-            "that is kept positive and has grown, since its spread grows with it.",
+            f"The spread of the cells' fluxes grew by {left - 1:.0%}. Inflation does that, and so "
+            "does a flux that is kept positive and has grown, since its spread grows with it.",
         )
     elif left > 0.99:
         yield Finding(
@@ -68,7 +68,7 @@ def fluxes(folder: Folder) -> Iterator[Block]:
                 "Means over all windows. The uncertainty reduction is 1 − posterior spread / prior "
                 f"spread, each the RMS over the windows.{notes}",
             )
-        yield from _error(folder)
+        yield from _error(folder, units)
         if "region_name" in dataset.variables:
             yield Heading("Regional totals")
             yield from _totals(folder)
@@ -104,16 +104,15 @@ def _panels(means: dict[str, Floats], units: str) -> list[Panel]:
     ]
     if np.isfinite(reduction).any():
         grew = np.nanpercentile(numbers(reduction), 1) < -5
-        shown.append(
-            Panel("Uncertainty reduction", numbers(reduction), "signed" if grew else "share", "%")
-        )
+        kinds: Any = "signed" if grew else "share"
+        shown.append(Panel("Uncertainty reduction", numbers(reduction), kinds, "%", within=100))
     if "truth" in means:
         shown.append(Panel("Truth − prior", means["truth"] - prior, "signed", units, "Change"))
         shown.append(Panel("Truth", means["truth"], kind, units, "Flux"))
     return shown
 
 
-def _error(folder: Folder) -> Iterator[Block]:
+def _error(folder: Folder, units: str) -> Iterator[Block]:
     history = folder.history
     if history is None or not history.known("rmse_flux"):
         return
@@ -122,7 +121,7 @@ def _error(folder: Folder) -> Iterator[Block]:
         if history.known(name):
             series(axes, history["cycle"], history[name], words, color=ANALYSIS, linestyle=line)
     drawing.sizes(axes, [line.get_ydata() for line in axes.lines])
-    axes.set_ylabel("RMS over the grid (flux units)")
+    axes.set_ylabel(label("RMS over the grid", units))
     time_axis(axes, history)
     drawing.legend(figure)
     yield Plot("flux error", figure, "The error and the spread of the fluxes in each cycle.")

@@ -79,7 +79,13 @@ class Folder:
         if not self.has("history.nc"):
             return None
         with self.open("history.nc") as dataset:
-            return History(dataset)
+            return History(dataset, self._cycle_label())
+
+    def _cycle_label(self) -> str:
+        window, start = self.settings.get("cycling.window"), self.summary.get("start")
+        if not (window and start):
+            return "cycle"
+        return f"cycle of {window} from {start[:-3].replace('T', ' ').removesuffix(' 00:00')}"
 
     @cached_property
     def state_units(self) -> str:
@@ -111,7 +117,9 @@ class Folder:
 class History(dict[str, Floats]):
     """The variables of history.nc."""
 
-    def __init__(self, dataset: Any) -> None:
+    def __init__(self, dataset: Any, label: str = "cycle") -> None:
+        #: Of an axis of cycles.
+        self.label = label
         variables = dataset.variables
         super().__init__({name: numbers(variable[...]) for name, variable in variables.items()})
         self.titles = {name: text(each, "long_name") or name for name, each in variables.items()}

@@ -44,7 +44,7 @@ def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Findi
             f"{show(folder.inflation)}, so lower the inflation.",
         )
     if not by_type:
-        yield from _innovations(history, scored)
+        yield from _innovations(history, scored, folder.has("fluxes.nc"))
         observed = {v for k, v in folder.settings.items() if re.fullmatch(_OBSERVED, k)}
         if len(observed) > 1:
             yield Finding(
@@ -160,7 +160,7 @@ def _against_truth(
         )
 
 
-def _innovations(history: History, scored: dict[str, Floats]) -> Iterator[Finding]:
+def _innovations(history: History, scored: dict[str, Floats], inversion: bool) -> Iterator[Finding]:
     used = np.nansum(scored["observations_used"])
     if used < 20:
         return
@@ -171,7 +171,11 @@ def _innovations(history: History, scored: dict[str, Floats]) -> Iterator[Findin
     ratio, bias = rms(sizes), mean(means)
     scale = 1.0 if history.has_spread else ratio
     biased = abs(bias) > max(BIASED * scale, 3 * standard_error(means))
-    if biased:
+    if biased and inversion and abs(bias) < FAR_BIASED * scale:
+        yield Finding(
+            Grade.NOTE, "The innovations lean one way, as they do while the fluxes change."
+        )
+    elif biased:
         cause = "either they or the model are biased, or their units differ"
         if history.known("rmse_analysis"):
             cause = "the forecast is biased"
@@ -181,13 +185,13 @@ def _innovations(history: History, scored: dict[str, Floats]) -> Iterator[Findin
             f"{'above' if bias > 0 else 'below'} the forecast on average: {cause}.",
         )
     if not history.has_spread:
-        if ratio > 1.5 * FAR_OFF:
+        if ratio > 1.5 * FAR_OFF and not inversion:  # there the innovations are the signal
             yield Finding(
                 Grade.CAUTION,
                 f"The forecast misses the observations by {show(ratio)} times their error, so the "
                 "method follows them only loosely.",
             )
-        elif not biased:
+        elif not biased and ratio <= 1.5 * FAR_OFF:
             close = (
                 f"The forecast stays within {show(ratio)} observation errors of the observations"
             )

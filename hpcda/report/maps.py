@@ -32,6 +32,8 @@ class Panel:
     kind: Literal["value", "signed", "size", "share"]
     units: str = ""
     scale: str = ""
+    #: The furthest that a signed one's colours reach.
+    within: float = np.inf
 
 
 class Canvas:
@@ -61,7 +63,7 @@ class Canvas:
         for axes, panel in zip(grid, shown, strict=True):
             alike = [p.values for p in shown if p is panel or (p.scale and p.scale == panel.scale)]
             image = np.where(self.index < 0, np.nan, panel.values.ravel()[self.index])
-            look, extend = colours(alike, panel.kind)
+            look, extend = colours(alike, panel.kind, panel.within)
             mesh = axes.pcolormesh(self.x, self.y, image, shading="nearest", **look)
             colour_bar(axes, mesh, _units(panel), extend)
             axes.set(title=label(panel.title), facecolor=_MISSING)
@@ -157,6 +159,11 @@ def colours(
     if kind == "signed":  # zero in the middle of the white step, so that no change is no colour
         half = (edges[1] - edges[0]) / 2
         edges = np.append(edges - half, edges[-1] + half)
+    if kind in ("signed", "size") and some.size and np.percentile(np.abs(some), 90) < high / 20:
+        # A few hot spots, as of emissions, would leave all else one colour.
+        steps = np.outer(10.0 ** (np.floor(np.log10(high)) + np.arange(-3, 2)), [1, 2, 5]).ravel()
+        steps = steps[steps < high][-9:]
+        edges = np.append(-steps[::-1] if kind == "signed" else 0, steps)
     under, over = (values < edges[0]).any(), (values > edges[-1]).any()
     palette = matplotlib.colormaps[_MAPS[kind]].resampled(len(edges) - 1)
     look = {"cmap": palette, "norm": BoundaryNorm(edges, palette.N)}
@@ -166,6 +173,8 @@ def colours(
 def colour_bar(axes: Any, image: Any, units: str, extend: str) -> None:
     edges = image.norm.boundaries
     ticks = _edges(MaxNLocator(6, steps=[1, 2, 5, 10]), edges[0], edges[-1])
+    if np.ptp(np.diff(edges)) > np.diff(edges).min():  # steps of 1, 2 and 5
+        ticks = edges[np.isclose(np.log10(np.abs(edges) + (edges == 0)).round(6) % 1, 0)]
     bar = axes.figure.colorbar(image, ax=axes, label=units, extend=extend, pad=0.02, aspect=18)
     slack = 1e-6 * (edges[-1] - edges[0])
     ticks = ticks[(ticks >= edges[0] - slack) & (ticks <= edges[-1] + slack)]

@@ -28,7 +28,7 @@ class FourDVar(ThreeDVar):
         "analysis": FourDSettings,
         "background": OptionalBackground,
     }
-    needs_model = True
+    needs_model = linearises = True
     fits_fluxes = True
 
     def __init__(self, setup: Setup) -> None:

@@ -59,7 +59,7 @@ class Hybrid4DVar(Hybrid3DVar):
         **Hybrid3DVar.sections,
         "analysis": HybridFourDSettings,
     }
-    needs_model = True
+    needs_model = linearises = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

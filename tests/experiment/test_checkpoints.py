@@ -280,3 +280,10 @@ def test_every_example_resumes(world, tmp_path, name):
     for _ in range(2):  # the second time, nothing is left but to write
         run(world, example(name, changes), tmp_path / "resumed", resume=True)
         assert bits(tmp_path / "resumed") == bits(tmp_path / "unbroken")
+
+
+def test_a_stopped_run_outlasts_a_new_one_that_stops_too(world, tmp_path, case):
+    out = tmp_path / "out"
+    stop(world, case(twin__steps=6), out, 3)
+    stop(world, case(), out, 1, overwrite=True)
+    assert run(world, case(twin__steps=6), out / ".earlier", resume=True)["resumed_from"] == 3

@@ -8,6 +8,7 @@ from hpcda.config.document import Config
 from hpcda.errors import InputError
 from hpcda.experiment.offline import Offline
 from hpcda.observations.table import Status
+from tests.support.commands import hpcda
 from tests.support.fields import LON, MEMBERS, Case, noise, plain, soundings, write_members
 
 SHIFT = xr.DataArray(noise(MEMBERS) - noise(MEMBERS).mean(), dims="member")
@@ -144,9 +145,11 @@ def test_observations_meet_the_members_at_their_own_times(case, calendar, day):
     np.testing.assert_allclose(result.analysis.t_increment.sel(lat=44, lon=0), step)
 
 
-def test_a_satellite_column_applies_its_kernel_to_the_members(case):
+@pytest.mark.parametrize("ground", [800, 500])
+def test_a_satellite_column_applies_its_kernel_to_the_members(case, ground):
     prior = plain()
     prior["t"] = (profile(prior.lat, prior.lon, prior.lev) + SHIFT).transpose(*ORDER)
+    prior["t"] = prior.t.where(prior.lev <= ground)
     pressure, weight = np.array([[1000.0, 600, 300, 50]]), np.array([[0.4, 0.3, 0.2, 0.1]])
     kernel, guess = np.array([[0.9, 1, 0.8, 0.5]]), np.array([[290.0, 280, 270, 260]])
     layers = ("time", "lev")
@@ -163,7 +166,7 @@ def test_a_satellite_column_applies_its_kernel_to_the_members(case):
         }
     ).to_netcdf(case.folder / "columns.nc")
     result = case(prior, None, source={"file": "columns.nc", "error": None})
-    model = profile(44.2, 1.3, np.clip(pressure, 200, 800))
+    model = profile(44.2, 1.3, np.clip(pressure, 200, ground))
     assert result.prior[0] == pytest.approx((weight * (guess + kernel * (model - guess))).sum())
 
 
@@ -245,3 +248,9 @@ def test_a_formula_on_the_mass_grid_serves_staggered_winds(case):
     expected = profile(44, 2.5, 600)
     result = case(prior, {"lat": 44, "lon": 2.5, "level": 600, "value": expected}, "u")
     assert result.prior[0] == pytest.approx(expected, abs=1e-9)
+
+
+def test_an_idle_rank_has_no_levels_to_compute(case):
+    table = {"lat": 44.5, "lon": -5, "level": 820, "value": 0}
+    config = case.configure(hybrid()[0], table, subdomains={"size": [64]})
+    assert "1 of 1 observation used" in hpcda("analyse", config, ranks=2, cwd=case.folder).stdout

@@ -83,3 +83,13 @@ def test_the_command_gives_the_same_bits_on_any_ranks(world, tmp_path):
 def test_bad_settings_are_named(world, tmp_path, settings, message):
     with pytest.raises(InputError, match=message):
         members(world, tmp_path, plain().isel(member=0), **settings)
+
+
+def test_land_that_is_stored_as_zero_gets_no_noise(world, tmp_path, caplog):
+    one = plain().isel(member=0)
+    one.t[..., 0] = 0
+    members(world, tmp_path, one)
+    assert "perturb.missing_values" in caplog.text
+    (folder := tmp_path / "masked").mkdir()
+    found = members(world, folder, one, missing_values={"t": 0})
+    assert not found.t[..., 0].any() and (found.t[..., 1:] != one.t[..., 1:]).all()

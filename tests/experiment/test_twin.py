@@ -77,6 +77,12 @@ def test_divergence_is_warned_of(world, caplog):
     assert caplog.text.count("may be diverging") == 1
 
 
+def test_a_short_run_that_is_far_off_is_warned_of(world, caplog):
+    lost = {"twin.steps": 10, "twin.discard": 0, "twin.truth_noise": 5}
+    scores(world, "lorenz96", lost)
+    assert "by cycle 5 the innovations" in caplog.text
+
+
 RUNS = {
     "lorenz96_pi": ["twin.steps=12", "twin.discard=2", "twin.spin_up=20"],
     "lorenz96_mixture": [

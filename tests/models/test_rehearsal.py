@@ -3,9 +3,9 @@
 import pytest
 
 from tests.support.commands import hpcda
-from tests.support.cycles import Cycles, at
+from tests.support.cycles import MEMBERS, Cycles, at
 
-CLASSES = """
+CLASSES = f"""
 import netCDF4
 import numpy as np
 
@@ -54,10 +54,29 @@ class Late(Narrow):
 
 class Reading(Good):
     def __init__(self, rate=0.5):
-        self.rate, self.forcing = rate, netCDF4.Dataset("forcing", "w", diskless=True)
+        self.rate, self.file = rate, netCDF4.Dataset("forcing", "w", diskless=True)
+        self.steps = (step for step in range(6))
+
+    def step(self, u, where):
+        assert where.step == next(self.steps)
+        return u
 
 
-class Keeping(Reading):
+class Counting(Good):
+    def __init__(self):
+        self.time = 0
+
+    def step(self, u, where):
+        self.time += 1
+        return u + np.zeros({MEMBERS})
+
+
+class Forward(Good):
+    adjoint = None
+    tangent = Good.adjoint
+
+
+class Keeping(Good):
     wind = None
 
     def step(self, u, where):
@@ -90,8 +109,10 @@ def configure(cycles, name, model=(), **sections):
     [
         ("Narrow", {}, "Widen its halo"),
         ("Late", {}, "Widen its halo"),
+        ("Counting", {}, "advances self.time"),
         ("Centred", {}, "use no sum over the grid"),
         ("Frozen", {"model": RATE}, "model.estimate.rate does not change"),
+        ("Forward", FOUR_D | {"analysis": {"method": "ekf"}}, "tangent disagrees"),
         ("Untransposed", FOUR_D, "adjoint disagrees"),
     ],
 )
@@ -110,7 +131,13 @@ def test_too_narrow_a_halo_stops_several_ranks(cycles):
     assert done.stderr.count("Widen its halo") == 1
 
 
-def test_a_class_may_hold_a_file_keep_its_arrays_and_index_its_parameters(cycles):
+def test_an_object_that_cannot_be_copied_sees_only_the_runs_own_steps(cycles, caplog):
+    configure(cycles, "Reading")
+    cycles.run()
+    assert "Reading" not in caplog.text
+
+
+def test_a_class_may_keep_its_arrays_and_index_its_parameters(cycles):
     configure(cycles, "Keeping", model=RATE, subdomains={"size": 6})
     assert "Keeping" not in hpcda("run", cycles.config, ranks=2, cwd=cycles.folder).stderr
 

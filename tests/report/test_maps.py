@@ -103,3 +103,8 @@ def test_coastlines_pass_known_capes_and_have_no_cuts():
     for cape in ((20.0, -34.8), (77.5, 8.1), (-168.1, 65.6)):  # Agulhas, Comorin, Prince of Wales
         assert np.nanmin(np.hypot(*(lines - cape).T)) < 1
     assert np.nanmin(lines[:, 1]) > -86
+
+
+def test_a_hot_spot_leaves_colours_for_the_rest():
+    look, _ = colours([np.append(np.geomspace(1, 30, 99), 2000)], "size")
+    assert look["norm"].boundaries.tolist() == [0, 2, 5, 10, 20, 50, 100, 200, 500, 1000]

@@ -102,6 +102,7 @@ TABLES = {
         Effect(PERTURB, "perturb.length_scale", 300, lowers(FIRST, along(2))),
         Effect(PERTURB, "perturb.vertical_length_scale", 0, raises(FIRST, along(0))),
         Effect(PERTURB, "perturb.relative", ["t"], raises(FIRST, np.std)),
+        Shown("perturb.missing_values", "experiment/test_perturb.py", f"{LAND}_gets_no_noise"),
         Effect(PERTURB, "perturb.bounds", {"t": [0, 281]}, gives(FIRST, 281.0, np.max)),
         Effect(
             PERTURB, "perturb.select", {"lev": 0}, gives(FIRST, 9 * 12, lambda t: reached(noise(t)))

@@ -107,7 +107,9 @@ class Case:
             "subdomains": {"size": [4]},
             **sections,
         }
-        (self.folder / "case.toml").write_text(tomli_w.dumps(document))
+        (self.folder / "case.toml").write_text(
+            tomli_w.dumps({k: v for k, v in document.items() if v is not None})
+        )
         return self.folder / "case.toml"
 
     def __call__(self, *arguments, **options):

@@ -222,6 +222,7 @@ class ExtendedKalman(Kalman):
     """M is the model's tangent-linear step along the filter's own trajectory."""
 
     name = "ekf"
+    linearises = True
 
     def _check_model(self, model: Model, states: Sequence[Slab], step: int) -> None:
         if not model.offers("tangent"):

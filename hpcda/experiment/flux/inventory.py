@@ -20,8 +20,9 @@ from hpcda.models.sourced import Source
 UNITS = "kg m-2 s-1"
 #: A field this large is a fill value or has the wrong units: burning coal gives about 1.
 _ABSURD = 1.0
-#: The element by whose mass a gas's flux may be given, and its g mol⁻¹ in that gas.
-_ELEMENTS = {"co2": ("C", 12.011), "ch4": ("C", 12.011), "co": ("C", 12.011), "n2o": ("N", 28.014)}
+#: The element as which a gas's flux may be given, and its atoms in a molecule.
+_ELEMENTS = {"co2": ("C", 1), "ch4": ("C", 1), "co": ("C", 1), "n2o": ("N", 2)}
+_ATOMIC_MASSES = {"C": 12.011e-3, "N": 14.007e-3}  # kg mol⁻¹
 
 
 class Inventory(Source):
@@ -36,8 +37,8 @@ class Inventory(Source):
     def __init__(self, settings: InventorySettings, air: Atmosphere, window: int, lag: int) -> None:
         self.settings, self.name = settings, settings.name or settings.variable
         self._air, self._window, self._map = air, window, Map(settings)
-        self._map.units, share = _plain_units(self._map, air)
-        self._factor = self._map.factor((UNITS, 1 / share), ("mol m-2 s-1", air.molar_mass))
+        self._map.units, share, moles = _plain_units(self._map, air)
+        self._factor = self._map.factor((UNITS, 1 / share), ("mol m-2 s-1", air.molar_mass / moles))
         self._cells = Cells.around(self._map.grid)
         self._record = lru_cache(lag + 2)(self._regrid)
         self._field = lru_cache(lag + 1)(self._average)
@@ -97,6 +98,12 @@ class Inventory(Source):
                 f"covers {show_span(edges[0], edges[-1])}, but the run needs "
                 f"{show_span(start, end)}. Change the dates, or hold one record with `select`."
             )
+        for opens, closes in self._map.gaps:
+            if start < closes and opens < end:
+                raise self._map.error(
+                    f"has no record from {show_span(opens, closes)}, by its time bounds. Change "
+                    "the dates, or hold one record with `select`."
+                )
         shares = np.diff(edges.clip(start, end)) / (end - start)
         return {int(record): shares[record] for record in np.flatnonzero(shares)}
 
@@ -118,16 +125,21 @@ class Inventory(Source):
         return np.asarray(mean)[:, :, None]
 
 
-def _plain_units(field: Map, air: Atmosphere) -> tuple[str, float]:
-    """Units such as "gC m-2 a-1" as UDUNITS knows them, and the share of the gas they weigh."""
+def _plain_units(field: Map, air: Atmosphere) -> tuple[str, float, int]:
+    """Units such as "gC m-2 a-1" as UDUNITS knows them.
+
+    With them come the share of the gas's mass that they weigh, and the moles that they count in
+    one of the gas.
+    """
     species = air.settings.species
     units = re.sub(r"(?<=/)a\b|\ba(?=\^?-1)", "yr", field.units)  # to UDUNITS, a is an area
-    element, mass = _ELEMENTS.get(species.lower(), ("", 0.0))
-    for name, share in (
-        (f"(?i:{re.escape(species)})", 1.0),
-        (element, mass / 1e3 / air.molar_mass),
-    ):
+    gas, (element, atoms) = f"(?i:{re.escape(species)})", _ELEMENTS.get(species.lower(), ("", 0))
+    names = [(gas, 1.0, 1)]
+    if element:
+        share = atoms * _ATOMIC_MASSES[element] / air.molar_mass
+        names.insert(0, (f"(?:{gas}-)?{element}", share, atoms))
+    for name, share, moles in names:
         named = rf"^(\w*?(?:g|mole?s?)|t)[ _]?\(?{name}\)?(?![A-Za-z0-9])"
-        if name and re.search(named, units):
-            return re.sub(named, r"\1", units), share
-    return units, 1.0
+        if re.search(named, units):
+            return re.sub(named, r"\1", units), share, moles
+    return units, 1.0, 1

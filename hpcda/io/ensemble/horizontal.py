@@ -1,5 +1,6 @@
 """Recognise a variable's horizontal grid."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -234,6 +235,13 @@ def _read(header: Header, axes: Axes, axis: int, along: tuple[str, ...]) -> tupl
     values = header.coordinate(variable, along)
     if axes.spherical and in_radians(variable):
         values = np.degrees(values)
+    if axes.spherical and re.fullmatch(
+        r"(?i)degrees?[_ ](w(est)?|s(outh)?)", text(variable, "units")
+    ):
+        raise header.error(
+            f"{variable.name} is in {variable.units}. Negate it, and label it degrees_east or "
+            "degrees_north."
+        )
     size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
     if axes.spherical and size > (90.001, 720)[axis]:
         raise header.error(

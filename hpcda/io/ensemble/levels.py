@@ -47,7 +47,7 @@ def _coordinate(field: Field, view: View, settings: EnsembleSettings) -> Floats:
                     terms[term] = terms[term] + mean * (factor / len(field.files))
     with np.errstate(all="ignore"):
         formula = field.vertical.formula
-        total = FORMULAS[formula][2](terms) if formula and terms else sum(terms.values())
+        total = FORMULAS[formula][2](terms) if formula and terms else sum(terms.values(), 0.0)
     return np.ascontiguousarray(np.broadcast_to(total, view.shape[TIME:]).transpose(2, 3, 0, 1))
 
 

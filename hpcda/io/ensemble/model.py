@@ -10,6 +10,7 @@ from hpcda.io.ensemble.horizontal import Horizontal
 from hpcda.io.ensemble.vertical import Vertical
 from hpcda.io.ensemble.view import LEVEL, MEMBER, TIME, View
 from hpcda.io.netcdf import EPOCH
+from hpcda.io.units import unit_ratio
 from hpcda.observations.table import Target
 
 
@@ -29,6 +30,7 @@ class Field:
     bounds: tuple[float, float]
     logarithmic: bool
     packed: bool  #: each file has its own scale and offset
+    resolution: float  #: between the first file's packed numbers; 0 if they are not whole
 
     @property
     def name(self) -> str:
@@ -97,7 +99,10 @@ class Ensemble:
 def _target(field: Field) -> Target:
     horizontal, vertical = field.horizontal, field.vertical
     layered, spherical = field.view.shape[LEVEL] > 1, horizontal.axes.spherical
+    only_depth = None
     if vertical and not layered and vertical.kind != "pressure":
+        if vertical.kind == "depth" and vertical.points is not None:
+            only_depth = abs(vertical.points[0]) * (unit_ratio(vertical.units, "m") or 1.0)
         vertical = None  # such as 2 m, which says nothing about a station's level
     counted = {role for role, units in zip("yx", horizontal.units, strict=True) if units is None}
     points = vertical.points if vertical else None
@@ -112,5 +117,7 @@ def _target(field: Field) -> Target:
         plane_units=(None, None) if spherical else horizontal.units,
         counted=frozenset(counted | ({"level"} if vertical and vertical.counted else set())),
         below_zero=points is not None and bool(points[0] < 0 >= points[-1]),
+        level_rises=vertical.rises if vertical else None,
+        only_depth=only_depth,
         timed=field.times is not None,
     )

@@ -14,7 +14,7 @@ from hpcda.io.units import unit_ratio
 def clocks(header: Header, field: Any) -> list[Any]:
     """The variables that date ``field``, the time of validity first."""
     dated = [v for v in header.candidates(field) if v.ndim <= 1 and " since " in text(v, "units")]
-    return sorted(dated, key=lambda variable: text(variable, "standard_name") != "time")
+    return sorted(dated, key=lambda v: (text(v, "standard_name") != "time", v.name != "valid_time"))
 
 
 def calendar(header: Header, field: Any) -> str:

@@ -77,6 +77,7 @@ class Vertical:
     terms: dict[str, tuple[str, float]] = field(default_factory=dict)
     formula: str | None = None  #: a key of FORMULAS; None for a sum
     counted: bool = False  #: the file has no coordinate, so the points are level numbers
+    rises: bool | None = None  #: whether larger values lie higher; None if the file does not say
 
 
 def find_vertical(
@@ -143,7 +144,23 @@ def _serve(header: Header, terms: list[Any], field: Any, dimension: str) -> bool
 
 
 def _meaning(variable: Any) -> Vertical:
-    """The kind and the units of a coordinate variable."""
+    """The kind, the units and the direction of a coordinate variable."""
+    words = " ".join([variable.name, *(text(variable, n) for n in ("standard_name", "long_name"))])
+    found, rises = (
+        _kind(variable),
+        {"up": True, "down": False}.get(text(variable, "positive").lower()),
+    )
+    if re.fullmatch(_PRESSURE, found.units or "", re.IGNORECASE) or found.kind == "pressure":
+        rises = False
+    elif rises is None and found.kind != "other":
+        if "depth" in words.lower():
+            rises = False
+        elif re.search(r"(?i)height|\balt|geopot|\bph\b", words):
+            rises = True
+    return replace(found, rises=rises)
+
+
+def _kind(variable: Any) -> Vertical:
     name, units = variable.name, text(variable, "units")
     words = f"{name} {text(variable, 'standard_name')}".lower()
     positive = text(variable, "positive").lower()
@@ -186,7 +203,9 @@ def _formula(header: Header, variable: Any, field: Any) -> Vertical:
     terms = {
         term: (v.name, _factor(header, v, units)) for term, v in sources.items() if v is not None
     }
-    return Vertical(variable.name, kind, units, terms=terms, formula=formula)
+    return Vertical(
+        variable.name, kind, units, terms=terms, formula=formula, rises=kind == "height"
+    )
 
 
 def _factor(header: Header, variable: Any, units: str | None) -> float:

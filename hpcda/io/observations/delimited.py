@@ -26,7 +26,7 @@ _DATE_AND_CLOCK = (
     r"(?s)^(?P<date>.*?)(?:[T ](?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-5]\d))?(?:Z| UTC)?)?$"
 )
-_HAS_ZONE = r"(?i).*:\d\d(?:[.,]\d+)? ?(?:z|utc|gmt|[+-][\d:]+)\s*"
+_HAS_ZONE = r"(?i)(?:.*[t ]|\s*)\d[\d:.,]* ?(?:z|utc|gmt|[+-]\d\d?(?::?\d\d)?)\s*"
 _TOTALS = re.compile(rb"(?i)\W*(?:(?:grand |sub)?totals?|sum|summe|gesamt|average)\W*[,;\t| ]")
 
 
@@ -55,6 +55,9 @@ class DelimitedSheet:
         self.day_first = None
         if roles.clock:
             self.day_first = times.day_comes_first(cells.labels(columns[roles.clock[0]]).names)
+        self.digits = 0
+        if len(roles.clock) == 2:
+            self.digits = times.clock_digits(cells.labels(columns[roles.clock[1]]).names)
 
     def read(self, part: int) -> Records:
         line, columns = self._columns(part, self.blocks[part].read())
@@ -82,6 +85,7 @@ class DelimitedSheet:
 
     def _look_aside(self, columns: dict[int, Any], records: Records) -> None:
         aside = self.header.roles.aside
+        records.names |= {f"other {role}": self.header.names[at] for role, at in aside.items()}
         if "type" in aside:
             records.other_types = cells.labels(columns[aside["type"]])
         if "level" in aside:
@@ -94,12 +98,16 @@ class DelimitedSheet:
         seconds = self._dates(columns, records)
         if roles.of_day:
             parts = [self._numbers(columns, at, "", records) for at in roles.of_day]
-            seconds = seconds // times.DAY * times.DAY + times.of_day(parts, records)
-        if roles.unread_clock is not None:
-            times.note_unread_clock(header.names[roles.unread_clock], self.request, records)
-        last = (roles.of_day or roles.clock[3:] or roles.clock[::-1])[0]
-        if zone := times.zone_in_heading(header.units[last], self.request):
-            seconds -= zone * ~cells.fit(columns[last], _HAS_ZONE)
+            seconds = times.with_hours(seconds, parts, records)
+        first = columns[roles.clock[0]]
+        if roles.unread_clock is not None and not cells.fit(first[:1], ".*:.*").any():
+            times.note_unread_clock(
+                seconds, header.names[roles.unread_clock], self.request, records
+            )
+        every = (*roles.clock, *roles.of_day)
+        zones = [times.zone_in_heading(header.units[at], self.request) for at in every]
+        if zone := max(zones, key=abs):
+            seconds -= zone * ~cells.fit(columns[roles.clock[-1]], _HAS_ZONE)
         return seconds
 
     def _dates(self, columns: dict[int, Any], records: Records) -> Floats:
@@ -112,8 +120,19 @@ class DelimitedSheet:
         if units and " since " in units.lower():
             counts = self._numbers(columns, clock[-1], "", records)
             calendar = "standard" if re.search("since 1970", units) else request.calendar
+            if calendar not in times.REAL:
+                records.note(
+                    f"times in {units!r} are counted in the ensemble's {calendar} calendar. If "
+                    "they count real days, write them as dates",
+                    ~np.isnan(counts),
+                )
             return times.from_counts(counts, units, calendar, request, records)
         if len(clock) == 2 and not pc.any(pc.match_substring_regex(column, r"\d{4}-")).as_py():
+            if digits := max(self.digits, times.clock_digits(cells.labels(column).names)):
+                column = pc.utf8_trim_whitespace(column)
+                column = pc.if_else(
+                    pc.utf8_is_digit(column), pc.utf8_lpad(column, digits, "0"), column
+                )
             column = pc.binary_join_element_wise(columns[clock[0]], column, cells.strings([" "])[0])
         for zone in () if pattern else ("UTC", None):
             try:

@@ -8,7 +8,7 @@ import numpy as np
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.io.observations.places import place_rows
 from hpcda.io.observations.records import MOST_TYPES, Labels, Records, Request
-from hpcda.io.observations.roles import fits
+from hpcda.io.observations.roles import fits, key
 from hpcda.io.units import Conversion, declared
 from hpcda.observations.table import Status, Table, Target
 from hpcda.parallel.random import Random
@@ -61,16 +61,24 @@ def express(request: Request, records: Records, source: int, random: Random) -> 
     for variable, target in request.targets.items():
         if (rows := variables.where(variable.__eq__)).any():
             _express_rows(request, records, table, rows, variable, target, default)
-    if (others := records.other_types) and settings.variable in others.names:
-        records.note(
-            f"the file's own column of types names another variable, but the row is used as "
-            f"{settings.variable}. To pick the rows, write types = {{ {settings.variable} = "
-            f'"{settings.variable}" }} in place of `variable`',
-            others.where(lambda name: name not in ("", settings.variable)),
-        )
+    if settings.variable and records.other_types:
+        _note_other_types(records, records.other_types, settings.variable)
     if settings.withheld:
         _mark(table, _draws(table, random) < settings.withheld, Status.WITHHELD)
     return Part(table, types, records.notes, defaulted)
+
+
+def _note_other_types(records: Records, others: Labels, variable: str) -> None:
+    """A column such as ``type`` may also list the platforms that observe one variable."""
+    named = [name for name in others.names if name]
+    if variable in named or (len(named) > 1 and key(records.names["other type"]) == "variable"):
+        own = variable if variable in named else named[0]
+        records.note(
+            f"the file's own column of types names another variable, but the row is used as "
+            f'{variable}. To pick the rows, write types = {{ "{own}" = "{variable}" }} in place '
+            "of `variable`",
+            others.where(lambda name: name not in ("", own)),
+        )
 
 
 def _express_rows(
@@ -110,8 +118,11 @@ def _express_rows(
     _mark(table, rows & absent, Status.MISSING_VALUE)
     _mark(table, place_rows(request, records, table, rows, target), Status.MISSING_POSITION)
     if settings.level_range:
+        if "level" not in records.numbers:
+            raise request.fail("has no level for `level_range` to test. Remove that setting.")
         (low, high), level = settings.level_range, records.numbers["level"]
-        _mark(table, rows & ~((level >= low) & (level <= high)), Status.OUTSIDE_LEVELS)
+        within = (level >= low) & (level <= high) | np.isnan(level) & (not target.level_name)
+        _mark(table, rows & ~within, Status.OUTSIDE_LEVELS)
     if records.flags:
         accepted = settings.accepted_flags
         good = records.good_flag if accepted is None else lambda flag: _accepts(accepted, flag)
@@ -141,6 +152,8 @@ def _column(
             "holds columns on pressure levels, but the variable has no pressure coordinate. "
             "Give it one, or supply the members' values with `predicted`."
         )
+    if isinstance(request.source.level, str):
+        raise request.fail("holds whole columns, so `level` has no effect. Remove it.")
     pressure, weight, kernel, prior = (
         _known(records.extra[name], request.source.missing_values)
         for name in ("pressure", "weight", "kernel", "prior")

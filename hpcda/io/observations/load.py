@@ -53,7 +53,10 @@ def load_observations(
     ordered = sorted(set().union(*world.collect(found)), key=lambda kind: kind[:2])
     catalogue = Catalogue(
         files=tuple(str(request.path) for request in requests),
-        kinds=tuple(Kind(name, variable, table) for table, name, variable in ordered),
+        kinds=tuple(
+            Kind(name, variable, table, isinstance(sources[table].level, str))
+            for table, name, variable in ordered
+        ),
         targets=dict(targets),
         binary=frozenset(i for i, sheet in enumerate(sheets) if sheet.noun == "record"),
     )

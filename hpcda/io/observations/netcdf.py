@@ -14,7 +14,7 @@ from hpcda.errors import InputError
 from hpcda.io.netcdf import is_numeric, reading, text
 from hpcda.io.observations import times
 from hpcda.io.observations.records import NUMERIC, Labels, Records, Request
-from hpcda.io.observations.roles import NOAA_FLAGS, noaa_flag_is_good
+from hpcda.io.observations.roles import NOAA_FLAGS, key, noaa_flag_is_good
 from hpcda.io.observations.series import Series, find_series
 from hpcda.io.truncation import require_whole
 
@@ -68,6 +68,7 @@ class NetcdfSheet:
                     records.numbers[role] = cut.numbers(name)
                     records.units[role] = text(dataset[name], "units")
                     records.names[role] = name
+                    records.meanings[role] = text(dataset[name], "standard_name")
                 elif role == "type":
                     records.types = cut.labels(name)
                 else:
@@ -76,28 +77,41 @@ class NetcdfSheet:
             if series.name:
                 _add_ioda(series, cut, records)
             if series.clock:
-                records.numbers["time"] = self._times(cut, series.clock, records)
-            if series.of_day:
-                hours = times.of_day([cut.numbers(name) for name in series.of_day], records)
-                records.numbers["time"] = records.numbers["time"] // times.DAY * times.DAY + hours
+                records.numbers["time"] = self._times(cut, series, records)
+            records.names |= {f"other {role}": name for role, name in series.aside.items()}
             with suppress(InputError):  # other variables may hold anything
                 if "level" in series.aside:
                     records.other_levels = cut.numbers(series.aside["level"])
+                if "type" in series.aside:
+                    records.other_types = cut.labels(series.aside["type"])
             if self.request.source.predicted:
                 records.extra["predicted"] = self._predicted(cut, series)
             if series.retrieval:
                 _add_retrieval(series, cut, records)
         return records
 
-    def _times(self, cut: "_Cut", clock: tuple[str, ...], records: Records) -> Floats:
+    def _times(self, cut: "_Cut", series: Series, records: Records) -> Floats:
+        seconds = self._dates(cut, series.clock, records)
+        if series.of_day:
+            return times.with_hours(seconds, [cut.numbers(n) for n in series.of_day], records)
+        if series.unread_clock and "time" not in series.clock[0].lower():
+            times.note_unread_clock(seconds, series.unread_clock, self.request, records)
+        return seconds
+
+    def _dates(self, cut: "_Cut", clock: tuple[str, ...], records: Records) -> Floats:
         request, variable = self.request, cut.dataset[clock[-1]]
         if len(clock) > 2:
             return times.from_parts([cut.numbers(name) for name in clock], request, records)
+        units = request.source.time_format or text(variable, "units")
         if is_numeric(variable):
-            units = request.source.time_format or text(variable, "units")
-            calendar = text(variable, "calendar") or "standard"
-            return times.from_counts(cut.numbers(clock[-1]), units, calendar, request, records)
-        return times.from_text(cut.labels(clock[-1]), None, True, request, records)
+            counts, calendar = cut.numbers(clock[-1]), text(variable, "calendar") or "standard"
+            # Otherwise they are digits, as 20240101.
+            if " since " in units.lower() or (len(clock) == 1 and key(clock[0]) != "date"):
+                return times.from_counts(counts, units, calendar, request, records)
+        cells = cut.labels(clock[-1])
+        if len(clock) == 2:
+            cells = times.joined(cut.labels(clock[0]), cells, times.clock_digits(cells.names))
+        return times.from_text(cells, None, not is_numeric(variable), request, records)
 
     def _predicted(self, cut: "_Cut", series: Series) -> Floats:
         if series.name and not series.predicted and self.request.source.types:

@@ -9,9 +9,11 @@ from hpcda.io.observations.records import Records, Request
 from hpcda.io.observations.roles import key, measures
 from hpcda.io.units import declared, unit_ratio
 from hpcda.observations.table import Table, Target
+from hpcda.schema import fold
 
 _LEVEL_UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
-_BACKWARD = {"y": "s(outh)?", "x": "w(est)?"}
+#: The s of "degrees" is no south.
+_BACKWARD = {"y": "((?<![eg])s|south)", "x": "w(est)?"}
 _DEGREES = r"(°|º|deg(rees?)?)?[ _.]*"
 
 
@@ -35,7 +37,8 @@ def place_rows(
         table.level[rows] = _levels(request, records, rows, table.level, target)[rows]
     else:
         table.level[rows] = np.nan
-        _note_profiles(request, records, rows)
+    if isinstance(settings.level, str) or not (target.level_kind or target.level_name):
+        _note_profiles(request, records, table, rows, target)
     lost = np.isnan(table.y) | np.isnan(table.x)
     if target.level_name and not settings.predicted and "kernel" not in records.extra:
         lost |= np.isnan(table.level)
@@ -49,7 +52,14 @@ def _degrees(request: Request, records: Records, role: str, values: Floats) -> F
     units = (records.units.get(role) or "").strip().lower()
     if re.fullmatch("rad(ians?)?", units):
         return np.degrees(values)
-    if re.fullmatch(_DEGREES + _BACKWARD[role], units):
+    name = records.names.get(role, "")
+    in_name = re.search(rf"(°|º|deg(rees?)?)[ _.]*{_BACKWARD[role]}$", name.lower())
+    if in_name or re.fullmatch(_DEGREES + _BACKWARD[role], units):
+        if (values < 0).any():
+            raise request.fail(
+                f"column {name!r} counts {'south' if role == 'y' else 'west'}ward, but has cells "
+                "with a sign or a letter of their own. Take the direction out of its heading."
+            )
         return -values
     if _is_length(units):
         raise request.fail(
@@ -64,8 +74,12 @@ def _on_plane(
 ) -> Floats:
     name, units = records.names.get(role, role), records.units.get(role) or ""
     axis, own = (target.y_name, target.x_name)[role == "x"], target.plane_units[role == "x"]
-    geographic = measures(name) or re.fullmatch(_DEGREES + "(n|e|north|east)", units.lower())
-    if geographic and role not in request.source.roles and key(name) != key(axis or ""):
+    words = [fold(word) for word, column in request.source.columns.items() if column == name]
+    geographic = re.fullmatch(_DEGREES + "(n|e|north|east)", units.lower()) or any(
+        measures(word) in ("latitude", "longitude")
+        for word in (name, records.meanings.get(role, ""), *words)
+    )
+    if geographic and key(axis or "") != key(name) and not {role, fold(axis or "")} & {*words}:
         problem = f"column {name!r} is a place on the globe, but the grid is a plane"
         if declared(own):
             raise request.fail(
@@ -91,12 +105,12 @@ def _levels(
     """For all rows. The model's top and bottom are infinite, until an operator finds them."""
     settings, kind = request.source, target.level_kind
     if isinstance(settings.level, str):
-        if kind == "other" and not target.below_zero:
+        rises = target.below_zero or target.level_rises
+        if rises is None:
             raise request.fail(
-                f"level = {settings.level!r} needs levels of pressure, height or depth, and "
-                f"{target.level_name} is none of them. Give a number."
+                f"level = {settings.level!r} needs to know which way {target.level_name} counts. "
+                'Give a number, or give it the attribute positive = "up" or "down".'
             )
-        rises = kind == "height" or target.below_zero
         return np.full(len(given), np.inf if rises == (settings.level == "top") else -np.inf)
     name = records.names.get("level", "")
     levels, units = given.copy(), settings.level_units or records.units.get("level")
@@ -122,17 +136,39 @@ def _levels(
             "units to convert to. Remove it, or give that coordinate a units attribute."
         )
     levels = request.conversion(units, target.level_units, "levels", "level_units").values(levels)
-    return -np.abs(levels) if target.below_zero and measures(name) == "depth" else levels
+    # DART gives the ocean's depths as heights.
+    is_depth = settings.level is None and (
+        records.level_kinds or "depth" in (measures(name), records.meanings.get("level"))
+    )
+    return -np.abs(levels) if target.below_zero and is_depth else levels
 
 
-def _note_profiles(request: Request, records: Records, rows: Bools) -> None:
-    levels, settings = records.other_levels, request.source
-    if levels is None or settings.predicted or not (known := rows & np.isfinite(levels)).any():
+def _note_profiles(
+    request: Request, records: Records, table: Table, rows: Bools, target: Target
+) -> None:
+    """Name the rows whose level is not that of a variable which has only one."""
+    levels, name = records.other_levels, records.names.get("other level", "")
+    if levels is None or request.source.predicted:
         return
+    rows = rows & np.isfinite(levels) & ~np.isin(levels, request.source.missing_values)
+    if not rows.any():
+        return
+    if measures(name) == "depth":
+        depth = np.abs(levels[rows]).min() if target.only_depth is None else target.only_depth
+        far = np.abs(np.abs(levels) - depth) > max(5.0, 0.2 * depth)
+    elif measures(name) in ("pressure", "height"):
+        # Stations differ in both too, but only a profile has several at one place and time.
+        places = np.column_stack([table.y, table.x, np.nan_to_num(table.time), levels])[rows]
+        order = np.lexsort(places.T[::-1])
+        same = np.diff(places[order], axis=0) == 0
+        far = np.zeros(len(rows), bool)
+        far[np.flatnonzero(rows)[order[1:]]] = same[:, :3].all(axis=1) & ~same[:, 3]
+    else:
+        far = np.abs(levels) > np.abs(levels[rows]).min()
     records.note(
-        "the file's rows lie at several levels, but all are compared with the variable's only one. "
+        "the file's rows lie at other levels, but all are compared with one level of the variable. "
         'Pick those that suit it with level_range, or accept all with columns = { level = "" }',
-        known & (np.abs(levels) > np.abs(levels[known]).min()),
+        rows & far,
     )
 
 

@@ -96,7 +96,10 @@ class Records:
     units: dict[str, str | None] = field(default_factory=dict)
     #: What the file calls its y, x and level.
     names: dict[str, str] = field(default_factory=dict)
-    #: Levels and types that nothing asked for, as far as they could be read.
+    #: What the file declares them to measure, where it does: latitude, longitude or depth.
+    meanings: dict[str, str] = field(default_factory=dict)
+    #: Levels and types that nothing asked for, as far as they could be read. ``names`` has them
+    #: as "other level" and "other type".
     other_levels: Floats | None = None
     other_types: Labels | None = None
     types: Labels | None = None

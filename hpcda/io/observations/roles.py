@@ -15,7 +15,7 @@ _USUAL = {
     "value": ["value", "analysis_value"],
     "error": ["error", "value_unc", "analysis_uncertainty"],
     "time": [
-        *("time", "datetime", "date_time", "valid_time", "observation_time", "timestamp"),
+        *("valid_time", "time", "datetime", "date_time", "observation_time", "timestamp"),
         *("datetime_utc", "time_utc", "date"),
     ],
     "type": ["type", "obs_type", "kind", "variable"],
@@ -28,7 +28,7 @@ _USUAL = {
 }
 _CLOCK = (
     *("years?|yr|yyyy", "months?|mon?", "days?|dd|dy"),
-    *("(?:hours?|hr|hh)(?:_utc)?", "minutes?|min|mn", "seconds?|sec"),
+    *("(?:hours?|hr|hh)(?:_utc)?", "minutes?|min|mn|mm", "seconds?|sec|ss"),
 )
 _OF_DAY = ("time", "time_utc", "utc_time", "time_gmt", "utc")
 _CLOCKLIKE = re.compile(r"(?:.*_)?(?:hours?|hr|hh\w*|time|utc)(?:_.*)?")
@@ -46,7 +46,7 @@ class Roles:
     predicted: tuple[int, ...]
     #: Hour, minute and second, as far as they stand beside a column of dates.
     of_day: tuple[int, ...] = ()
-    #: A column that may hold the time of day, but is not read.
+    #: A column that may hold the time of day, if the clock turns out to have dates only.
     unread_clock: int | None = None
     #: A "level" or a "type" that nothing asks for. It is only looked at, for a warning.
     aside: dict[str, int] = field(default_factory=dict)
@@ -65,7 +65,9 @@ def key(name: str) -> str:
 def measures(name: str) -> str | None:
     """What a column's name says that it holds: latitude, longitude, pressure, height or depth."""
     kinds = ("latitude", "longitude", "pressure", "height", "depth")
-    return next((kind for kind in kinds if key(name.rpartition("/")[2]) in _USUAL[kind]), None)
+    word = key(name.rpartition("/")[2])
+    other = "depth" if "depth" in word.split("_") else None
+    return next((kind for kind in kinds if word in _USUAL[kind]), other)
 
 
 def split_units(name: str) -> tuple[str, str | None]:
@@ -99,7 +101,7 @@ def candidates(request: Request) -> dict[str, list[str]]:
     kinds = [t.level_kind for t in targets if t.level_kind]
     kinds += ["depth"] * any(t.below_zero for t in targets)
     if source.level_range:
-        kinds = kinds or ["depth", "pressure", "height"]
+        kinds += ["depth", "pressure", "height"] * (source.level is not None or not kinds)
     if (kinds or own["level"]) and (source.level is None or source.level_range):
         names["level"] = [*own["level"], "level", *(n for k in kinds for n in _USUAL.get(k, []))]
     if source.types or source.roles.get("type"):
@@ -132,6 +134,8 @@ def assign(
     for role, options in wanted.items():
         explicit = not options or (len(options) == 1 and options[0] in given)
         options = options if explicit else [*options, *(hints or {}).get(role, ())]
+        if role == "level" and not _grid_has_level(request):  # it may only number a profile's rows
+            options = sorted(options, key="level".__eq__)
         found = next((at for name in options if (at := _find(name, names, keys))), [])
         if len(found) > 1:
             raise request.fail(f"has {len(found)} columns named {names[found[0]]!r}. Rename one.")
@@ -156,13 +160,15 @@ def assign(
             'Name it with columns = { time = "..." }. A single analysis can do without, if '
             "ensemble.select takes one time."
         )
-    dates_only = not of_day and (len(clock) == 3 or [keys[at] for at in clock] == ["date"])
-    unread = (at for at, each in enumerate(keys) if dates_only and _CLOCKLIKE.fullmatch(each))
+    read = {*clock, *columns.values()}
+    alone = not of_day and len(clock) in (1, 3)
+    unread = (i for i, k in enumerate(keys) if alone and i not in read and _CLOCKLIKE.fullmatch(k))
+    levels = [*_USUAL["depth"], "level", *_USUAL["pressure"], *_USUAL["height"]]
     aside = {
         role: at[0]
-        for role, options in (("type", _USUAL["type"]), ("level", ["level", *_USUAL["depth"]]))
+        for role, options in (("type", ["variable", *_USUAL["type"]]), ("level", levels))
         for name in reversed(options)
-        if role not in wanted and (at := _find(name, names, keys)) and at[0] not in columns.values()
+        if role not in wanted and (at := _find(name, names, keys)) and at[0] not in read
     }
     predicted = _predicted(request, names, columns)
     return Roles(columns, clock, predicted, of_day, next(unread, None), aside)
@@ -172,6 +178,10 @@ def _find(name: str, names: Sequence[str], keys: Sequence[str]) -> list[int]:
     exact = [i for i, other in enumerate(names) if other == name]
     folded = key(name)
     return exact or [i for i, other in enumerate(keys) if other == folded and other]
+
+
+def _grid_has_level(request: Request) -> bool:
+    return any(key(target.level_name or "") == "level" for target in request.targets.values())
 
 
 def _needed(request: Request, role: str) -> bool:
@@ -215,6 +225,9 @@ def _parts(keys: list[str], prefix: str, spellings: Sequence[str]) -> tuple[int,
     parts = []
     for spelling in spellings:
         found = [i for i, name in enumerate(keys) if re.fullmatch(f"{prefix}(?:{spelling})", name)]
+        # Otherwise these are millimetres and a minimum.
+        found = [i for i in found if keys[i] != "mm" or (i and keys[i - 1] == "hh")]
+        found = [i for i in found if keys[i] != "min" or "max" not in keys]
         if not found:
             break
         parts.append(max(found, key=lambda at: len(keys[at])))  # "minute" before "min"

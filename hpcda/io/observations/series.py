@@ -40,6 +40,7 @@ class Series:
     name: str | None = None
     #: As in :class:`Roles`.
     of_day: tuple[str, ...] = ()
+    unread_clock: str | None = None
     aside: dict[str, str] = field(default_factory=dict)
 
 
@@ -95,7 +96,8 @@ def _flat(request: Request, dataset: Any) -> Series:
         tuple(names[at] for at in each) for each in (roles.clock, roles.predicted, roles.of_day)
     )
     aside = {role: names[at] for role, at in roles.aside.items()}
-    return Series(columns, clock, predicted, retrieval, of_day=of_day, aside=aside)
+    unread = None if roles.unread_clock is None else names[roles.unread_clock]
+    return Series(columns, clock, predicted, retrieval, None, of_day, unread, aside)
 
 
 def _every_variable(group: Any, prefix: str = "") -> dict[str, Any]:

@@ -44,7 +44,7 @@ class SourceSettings:
     units: str | None = setting("The units of values and errors, in place of the file's.", None)
     level: float | Literal["top", "bottom"] | None = setting(
         "One level for all the rows, in place of the file's. `top` and `bottom` are the model's "
-        "own, at each row's place.",
+        "first and last that are not masked at each row's place.",
         None,
     )
     level_range: tuple[float, ...] | None = setting(
@@ -102,7 +102,7 @@ class SourceSettings:
             raise SettingError("level", f"cannot be {self.level} beside `{other}`. Give a number.")
         if self.units and self.predicted:
             raise SettingError("units", "has no effect: `predicted` values share the file's units.")
-        if self.level is not None and "level" in self.roles and not self.level_range:
+        if self.level is not None and self.roles.get("level") and not self.level_range:
             raise SettingError("level", "cannot go with columns.level. Keep one.")
         if len(self.roles) < len(self.columns):
             raise SettingError("columns", "names one coordinate twice. Keep one.")

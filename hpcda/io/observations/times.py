@@ -16,7 +16,7 @@ from hpcda.io.netcdf import EPOCH, epoch_seconds
 from hpcda.io.observations.records import Labels, Records, Request
 
 DAY = 86400.0
-_REAL = ("standard", "gregorian", "proleptic_gregorian")
+REAL = ("standard", "gregorian", "proleptic_gregorian")
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _OF_DAY = re.compile(
@@ -28,6 +28,11 @@ _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:(?=\D|$)|(?=\d{4}$|\d{6}$))")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
 _DAY_NAME = re.compile(r"(\d\d?)(?:st|nd|rd|th|\.)?[- ]?([a-z]{3,})[.,]?[- ]?(\d{4})")
 _NAME_DAY = re.compile(r"([a-z]{3,})\.? (\d\d?)(?:st|nd|rd|th)?,? (\d{4})")
+_OFFSET = re.compile(r"(?i)(?:utc|gmt)? ?([+-])(\d\d?(?:\.\d+)?)(?::?(\d\d))?")
+#: Such as CET, MSK or Europe/Moscow; not UTC, nor a format such as HHMM.
+_NAMED_ZONE = re.compile(
+    r"(?!(?:UTC?|GMT|GPS|ISO|[YMDHS]+)$)[A-Z]{2,5}|[A-Z][a-z]{4,}/[A-Z][\w/-]+|(?i:local.*)"
+)
 
 #: Year, month, day, and seconds after midnight UTC.
 Moment = tuple[float, float, float, float]
@@ -86,21 +91,48 @@ def of_day(parts: Sequence[Floats], records: Records) -> Floats:
     return seconds
 
 
-def note_unread_clock(name: str, request: Request, records: Records) -> None:
-    """For dates without a time of day, beside a column ``name`` that may hold it."""
-    if request.timed:
+def with_hours(dates: Floats, parts: Sequence[Floats], records: Records) -> Floats:
+    """Add hour, minute and second, unless the dates carry a time of day themselves."""
+    return dates + of_day(parts, records) if _whole_days(dates) else dates
+
+
+def note_unread_clock(seconds: Floats, name: str, request: Request, records: Records) -> None:
+    """For dates that spell no time of day, beside a column ``name`` that may hold it."""
+    if request.timed and _whole_days(seconds):
         records.note(
             f"dates are taken at midnight, since column {name!r} is not read. If it holds the "
-            "time of day, call it `hour`, or `time` beside a column `date`",
+            "time of day, call it `hour` or `time`, and the dates `date`",
             np.arange(len(records.line)),
         )
 
 
+def _whole_days(seconds: Floats) -> bool:
+    return not (seconds % DAY > 0).any()
+
+
+def clock_digits(cells: Sequence[str]) -> int:
+    """How many digits a time of day such as 130 has with its leading zeros; else 0."""
+    most = max((len(cell) for cell in cells if cell.isdigit()), default=0)
+    return most + most % 2
+
+
+def joined(dates: Labels, clocks: Labels, digits: int) -> Labels:
+    """Whole times from dates and times of day. A time that has its own date keeps it."""
+    pairs, codes = np.unique(dates.codes * len(clocks.names) + clocks.codes, return_inverse=True)
+    names = []
+    for pair in pairs.tolist():
+        date, clock = dates.names[pair // len(clocks.names)], clocks.names[pair % len(clocks.names)]
+        clock = clock.zfill(digits) if clock.isdigit() else clock
+        names.append(clock if re.match(r"\d{4}-", clock) else f"{date} {clock}".strip())
+    return Labels(names, codes)
+
+
 def zone_in_heading(words: str | None, request: Request) -> float:
     """The seconds by which a column "time (UTC+3)" is ahead of UTC."""
-    if found := re.fullmatch(r"(?i)(?:utc|gmt) ?([+-])(\d\d?)(?::?(\d\d))?", words or ""):
-        return int(f"{found[1]}1") * (int(found[2]) * 3600.0 + int(found[3] or 0) * 60)
-    if request.timed and re.fullmatch(r"(?!GMT|UT$)[A-Z]{1,3}T|(?i:local.*)", words or ""):
+    if found := _OFFSET.fullmatch(words or ""):
+        hours = float(found[2]) + int(found[3] or 0) / 60
+        return int(f"{found[1]}1") * 3600.0 * hours
+    if request.timed and _NAMED_ZONE.fullmatch(words or ""):
         raise request.fail(
             f"its times are in the zone {words!r}, which may mean several offsets. Put the offset "
             'in the heading, as in "time (UTC+1)", or write the times in UTC.'
@@ -133,7 +165,7 @@ def from_counts(
 
 def recast(seconds: Floats, calendar: str, request: Request, records: Records) -> Floats:
     """From seconds since 1970 in ``calendar``."""
-    if calendar == request.calendar or (calendar in _REAL and request.calendar in _REAL):
+    if calendar == request.calendar or (calendar in REAL and request.calendar in REAL):
         return seconds
     known = np.abs(seconds) < 6e10  # cftime's range in every calendar
     days, which = np.unique(seconds[known] // DAY, return_inverse=True)
@@ -162,9 +194,9 @@ def _seconds(moments: Floats, request: Request, records: Records) -> Floats:
 def _midnight(packed: int, calendar: str) -> float:
     date = (packed // 10000, packed // 100 % 100, packed % 100)
     try:
-        if calendar in _REAL and date[0] > 1582:
+        if calendar in REAL and date[0] > 1582:
             return gregorian.timegm(datetime.date(*date).timetuple())
-        if date[0] == 0 and calendar in (*_REAL, "julian"):
+        if date[0] == 0 and calendar in (*REAL, "julian"):
             return np.nan
         return float(cftime.date2num(cftime.datetime(*date, calendar=calendar), EPOCH))
     except ValueError:

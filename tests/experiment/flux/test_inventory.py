@@ -4,6 +4,7 @@ import netCDF4
 import numpy as np
 import pytest
 
+from hpcda.errors import InputError
 from hpcda.experiment.run import choose_experiment
 from tests.support.inversions import (
     EMISSION,
@@ -33,6 +34,9 @@ def first_total(world, folder, **changes):
         ([-15.5, 15.5, 45.5], None, 1),  # the middles of the months
         ([0, 31, 60], [[-31, 0], [0, 31], [31, 60]], 1),  # their ends
         ([-10, 10, 30], None, 0),
+        ([-184, 182, 547], None, 1),  # the middles of the years
+        ([-31, 0, 31], [[-31, -31], [0, 0], [31, 31]], 1),
+        ([-61, 31, 60], [[-61, -31], [31, 60], [60, 91]], None),  # no December or January
     ],
 )
 def test_each_record_holds_for_its_own_period(world, tmp_path, days, bounds, record):
@@ -43,7 +47,11 @@ def test_each_record_holds_for_its_own_period(world, tmp_path, days, bounds, rec
             dataset.createDimension("ends", 2)
             dataset.createVariable("periods", "f8", ("time", "ends"))[:] = bounds
             dataset["time"].bounds = "periods"
-    assert first_total(world, tmp_path) == pytest.approx(TOTAL * factors[record], rel=1e-3)
+    if record is None:
+        with pytest.raises(InputError, match="has no record from"):
+            first_total(world, tmp_path)
+    else:
+        assert first_total(world, tmp_path) == pytest.approx(TOTAL * factors[record], rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +63,9 @@ def test_each_record_holds_for_its_own_period(world, tmp_path, days, bounds, rec
         ("co2", "umol CO2/m2/s", 1e9 / 44.009),
         ("co2", "molC m-2 s-1", 1e3 / 44.009),
         ("n2o", "kg N m-2 s-1", 28.014 / 44.013),
+        ("n2o", "kg N2O-N m-2 s-1", 28.014 / 44.013),
+        ("n2o", "mol N m-2 s-1", 2e3 / 44.013),
+        ("n2o", "mol N2O m-2 s-1", 1e3 / 44.013),
     ],
 )
 def test_units_that_name_the_substance(world, tmp_path, species, units, value):

@@ -153,3 +153,25 @@ def test_both_ioda_versions_agree(world, shared):
     )
     assert_array_equal(rows(old), rows(new))
     assert statuses(new).count("missing_value") == 4242 + 37
+
+
+@pytest.mark.parametrize(
+    "clock",
+    [
+        {"date": ["1970-01-02"], "time": ["03:30"]},
+        {"date": [19700102], "time": [330]},
+        {"date": [19700102], "hour": [3], "minute": [30]},
+    ],
+    ids=["text", "digits", "hours"],
+)
+def test_dates_and_times_of_day_in_netcdf(world, tmp_path, clock):
+    columns = {"lat": [1.0], "lon": [2.0], "value": [3.0], **clock}
+    path = write_netcdf(tmp_path / "o.nc", {name: ("n", cells) for name, cells in columns.items()})
+    assert load(world, path, error=1)[0].time.tolist() == [27.5 * 3600]
+
+
+def test_a_range_of_levels_needs_levels(world, tmp_path):
+    names = ("MetaData/latitude", "MetaData/longitude", "ObsValue/surface")
+    path = write_netcdf(tmp_path / "o.nc", {name: ("Location", [1.0]) for name in names})
+    with pytest.raises(InputError, match="no level for `level_range`"):
+        load(world, path, error=1, level_range=[0, 5])
