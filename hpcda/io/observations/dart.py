@@ -118,6 +118,7 @@ class DartSheet:
         records.types = _named(kind, self.types, "IDENTITY")
         records.level_kinds = _named(vertical, _VERTICAL, "")
         if "level" not in request.source.roles and not request.source.level_range:
+            records.names["other level"] = "height"  # which may be a station's own
             records.other_levels = np.where(np.isin(vertical, list(_VERTICAL)), level, np.nan)
         records.flags = None if self.flag is None else Labels.of(flag)
         if request.source.predicted:
