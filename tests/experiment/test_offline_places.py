@@ -34,7 +34,7 @@ def sea(levels=(0.5, 15.0, 50.0), attributes=DEPTHS):
 
 
 def test_units_of_a_plane_are_converted(case):
-    table = {"y (km)": 1.5, "x (km)": 3.25, "value": 4750}
+    table = {"y (km)": 1.5, "X (M)": 3250, "value": 4750}
     assert case(plane(units="m"), table).prior == pytest.approx([4750])
 
 
@@ -140,6 +140,7 @@ def through_time(units="hours since 2024-01-01"):
         {"date": "2024-01-01", "time": 330},
         {"date (UTC+5.5)": "2024-01-01", "time": "09:00"},
         {"time (UTC+3)": "20240101T0330Z"},
+        {"Date (Month/Day/Year)": "01/01/2024", "time": "03:30"},
         {"time (+03:00)": "2024-01-01 06:30"},
     ],
     ids=lambda clock: " ".join(clock),

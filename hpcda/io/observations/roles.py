@@ -72,7 +72,7 @@ def measures(name: str) -> str | None:
 
 def split_units(name: str) -> tuple[str, str | None]:
     """A heading such as "value (K)" as its name and its units."""
-    found = re.fullmatch(r"([^(\[]+)[(\[](.*)[)\]]", name.strip())
+    found = re.fullmatch(r"([^(\[（［]+)[(\[（［](.*)[)\]）］]", name.strip())
     return (found[1].strip(), found[2].strip()) if found else (name.strip(), None)
 
 

@@ -31,7 +31,8 @@ _NAME_DAY = re.compile(r"([a-z]{3,})\.? (\d\d?)(?:st|nd|rd|th)?,? (\d{4})")
 _OFFSET = re.compile(r"(?i)(?:utc|gmt)? ?([+-])(\d\d?(?:\.\d+)?)(?::?(\d\d))?")
 #: Such as CET, MSK or Europe/Moscow; not UTC, nor a format such as HHMM.
 _NAMED_ZONE = re.compile(
-    r"(?!(?:UTC?|GMT|GPS|ISO|[YMDHS]+)$)[A-Z]{2,5}|[A-Z][a-z]{4,}/[A-Z][\w/-]+|(?i:local.*)"
+    r"(?!(?:UTC?|GMT|GPS|ISO|[YMDHS]+)$)[A-Z]{2,5}|(?i:local.*)"
+    r"|(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific|US)/.+"
 )
 
 #: Year, month, day, and seconds after midnight UTC.

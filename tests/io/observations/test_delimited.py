@@ -22,6 +22,7 @@ FORMS = {
     "commented names": "# units: K\n# " + CLEAN,
     "capitals": CLEAN.upper(),
     "units in names": CLEAN.replace("value", "Value (K)").replace("lat", "lat [°N]"),
+    "full-width brackets": CLEAN.replace("value", "value （K）"),
     "row of units": CLEAN.replace("error\n", "error\n,degrees_east,degrees_north,K,K\n"),
     "dashes for units": CLEAN.replace("error\n", "error\n,-,-,-,-\n"),
     "empty rows": CLEAN.replace("\n", "\n,,,,\n\n# remark\n"),
