@@ -12,6 +12,7 @@ from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.errors import InputError, log
 from hpcda.experiment import constraints
+from hpcda.experiment.masks import mask_land
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io.ensemble.describe import describe
@@ -100,9 +101,7 @@ class Domain:
             numbers = self.settings.missing_values.get(field.name)
             # The first of many members cannot tell land from a dry day.
             if numbers is not None or members is None:
-                constraints.mask_land(
-                    field, state.values, numbers, self.world, "ensemble.missing_values"
-                )
+                mask_land(field, state.values, numbers, self.world, "ensemble.missing_values")
         return state
 
     def _warn_of_copies(self, state: State) -> None:

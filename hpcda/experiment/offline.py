@@ -16,6 +16,7 @@ from hpcda.errors import InputError, RunError, log
 from hpcda.experiment import constraints
 from hpcda.experiment.domain import Domain, State
 from hpcda.experiment.formulas import Formulas
+from hpcda.experiment.masks import unify_masks
 from hpcda.grids.slab import mean_and_spread
 from hpcda.io.ensemble.members import write_members
 from hpcda.io.ensemble.moments import write_moments
@@ -170,10 +171,7 @@ class Offline:
     def _prepare(self) -> tuple[State, Assembled, Catalogue, _Masks]:
         with self.world.meter.phase["read"]:
             state, placed, catalogue = self._load()
-            masks = {
-                f.name: constraints.unify_masks(f, state.values, self.world)
-                for f in self.ensemble.fields
-            }
+            masks = {f.name: unify_masks(f, state.values, self.world) for f in self.ensemble.fields}
         scales = [source.error_length_scale or 0.0 for source in self.sources]
         probes = self.formulas.probes(placed, catalogue, state.quantities, state.slabs)
         predicted = predict_prior(placed.table, probes, state.slabs)

@@ -13,6 +13,7 @@ from hpcda.config.document import Config
 from hpcda.errors import InputError, log, suggest
 from hpcda.experiment import constraints
 from hpcda.experiment.domain import for_each_grid
+from hpcda.experiment.masks import mask_land
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout
 from hpcda.io.ensemble.describe import describe
@@ -123,7 +124,7 @@ class Perturb:
             slabs = read_members(source, decompositions)
         for field in source.fields:
             numbers = self.settings.missing_values.get(field.name)
-            constraints.mask_land(field, slabs, numbers, world, "perturb.missing_values")
+            mask_land(field, slabs, numbers, world, "perturb.missing_values")
         slabs = [np.repeat(one, size, axis=3) for one in slabs]
         clipped = {}
         for field in source.fields:

@@ -15,16 +15,17 @@ from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.config.model import FLUX_KEYS, choose_estimates, choose_model, note_unused
 from hpcda.errors import InputError, log
-from hpcda.experiment import constraints
 from hpcda.experiment.constrained import Constrained
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
+from hpcda.experiment.masks import unify_masks
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.real_settings import CyclingSettings
 from hpcda.experiment.stream import ObservationStream
 from hpcda.grids.slab import mean_and_spread, values_of
 from hpcda.io import states
 from hpcda.io.clock import read_date
+from hpcda.io.coding import UNBOUNDED
 from hpcda.io.ensemble.files import output_names
 from hpcda.io.ensemble.members import write_members
 from hpcda.io.ensemble.moments import write_moments
@@ -87,7 +88,7 @@ class RealRun(Experiment):
     def start(self, resuming: bool = False) -> None:
         self._load()
         for field in self.ensemble.fields:
-            _, partly = constraints.unify_masks(field, values_of(self.slabs), self.world)
+            _, partly = unify_masks(field, values_of(self.slabs), self.world)
             if count := int(self.world.reduce(partly, "sum")):
                 problem = "%s is missing in some members only at %d cells; they are masked in all."
                 log.warning(problem, field.name, count)
@@ -157,7 +158,7 @@ class RealRun(Experiment):
 
     def _constrained(self) -> list[str]:
         fields = self.ensemble.fields
-        return [f.name for f in fields if f.logarithmic or f.bounds != constraints.UNBOUNDED]
+        return [f.name for f in fields if f.logarithmic or f.bounds != UNBOUNDED]
 
     def _is_due(self) -> bool:
         every = self.settings.seconds("fields_every") // self.settings.seconds("window")

@@ -8,6 +8,7 @@ from hpcda.report.departures import Departures
 from hpcda.report.folder import Folder
 from hpcda.report.judge_fit import judge_losses, judge_observations
 from hpcda.report.judge_run import judge_run
+from hpcda.report.last_analysis import diagnostics, last_state
 from hpcda.report.observations import observations
 
 #: Commands whose results are not estimates, so that there is nothing to judge.
@@ -52,9 +53,9 @@ class Account:
         if folder.fields:
             yield from analysis.fields(folder, folder.fields)
         elif folder.has("final.nc"):
-            yield from cycling.last_state(folder)
+            yield from last_state(folder)
         if folder.has("diagnostics.nc"):
-            yield from cycling.diagnostics(folder)
+            yield from diagnostics(folder)
         if self.departures:
             yield from observations(self.departures)
         if timings := folder.read("bench.md"):

@@ -1,17 +1,15 @@
-"""The sections on a run: its scores over time, and its last state."""
+"""The sections on a run's scores over time."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from hpcda.io.netcdf import text
 from hpcda.report import drawing
 from hpcda.report.content import Block, Heading, Plot, Table
 from hpcda.report.drawing import ANALYSIS, GREY, PRIOR, THIRD, label, panels, series, sizes
-from hpcda.report.fields import Slices
 from hpcda.report.folder import Folder, History, block_means, mean
-from hpcda.report.maps import Canvas, Panel, colour_bar, colours
+from hpcda.report.maps import colour_bar, colours
 
 _STAGES = {"forecast": PRIOR, "analysis": ANALYSIS, "smoother": THIRD}
 #: The series that have a figure of their own, or that need none.
@@ -187,49 +185,3 @@ def _subdomains(folder: Folder, history: History) -> Iterator[Block]:
         if members:
             caption += f" It is {members} with equal weights, and 1 when one member takes all."
         yield Plot(words, figure, caption)
-
-
-def last_state(folder: Folder) -> Iterator[Block]:
-    with folder.open("final.nc") as dataset:
-        if "state" not in dataset.variables:
-            return
-        slices = Slices(dataset, dataset["state"], {})
-        if np.prod(slices.shape) < 4:
-            return
-        units, members = (
-            text(dataset["state"], "units") or folder.state_units,
-            dataset["state"].shape[0],
-        )
-        first = slices.read("state")
-        total, squares = np.zeros_like(first), np.zeros_like(first)
-        for member in range(1, members):
-            apart = slices.read("state", {"member": member}) - first
-            total, squares = total + apart, squares + apart**2
-        centre = first + total / members
-        shown = [Panel("Analysis mean", centre, "value", units, "State")]
-        if "truth" in dataset.variables:
-            truth = slices.read("truth")
-            shown.append(Panel("Truth", truth, "value", units, "State"))
-            shown.append(Panel("Analysis minus truth", centre - truth, "signed", units))
-        if np.nan_to_num(squares).any():
-            variance = np.maximum(squares - total**2 / members, 0) / (members - 1)
-            shown.append(Panel("Analysis spread", np.sqrt(variance), "size", units))
-        figure, notes = Canvas(slices).draw(shown)
-    rows = f", in the first of {slices.others['row']} rows" if "row" in slices.others else ""
-    yield Heading("The last analysis")
-    yield Plot("last analysis", figure, f"The state at the end of the run{rows}.{notes}")
-
-
-def diagnostics(folder: Folder) -> Iterator[Block]:
-    """The fields that the method gave with its last analysis, such as a sensitivity."""
-    with folder.open("diagnostics.nc") as dataset:
-        stored = dataset.variables
-        names = [n for n in stored if text(stored[n], "long_name") == n.replace("_", " ")][:8]
-        if not names or np.prod((slices := Slices(dataset, stored[names[0]], {})).shape) < 4:
-            return
-        fields = {name.replace("_", " ").capitalize(): slices.read(name) for name in names}
-        figure, notes = Canvas(slices).draw(
-            [Panel(n, f, "signed" if (f < 0).any() else "size") for n, f in fields.items()]
-        )
-    yield Heading("Diagnostics")
-    yield Plot("diagnostics", figure, f"From diagnostics.nc, each in its first row.{notes}")

@@ -217,3 +217,16 @@ def test_no_mpi_is_needed(tmp_path):
     )
     done = launch([sys.executable, "-c", code, "report", STORED / "bench", "--output", tmp_path])
     assert done.returncode == 0 and not done.stderr, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("example", "changes", "words"),
+    [
+        ("lorenz96-forcing", {}, "The model's parameters after"),
+        ("lorenz96-standard/3dvar", {"uncertainty.iterations": 40}, "fields in diagnostics.nc"),
+    ],
+)
+def test_what_a_method_adds_is_shown(tmp_path, example, changes, words):
+    path = reports.twin(tmp_path, {"twin.steps": 10, "twin.discard": 0, **changes}, example)
+    command("report", path)
+    assert words in Parsed(path / "report.html").text

@@ -219,7 +219,7 @@ def _field(item: _Found, grid: Horizontal, slab: int, row: int) -> Field:
         bounds=(max(low, coding.limits[0]), min(high, coding.limits[1])),
         logarithmic=variable.name in settings.log_transform,
         packed=coding.packed,
-        resolution=abs(coding.scale) * (coding.packed and coding.dtype.kind != "f"),
+        rounding=0.99 * abs(coding.scale) * (coding.packed and coding.dtype.kind != "f"),
     )
 
 

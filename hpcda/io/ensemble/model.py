@@ -1,5 +1,6 @@
 """What is known of an ensemble once its files have been described; the same on every rank."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import cftime
 from hpcda.arrays import Floats
 from hpcda.io.ensemble.horizontal import Horizontal
 from hpcda.io.ensemble.vertical import Vertical
-from hpcda.io.ensemble.view import LEVEL, MEMBER, TIME, View
+from hpcda.io.ensemble.view import LEVEL, MEMBER, PIECE, TIME, View
 from hpcda.io.netcdf import EPOCH
 from hpcda.io.units import unit_ratio
 from hpcda.observations.table import Target
@@ -30,7 +31,7 @@ class Field:
     bounds: tuple[float, float]
     logarithmic: bool
     packed: bool  #: each file has its own scale and offset
-    resolution: float  #: between the first file's packed numbers; 0 if they are not whole
+    rounding: float  #: how far packing, even twice, may have moved a value: just under one step
 
     @property
     def name(self) -> str:
@@ -44,6 +45,13 @@ class Field:
     @property
     def rows(self) -> slice:
         return slice(self.row, self.row + self.view.shape[TIME] * self.view.shape[LEVEL])
+
+    def parts(self, slabs: list[Floats]) -> Iterator[Floats]:
+        """Views (columns, rows, members) that cover this field, each of bounded size."""
+        slab = slabs[self.slab]
+        values = slab.reshape(-1, *slab.shape[2:])[:, self.rows]
+        step = max(1, PIECE // (values.shape[1] * values.shape[2]))
+        return (values[start : start + step] for start in range(0, len(values), step))
 
     def within(self, values: Floats) -> Floats:
         """This field in a slab (ny, nx, rows, members), as a view (member, time, level, y, x)."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from hpcda.errors import suggest
 from hpcda.io.observations.records import Request
 from hpcda.io.observations.settings import ROLES
+from hpcda.io.observations.time_columns import time_columns, unread_clock
 from hpcda.io.patterns import natural
 from hpcda.schema import fold
 
@@ -26,12 +27,6 @@ _USUAL = {
     "height": ["altitude", "height", "sample_altitude"],
     "depth": ["depth", "depthbelowwatersurface"],
 }
-_CLOCK = (
-    *("years?|yr|yyyy", "months?|mon?", "days?|dd|dy"),
-    *("(?:hours?|hr|hh)(?:_utc)?", "minutes?|min|mn|mm", "seconds?|sec|ss"),
-)
-_OF_DAY = ("time", "time_utc", "utc_time", "time_gmt", "utc")
-_CLOCKLIKE = re.compile(r"(?:.*_)?(?:hours?|hr|hh\w*|time|utc)(?:_.*)?")
 #: The flags of NOAA's files, which are heeded without being asked for.
 NOAA_FLAGS = ("qcflag", "analysis_flag")
 
@@ -153,7 +148,7 @@ def assign(
             )
     if "flag" in source.roles and "flag" in columns and source.accepted_flags is None:
         raise request.fail("columns.flag needs `accepted_flags`, the flags that mean good.")
-    clock, of_day = _clock(columns.pop("time", None), keys, "time" in source.roles)
+    clock, of_day = time_columns(columns.pop("time", None), keys, "time" in source.roles)
     if not clock and _needed(request, "time"):
         raise request.fail(
             f"has no column for the time (it has: {', '.join(name[:40] for name in names[:50])}). "
@@ -161,8 +156,7 @@ def assign(
             "ensemble.select takes one time."
         )
     read = {*clock, *columns.values()}
-    alone = not of_day and len(clock) in (1, 3)
-    unread = (i for i, k in enumerate(keys) if alone and i not in read and _CLOCKLIKE.fullmatch(k))
+    unread = unread_clock(keys, read) if not of_day and len(clock) in (1, 3) else None
     levels = [*_USUAL["depth"], "level", *_USUAL["pressure"], *_USUAL["height"]]
     aside = {
         role: at[0]
@@ -171,7 +165,7 @@ def assign(
         if role not in wanted and (at := _find(name, names, keys)) and at[0] not in read
     }
     predicted = _predicted(request, names, columns)
-    return Roles(columns, clock, predicted, of_day, next(unread, None), aside)
+    return Roles(columns, clock, predicted, of_day, unread, aside)
 
 
 def _find(name: str, names: Sequence[str], keys: Sequence[str]) -> list[int]:
@@ -201,37 +195,6 @@ def _needed(request: Request, role: str) -> bool:
 def _label(request: Request, role: str) -> str:
     sphere = any(target.spherical for target in request.targets.values())
     return {"y": "latitude", "x": "longitude"}.get(role, role) if sphere else role
-
-
-def _clock(
-    time: int | None, keys: list[str], explicit: bool
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """:attr:`Roles.clock` and :attr:`Roles.of_day`."""
-    if time is not None and "date" in keys and keys[time] in (*_OF_DAY, "date"):
-        date, others = keys.index("date"), [keys.index(k) for k in _OF_DAY if k in keys]
-        if keys[time] != "date" or (others and not explicit):
-            return (date, others[0] if keys[time] == "date" else time), ()
-        return (date,), () if explicit else _parts(keys, "", _CLOCK[3:])
-    if explicit or (time is not None and keys[time] not in _OF_DAY):
-        return (() if time is None else (time,)), ()
-    for prefix in ("", "sample_"):
-        if len(parts := _parts(keys, prefix, _CLOCK)) >= (3 if time is None else 5):
-            return parts, ()
-    return (() if time is None else (time,)), ()
-
-
-def _parts(keys: list[str], prefix: str, spellings: Sequence[str]) -> tuple[int, ...]:
-    """The column of each unit in turn, up to the first that is not there."""
-    parts = []
-    for spelling in spellings:
-        found = [i for i, name in enumerate(keys) if re.fullmatch(f"{prefix}(?:{spelling})", name)]
-        # Otherwise these are millimetres and a minimum.
-        found = [i for i in found if keys[i] != "mm" or (i and keys[i - 1] == "hh")]
-        found = [i for i in found if keys[i] != "min" or "max" not in keys]
-        if not found:
-            break
-        parts.append(max(found, key=lambda at: len(keys[at])))  # "minute" before "min"
-    return tuple(parts)
 
 
 def _predicted(request: Request, names: Sequence[str], columns: dict[str, int]) -> tuple[int, ...]:

@@ -1,0 +1,50 @@
+"""Which of a file's columns make up a row's time."""
+
+import re
+from collections.abc import Sequence
+
+_CLOCK = (
+    *("years?|yr|yyyy", "months?|mon?", "days?|dd|dy"),
+    *("(?:hours?|hr|hh)(?:_utc)?", "minutes?|min|mn|mm", "seconds?|sec|ss"),
+)
+_OF_DAY = ("time", "time_utc", "utc_time", "time_gmt", "utc")
+_CLOCKLIKE = re.compile(r"(?:.*_)?(?:hours?|hr|hh\w*|time|utc)(?:_.*)?")
+
+
+def time_columns(
+    time: int | None, keys: list[str], explicit: bool
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The places among ``keys`` of the time's columns, and of an hour and so on beside a date.
+
+    ``time`` is the column that has that role, and ``explicit`` says that the user named it.
+    """
+    if time is not None and "date" in keys and keys[time] in (*_OF_DAY, "date"):
+        date, others = keys.index("date"), [keys.index(k) for k in _OF_DAY if k in keys]
+        if keys[time] != "date" or (others and not explicit):
+            return (date, others[0] if keys[time] == "date" else time), ()
+        return (date,), () if explicit else _parts(keys, "", _CLOCK[3:])
+    if explicit or (time is not None and keys[time] not in _OF_DAY):
+        return (() if time is None else (time,)), ()
+    for prefix in ("", "sample_"):
+        if len(parts := _parts(keys, prefix, _CLOCK)) >= (3 if time is None else 5):
+            return parts, ()
+    return (() if time is None else (time,)), ()
+
+
+def _parts(keys: list[str], prefix: str, spellings: Sequence[str]) -> tuple[int, ...]:
+    """The column of each unit in turn, up to the first that is not there."""
+    parts = []
+    for spelling in spellings:
+        found = [i for i, name in enumerate(keys) if re.fullmatch(f"{prefix}(?:{spelling})", name)]
+        # Otherwise these are millimetres and a minimum.
+        found = [i for i in found if keys[i] != "mm" or (i and keys[i - 1] == "hh")]
+        found = [i for i in found if keys[i] != "min" or "max" not in keys]
+        if not found:
+            break
+        parts.append(max(found, key=lambda at: len(keys[at])))  # "minute" before "min"
+    return tuple(parts)
+
+
+def unread_clock(keys: list[str], read: set[int]) -> int | None:
+    """A column whose name suggests a time of day."""
+    return next((i for i, k in enumerate(keys) if i not in read and _CLOCKLIKE.fullmatch(k)), None)
