@@ -51,18 +51,14 @@ def _stand_in(model: UserModel, parameters: Mapping[str, Floats]) -> Iterator[No
 def _check_first_step(model: UserModel, slab: Slab, trials: Mapping[str, Floats]) -> None:
     """It must work, and count nothing that a checkpoint would lose."""
     world, box = slab.layout.decomposition.world, slab.layout.decomposition.box
-    padded, changed = model.padded(slab), []
+    padded, own, changed = model.padded(slab), model.own, []
     with world.together(), _stand_in(model, trials):
         if box.size:
-            before = dict(getattr(model.own, "__dict__", {}))
             model.step(padded, 0, *model.indices(box))
-            changed = [
-                name
-                for name, value in getattr(model.own, "__dict__", {}).items()
-                if isinstance(value, Real)
-                and isinstance(old := before.get(name), Real)
-                and old < value
-            ]
+            for name, value in getattr(model.own, "__dict__", {}).items():
+                old = getattr(own, name, None)
+                if isinstance(value, Real) and isinstance(old, Real) and old < value:
+                    changed.append(name)
     if changed := [name for names in world.collect(changed) for name in names]:
         log.warning(
             f"{model.name}.step advances self.{changed[0]}, which a resumed run starts afresh. If "
@@ -89,10 +85,11 @@ def _check_halo(
         with suppress(InputError, RunError):
             whole = stepped(step, everything, everything)
             for axis in (axis for axis in (0, 1) if box.shape[axis] > 1):
-                inner, outer = [everything] * 2, [everything] * 2
-                inner[axis] = slice(box.shape[axis] // 2)
-                outer[axis] = slice(box.shape[axis] // 2 + halo[axis])
-                differs |= not _close(stepped(step, *outer), whole[*inner], whole)
+                middle = box.shape[axis] // 2
+                for start, stop in ((0, middle), (middle, box.shape[axis])):
+                    inner, outer = [everything] * 2, [everything] * 2
+                    inner[axis], outer[axis] = slice(start, stop), slice(start, stop + halo[axis])
+                    differs |= not _close(stepped(step, *outer), whole[*inner], whole)
     if not world.reduce(int(differs), "max"):
         return
     problem = (

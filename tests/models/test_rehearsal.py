@@ -63,12 +63,19 @@ class Reading(Good):
 
 
 class Counting(Good):
-    def __init__(self):
-        self.time = 0
+    time = 0
 
     def step(self, u, where):
         self.time += 1
         return u + np.zeros({MEMBERS})
+
+
+class Noisy(Good):
+    def __init__(self):
+        self.random = np.random.default_rng(0)
+
+    def step(self, u, where):
+        return u + self.random.normal(size=u.shape)
 
 
 class Forward(Good):
@@ -110,6 +117,7 @@ def configure(cycles, name, model=(), **sections):
         ("Narrow", {}, "Widen its halo"),
         ("Late", {}, "Widen its halo"),
         ("Counting", {}, "advances self.time"),
+        ("Noisy", {}, "no random numbers"),
         ("Centred", {}, "use no sum over the grid"),
         ("Frozen", {"model": RATE}, "model.estimate.rate does not change"),
         ("Forward", FOUR_D | {"analysis": {"method": "ekf"}}, "tangent disagrees"),
