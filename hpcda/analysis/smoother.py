@@ -12,7 +12,6 @@ import numpy as np
 from hpcda._kernels import rows as kernels
 from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.protocol import Method, Outcome, Setup
-from hpcda.analysis.rotation import Rotation
 from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab, mean_and_spread
@@ -57,8 +56,8 @@ class LagSmoother(EnsembleMethod):
                 past = np.full((ny, nx, self.lag * rows, members), np.nan)
             self.fields["past", number] = np.concatenate([past[:, :, rows:], slab.values], axis=2)
         outcome = super().assimilate(slabs, window)
-        if getattr(self.setup.sections["analysis"], "rotate", False):  # members must stay paired
-            Rotation(self.setup.seed, self.setup.members)(self._past(), window.cycle)
+        if self._rotation:  # members must stay paired
+            self._rotation(self._past(), window.cycle)
         outcome.lag = self.lag
         for number, slab in enumerate(self._past()):
             oldest = np.split(slab.values, self.lag, axis=2)[0].copy()

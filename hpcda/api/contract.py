@@ -12,7 +12,9 @@ from hpcda.api.arguments import reals
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.grids.slab import Layout, Slab
-from hpcda.models.adjoint_check import dot_product_error, gradient_error, tangent_error
+from hpcda.models.adjoint_check import (
+    derivative_errors,
+)
 from hpcda.models.foreign import duplicate
 from hpcda.models.protocol import Model
 from hpcda.models.user import UserModel
@@ -24,6 +26,11 @@ from hpcda.parallel.world import World
 _MEMBERS, _STEPS = 11, 5
 #: The relative errors that rounding, and central differences, leave in a correct adjoint.
 _TRANSPOSED, _DIFFERENCED = 1e-11, 1e-5
+_DERIVATIVES = {
+    ("adjoint", "step"): (_DIFFERENCED, "an adjoint that is off finite differences"),
+    ("adjoint", "tangent"): (_TRANSPOSED, "a tangent that is off its adjoint"),
+    ("tangent", "step"): (_DIFFERENCED, "a tangent that is off finite differences"),
+}
 
 
 def check_model(model: Any, state: ArrayLike | None = None, *, comm: Any = None) -> None:
@@ -125,18 +132,9 @@ def _check_halo(model: UserModel, whole: Floats, stepped: Floats) -> None:
 
 
 def _check_derivatives(bound: _Bound, whole: Floats) -> None:
-    model, states = bound.model, [bound.slab(whole[..., :1])]
-    if not model.offers("adjoint"):
-        error = tangent_error(model, states) if model.offers("tangent") else 0.0
-        _require(
-            error < _DIFFERENCED, f"has a tangent that is off finite differences by {error:.1e}."
-        )
-        return
-    error = gradient_error(model, states)
-    _require(error < _DIFFERENCED, f"has an adjoint that is off finite differences by {error:.1e}.")
-    if model.offers("tangent"):
-        error = dot_product_error(model, states)
-        _require(error < _TRANSPOSED, f"has a tangent that is off its adjoint by {error:.1e}.")
+    for part, other, error in derivative_errors(bound.model, [bound.slab(whole[..., :1])]):
+        limit, problem = _DERIVATIVES[part, other]
+        _require(error < limit, f"has {problem} by {error:.1e}.")
 
 
 def _same(these: Floats, those: Floats) -> bool:

@@ -21,7 +21,7 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
     lines = [headline(summary)]
     if "resumed_from" in summary:
         lines.insert(0, f"Resumed from the checkpoint of cycle {summary['resumed_from']:,}.")
-    single = run.experiment.choice.cls.fewest_members == 1  # its spread is only rounding
+    single = run.experiment.choice.is_single  # its spread is only rounding
     for stage in ("forecast", "analysis", "smoother", "flux"):
         spread = {} if single else {"spread": f"spread_{stage}"}
         lines += _line(stage, summary, {"error": f"rmse_{stage}", **spread})

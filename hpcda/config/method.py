@@ -66,6 +66,11 @@ class Choice:
         return _is_filter(self.cls)
 
     @property
+    def is_single(self) -> bool:
+        """Whether it estimates one state, and so needs no spread."""
+        return self.cls.fewest_members == 1
+
+    @property
     def linearises(self) -> bool:
         """Whether the run calls the model's tangent or adjoint."""
         return self.cls.linearises or bool(getattr(self.sections.get("sensitivity"), "lead", 0))
@@ -73,7 +78,7 @@ class Choice:
     def assumed_error(self, variable: str = "") -> float:
         """The prior's error that stands in for a spread, in a method of one state; else 0."""
         error = getattr(self.sections.get("background"), "error", None)
-        if self.cls.fewest_members > 1 or error is None:
+        if not self.is_single or error is None:
             return 0.0
         return float(error.get(variable, 0.0) if isinstance(error, dict) else error)
 

@@ -52,13 +52,14 @@ class Domain:
         self.settings = config.section("ensemble", EnsembleSettings)
         grid, fewest = config.section("grid", GridSettings), choice.cls.fewest_members
         with world.meter.phase["read"]:
-            self.ensemble = ensemble = describe(world, self.settings, grid, single=fewest == 1)
+            self.ensemble = ensemble = describe(world, self.settings, grid, single=choice.is_single)
         if ensemble.members < fewest:
             raise InputError(
                 f"{ensemble.files[0]}: the ensemble has {ensemble.members} members, and "
                 f"{choice.name} needs {fewest}. Add members, or choose another analysis.method."
             )
         self.tiling = choice.subdomains.tile(ensemble.grids[0].grid.shape)
+        self._spacing = _spacing(ensemble.grids[0].grid)
         self._warn_of_unlike_variables()
         self._warn_of_short_distances()
 
@@ -85,7 +86,7 @@ class Domain:
         world, ensemble, tiling = self.world, self.ensemble, self.tiling
         first = Decomposition(world, tiling)
         if world.size > 1:
-            wet, steps = _wet_columns(ensemble, first), _spacing(ensemble.grids[0].grid)
+            wet, steps = _wet_columns(ensemble, first), self._spacing
             columns = (self._choice.reach / steps[0], self._choice.reach / steps[1])
             first = Decomposition(world, tiling, work(tiling, wet, observations, columns))
         first.warn_if_idle()
@@ -95,7 +96,7 @@ class Domain:
         """Read the members, or the first few, with their vertical coordinates."""
         state = _load(self.ensemble, decompositions, self.settings, members)
         several = state.values[0].shape[-1] > 1
-        if several and self._choice.cls.fewest_members > 1:
+        if several and not self._choice.is_single:
             self._warn_of_copies(state)
         for field in self.ensemble.fields:
             numbers = self.settings.missing_values.get(field.name)
@@ -115,7 +116,7 @@ class Domain:
 
     def _warn_of_short_distances(self) -> None:
         grid, background = self.ensemble.grids[0].grid, self._choice.sections.get("background")
-        steps = [step for step, n in zip(_spacing(grid), grid.shape, strict=True) if n > 1]
+        steps = [step for step, n in zip(self._spacing, grid.shape, strict=True) if n > 1]
         scale = getattr(background, "length_scale", None) or 0
         reaches = {
             "[localization]": self._choice.reach,

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import InputError, log
+from hpcda.io.coding import is_marker
 from hpcda.io.ensemble.model import Field
 from hpcda.parallel.world import World
 
@@ -28,11 +29,9 @@ def mask_land(
 
 def _mask_values(field: Field, slabs: list[Floats], numbers: Sequence[float]) -> int:
     """Mask and count the cells at which all members hold one of ``numbers``, as files store it."""
-    with np.errstate(over="ignore"):
-        markers = [*numbers, *np.array(numbers, np.float32).tolist()]
     count = 0
     for part in field.parts(slabs):
-        marked = np.isin(part, markers)
+        marked = is_marker(part, numbers)
         for number in numbers if field.rounding else ():
             marked |= np.abs(part - number) <= field.rounding
         cells = marked.all(axis=2)

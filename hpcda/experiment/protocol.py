@@ -72,7 +72,7 @@ class Experiment:
         model = self.model.transport if isinstance(self.model, Sourced) else self.model
         if isinstance(model, UserModel):
             slab, turns = self.scored(slabs)[0], np.arange(self.members)
-            slab = Slab(slab.layout, slab.values[..., turns % slab.values.shape[-1]].copy())
+            slab = Slab(slab.layout, slab.values.take(turns, axis=-1, mode="wrap"))
             trials = {n: e.guess + e.error * (-1.0) ** turns for n, e in self.estimates.items()}
             rehearse(model, slab, trials, self.steps, self.choice.linearises)
 

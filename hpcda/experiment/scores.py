@@ -15,8 +15,7 @@ from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.parallel.world import World
 
-#: The filter is said to diverge when √χ² is more than this over some cycles.
-#: Signs of divergence: so many cycles, with so many observations, at this innovation ratio.
+#: Signs of divergence: so many cycles, with so many observations, and √χ² past this.
 _DIVERGED = ((20, 50, 2.0), (5, 20, 4.0))
 
 

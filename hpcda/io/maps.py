@@ -62,7 +62,11 @@ class Map:
             self.times = None if clock is None else self._read_times(clock)
             #: The stretches of time that lie between the bounds of its records.
             self.gaps: list[tuple[float, float]] = []
-            self._edges = None if self.times is None else self._read_edges(clock, numeric)
+            #: When each record starts to hold, and the last one ends; None if there is only one.
+            self.periods: Floats | None = None
+            if self.times is not None and len(self.times) > 1:
+                edges = self._read_edges(clock, numeric)
+                self.periods = _periods(self.times) if edges is None else edges
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {self.settings.variable} {problem}")
@@ -81,24 +85,6 @@ class Map:
             f"is in {self.units!r}, which cannot be converted to {wanted}. Convert the file, or "
             "set `units` beside it if its label is wrong."
         )
-
-    def periods(self) -> Floats | None:
-        """When each record starts to hold, and the last one ends; None if there is only one."""
-        times = self.times
-        if times is None or len(times) == 1:
-            return None
-        if self._edges is not None:
-            return self._edges
-        for unit, earliest, latest in (("M", 13, 16), ("Y", 165, 197)):
-            spans = times.astype("datetime64[s]").astype(f"datetime64[{unit}]")
-            starts = np.append(spans, spans[-1] + 1).astype("datetime64[s]").astype(float)
-            days = (times - starts[:-1]) / _DAY
-            if (np.diff(spans).astype(int) == 1).all() and earliest <= min(days) <= max(
-                days
-            ) <= latest:
-                return starts  # monthly or yearly means, dated at the middle
-        # The longest of the last intervals, so that December is not cut to November's length.
-        return np.append(times, times[-1] + np.diff(times)[-3:].max())
 
     def read(self, record: int = 0) -> Floats:
         """One record on :attr:`grid`, (ny, nx), with NaN where it is missing."""
@@ -160,7 +146,7 @@ class Map:
     def _read_edges(self, clock: Any, variables: dict[str, Any]) -> Floats | None:
         """From CF's bounds."""
         bounds = variables.get(text(clock, "bounds"))
-        if bounds is None or bounds.shape != (self.records, 2) or self.records == 1:
+        if bounds is None or bounds.shape != (self.records, 2):
             return None
         ends = np.sort(_values(bounds), axis=1)
         if (ends[:, 0] == ends[:, 1]).any():
@@ -180,6 +166,19 @@ class Map:
         if (np.diff(times) <= 0).any():
             raise self.error("has times that do not ascend. Sort them.")
         return times
+
+
+def _periods(times: Floats) -> Floats:
+    """:attr:`Map.periods` of records without bounds."""
+    for unit, earliest, latest in (("M", 13, 16), ("Y", 165, 197)):
+        spans = times.astype("datetime64[s]").astype(f"datetime64[{unit}]")
+        starts = np.append(spans, spans[-1] + 1).astype("datetime64[s]").astype(float)
+        days = (times - starts[:-1]) / _DAY
+        central = ((days >= earliest) & (days <= latest)).all()
+        if central and (np.diff(spans).astype(int) == 1).all():
+            return starts  # monthly or yearly means, dated at the middle
+    # The longest of the last intervals, so that December is not cut to November's length.
+    return np.append(times, times[-1] + np.diff(times)[-3:].max())
 
 
 def _values(variable: Any) -> Floats:

@@ -3,15 +3,27 @@
 ``states`` hold one member of a model that has been bound, and are left as they are.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab, copies
-from hpcda.models.linear import pull_back, trajectory
+from hpcda.models.linear import pull_back, push_forward, trajectory
 from hpcda.models.protocol import Model
 from hpcda.parallel.random import Random
+
+
+def derivative_errors(
+    model: Model, states: Sequence[Slab], steps: int = 3
+) -> Iterator[tuple[str, str, float]]:
+    """For the derivatives that the model offers: a part, what it is held to, and the error."""
+    if model.offers("adjoint"):
+        yield "adjoint", "step", gradient_error(model, states, steps)
+        if model.offers("tangent"):
+            yield "adjoint", "tangent", dot_product_error(model, states, steps)
+    elif model.offers("tangent"):
+        yield "tangent", "step", tangent_error(model, states, steps)
 
 
 def dot_product_error(
@@ -21,8 +33,7 @@ def dot_product_error(
     path = trajectory(model, states, first, steps)
     x, y = _random(states, 0), _random(states, 1)
     forward, backward = copies(x), copies(y)
-    for step in range(steps):
-        model.tangent(path[step], forward, first + step)
+    push_forward(model, path, forward, first)
     pull_back(model, path, backward, first)
     size = np.sqrt(_dot(forward, forward) * _dot(y, y))
     return float(abs(_dot(forward, y) - _dot(x, backward)) / max(size, 1e-300))
@@ -43,8 +54,7 @@ def tangent_error(model: Model, states: Sequence[Slab], steps: int = 3, first: i
     """The same for the tangent."""
     x, y = _random(states, 0), _random(states, 1)
     forward = copies(x)
-    for step, state in enumerate(trajectory(model, states, first, steps)[:steps], first):
-        model.tangent(state, forward, step)
+    push_forward(model, trajectory(model, states, first, steps), forward, first)
     return _slope_error(model, states, x, y, _dot(forward, y), steps, first)
 
 

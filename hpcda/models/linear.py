@@ -1,4 +1,4 @@
-"""Run a model forward, keeping its path, and take gradients back along it. Collective."""
+"""Run a model forward, keeping its path, and take derivatives along it. Collective."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,14 @@ def trajectory(model: Model, states: Sequence[Slab], first: int, steps: int) -> 
         path.append(copies(path[-1]))
         model.advance(path[-1], first + step, 1)
     return path
+
+
+def push_forward(
+    model: Model, path: Sequence[Sequence[Slab]], changes: Sequence[Slab], first: int
+) -> None:
+    """Take changes from the start of a :func:`trajectory` to its end."""
+    for step in range(len(path) - 1):
+        model.tangent(path[step], changes, first + step)
 
 
 def pull_back(

@@ -9,7 +9,9 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.errors import InputError, RunError, log
 from hpcda.grids.slab import Slab
-from hpcda.models.adjoint_check import dot_product_error, gradient_error, tangent_error
+from hpcda.models.adjoint_check import (
+    derivative_errors,
+)
 from hpcda.models.foreign import duplicate
 from hpcda.models.user import UserModel
 
@@ -127,14 +129,7 @@ def _check_parameter(
 
 
 def _check_derivatives(model: UserModel, state: Slab) -> None:
-    errors = {}
-    if model.offers("adjoint"):
-        errors["adjoint", "step"] = gradient_error(model, [state], steps=1)
-        if model.offers("tangent"):
-            errors["adjoint", "tangent"] = dot_product_error(model, [state], steps=1)
-    elif model.offers("tangent"):
-        errors["tangent", "step"] = tangent_error(model, [state], steps=1)
-    for (part, other), error in errors.items():
+    for part, other, error in derivative_errors(model, [state], steps=1):
         if error > _WRONG_SLOPE:
             log.warning(
                 f"{model.name}.{part} disagrees with its {other} by {error:.1e}, relatively, so "

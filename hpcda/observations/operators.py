@@ -51,7 +51,8 @@ def build_probes(
         if not kinds:
             continue
         slab, mine = slabs[quantity.slab], sampled & np.isin(table.kind, kinds)
-        probes.append(_probe(placed, np.flatnonzero(mine & ~is_column), quantity, slab))
+        ends = any(catalogue.kinds[number].at_end for number in kinds)
+        probes.append(_probe(placed, np.flatnonzero(mine & ~is_column), quantity, slab, ends=ends))
         rows = np.flatnonzero(mine & is_column)
         if slab.layout.decomposition.world.reduce(len(rows), "sum"):
             if not quantity.pressure or quantity.depth < 2:
@@ -92,7 +93,12 @@ def _has(table: Table, extra: str) -> Bools:
 
 
 def _probe(
-    placed: Placed, rows: Ints, quantity: Quantity, slab: Slab, column: bool = False
+    placed: Placed,
+    rows: Ints,
+    quantity: Quantity,
+    slab: Slab,
+    column: bool = False,
+    ends: bool = False,
 ) -> Probe:
     table, decomposition = placed.table, slab.layout.decomposition
     steps = _in_time(table, rows, quantity)
@@ -107,7 +113,8 @@ def _probe(
             profiles = np.where((unbroken & ~np.isnan(above[:, 1]))[:, None], above, profiles)
         levels = _through_column(table, rows, profiles)
     else:
-        _find_ends(placed, rows, quantity, slab, profiles)
+        if ends:
+            _find_ends(placed, rows, quantity, slab, profiles)
         levels = _at_level(table, rows, profiles, quantity.pressure)
     live = is_live(table)[rows]
     rows, per_column = rows[live], slab.values.shape[2]

@@ -89,7 +89,7 @@ class Inventory(Source):
 
     def _shares(self, first: int, last: int) -> dict[int, float]:
         """Each record's share of the windows from ``first`` up to ``last``."""
-        edges = self._map.periods()
+        edges = self._map.periods
         if edges is None:
             return {0: 1.0}
         start, end = (self._air.time(n * self._window) for n in (first, last))

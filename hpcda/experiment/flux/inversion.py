@@ -14,7 +14,7 @@ from hpcda.config.document import Config
 from hpcda.experiment.flux.prior import Prior
 from hpcda.experiment.flux.settings import WindowSettings
 from hpcda.experiment.protocol import Experiment
-from hpcda.grids.slab import Layout, Slab
+from hpcda.grids.slab import Layout, Slab, mean_and_spread
 from hpcda.io.fluxes import MAPS, FluxFile, flux_file
 from hpcda.io.results import Results
 from hpcda.models.sourced import Sourced, summed
@@ -89,11 +89,10 @@ class Inversion(Experiment):
 
     def keep(self, stage: str, window: int, fluxes: Floats) -> None:
         """Record the mean and spread of ``fluxes`` (ny, nx, categories, members). Collective."""
-        mean, variance = rows.moments(fluxes.reshape(-1, self.members))
+        mean, spread = mean_and_spread(fluxes)
         if not self.choice.is_filter:  # its members are one state, whose error is unknown
-            variance[:] = np.nan
-        moments = np.stack([mean, np.sqrt(variance)], axis=1)
-        self.fields[f"{stage} {window}", 0] = moments.reshape(*fluxes.shape[:3], 2)
+            spread[:] = np.nan
+        self.fields[f"{stage} {window}", 0] = np.concatenate([mean, spread], axis=3)
 
     def write_fluxes(self, results: Results) -> dict[str, Any]:
         """Write fluxes.nc. Returns further keys for the summary."""

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from hpcda.io.clock import write_date
 from hpcda.io.ensemble.model import Ensemble
@@ -38,16 +37,12 @@ def date_result(path: Path, seconds: float, calendar: str) -> None:
         name = "time"
         while name in dataset.variables or name in dataset.dimensions:
             name = f"analysis_{name}"
-        for variable in dataset.variables.values():
-            if variable.name not in dataset.dimensions and _is_field(variable):
+        variables = dataset.variables.values()
+        # Each coordinate is named by some field, or is a dimension.
+        named = {n for each in variables for key in _LINKS for n in text(each, key).split()}
+        for variable in variables:
+            if variable.name not in dataset.dimensions and variable.name not in named:
                 variable.coordinates = f"{text(variable, 'coordinates')} {name}".strip()
         clock = dataset.createVariable(name, "f8", ())
         clock.setncatts({"standard_name": "time", "units": EPOCH, "calendar": calendar})
         clock[...] = seconds
-
-
-def _is_field(variable: Any) -> bool:
-    """As opposed to a coordinate: each of those is named by some field, or is a dimension."""
-    others = variable.group().variables.values()
-    named = {n for each in others for key in _LINKS for n in text(each, key).split()}
-    return variable.name not in named

@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints
+from hpcda.io.coding import is_marker
 from hpcda.io.observations.places import place_rows
 from hpcda.io.observations.records import MOST_TYPES, Labels, Records, Request
 from hpcda.io.observations.roles import fits, key
@@ -175,10 +176,8 @@ def _column(
 
 
 def _known(values: Floats, missing: tuple[float, ...]) -> Floats:
-    """A copy with NaN for infinities and sentinels, which a file may hold in single precision."""
-    with np.errstate(over="ignore"):
-        sentinels = [*missing, *np.array(missing, np.float32).tolist()]
-    return np.where(np.isfinite(values) & ~np.isin(values, sentinels), values, np.nan)
+    """A copy with NaN for infinities and sentinels."""
+    return np.where(np.isfinite(values) & ~is_marker(values, missing), values, np.nan)
 
 
 def _mark(table: Table, rows: Bools, status: Status) -> None:

@@ -103,14 +103,14 @@ class NetcdfSheet:
         if len(clock) > 2:
             return times.from_parts([cut.numbers(name) for name in clock], request, records)
         units = request.source.time_format or text(variable, "units")
-        if is_numeric(variable):
-            counts, calendar = cut.numbers(clock[-1]), text(variable, "calendar") or "standard"
-            # Otherwise they are digits, as 20240101.
-            if " since " in units.lower() or (len(clock) == 1 and key(clock[0]) != "date"):
-                return times.from_counts(counts, units, calendar, request, records)
+        # Other numbers are digits, as 20240101.
+        counts = " since " in units.lower() or (len(clock) == 1 and key(clock[0]) != "date")
+        if is_numeric(variable) and counts:
+            calendar = text(variable, "calendar") or "standard"
+            return times.from_counts(cut.numbers(clock[-1]), units, calendar, request, records)
         cells = cut.labels(clock[-1])
         if len(clock) == 2:
-            cells = times.joined(cut.labels(clock[0]), cells, times.clock_digits(cells.names))
+            cells = times.joined(cut.labels(clock[0]), cells)
         return times.from_text(cells, None, not is_numeric(variable), request, records)
 
     def _predicted(self, cut: "_Cut", series: Series) -> Floats:

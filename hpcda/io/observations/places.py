@@ -8,6 +8,7 @@ from hpcda.arrays import Bools, Floats
 from hpcda.io.observations.records import Records, Request
 from hpcda.io.observations.roles import key, measures
 from hpcda.io.units import declared, unit_ratio
+from hpcda.observations.crowds import runs
 from hpcda.observations.table import Table, Target
 from hpcda.schema import fold
 
@@ -158,11 +159,11 @@ def _note_profiles(
         far = np.abs(np.abs(levels) - depth) > max(5.0, 0.2 * depth)
     elif measures(name) in ("pressure", "height"):
         # Stations differ in both too, but only a profile has several at one place and time.
-        places = np.column_stack([table.y, table.x, np.nan_to_num(table.time), levels])[rows]
-        order = np.lexsort(places.T[::-1])
-        same = np.diff(places[order], axis=0) == 0
-        far = np.zeros(len(rows), bool)
-        far[np.flatnonzero(rows)[order[1:]]] = same[:, :3].all(axis=1) & ~same[:, 3]
+        placed = np.flatnonzero(rows & np.isfinite(table.y + table.x))
+        place = [each[placed] for each in (table.y, table.x, table.time)]
+        order, first = runs(place, [levels[placed]])
+        far, ordered = np.zeros(len(rows), bool), placed[order]
+        far[ordered[1:]] = ~first[1:] & (np.diff(levels[ordered]) != 0)
     else:
         far = np.abs(levels) > np.abs(levels[rows]).min()
     records.note(

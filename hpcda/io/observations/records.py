@@ -37,6 +37,13 @@ class Request:
     def timed(self) -> bool:
         return any(target.timed for target in self.targets.values())
 
+    @property
+    def level_kinds(self) -> list[str]:
+        """What a file's levels may measure. Depths also serve a negative axis."""
+        targets = self.targets.values()
+        kinds = [target.level_kind for target in targets if target.level_kind]
+        return kinds + ["depth"] * any(target.below_zero for target in targets)
+
     def fail(self, problem: str, place: str = "") -> InputError:
         """The error for a ``problem`` with this file, at a ``place`` such as "line 3"."""
         return InputError(f"{self.path}{', ' if place else ''}{place}: {problem}")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from hpcda.errors import suggest
+from hpcda.errors import InputError, suggest
 from hpcda.io.observations.records import Request
 from hpcda.io.observations.settings import ROLES
 from hpcda.io.observations.time_columns import time_columns, unread_clock
@@ -93,8 +93,7 @@ def candidates(request: Request) -> dict[str, list[str]]:
             plain = [name for name in own[role] if not (sphere and name in ("x", "y"))]
             usual = _USUAL[geographic] if sphere else [role, *_USUAL[geographic]]
             names[role] = plain + usual + own[role]
-    kinds = [t.level_kind for t in targets if t.level_kind]
-    kinds += ["depth"] * any(t.below_zero for t in targets)
+    kinds = request.level_kinds
     if source.level_range:
         kinds += ["depth", "pressure", "height"] * (source.level is not None or not kinds)
     if (kinds or own["level"]) and (source.level is None or source.level_range):
@@ -139,22 +138,14 @@ def assign(
         elif explicit and options:
             raise request.fail(f"has no column {options[0]!r}. {suggest(options[0], names)}")
         elif role not in (*optional, "time") and _needed(request, role):
-            label = _label(request, role)
-            listed = ", ".join(name[:40] for name in names[:50])
-            raise request.fail(
-                f"has no column for the {label} (it has: {listed}). "
-                f'Name it with columns = {{ {label} = "..." }}.'
-                + (f" Or give all rows one `{role}`." if role in ("level", "error") else "")
-            )
+            remedy = f" Or give all rows one `{role}`." if role in ("level", "error") else ""
+            raise _lacking(request, names, _label(request, role), remedy)
     if "flag" in source.roles and "flag" in columns and source.accepted_flags is None:
         raise request.fail("columns.flag needs `accepted_flags`, the flags that mean good.")
     clock, of_day = time_columns(columns.pop("time", None), keys, "time" in source.roles)
     if not clock and _needed(request, "time"):
-        raise request.fail(
-            f"has no column for the time (it has: {', '.join(name[:40] for name in names[:50])}). "
-            'Name it with columns = { time = "..." }. A single analysis can do without, if '
-            "ensemble.select takes one time."
-        )
+        remedy = " A single analysis can do without, if ensemble.select takes one time."
+        raise _lacking(request, names, "time", remedy)
     read = {*clock, *columns.values()}
     unread = unread_clock(keys, read) if not of_day and len(clock) in (1, 3) else None
     levels = [*_USUAL["depth"], "level", *_USUAL["pressure"], *_USUAL["height"]]
@@ -166,6 +157,14 @@ def assign(
     }
     predicted = _predicted(request, names, columns)
     return Roles(columns, clock, predicted, of_day, unread, aside)
+
+
+def _lacking(request: Request, names: Sequence[str], label: str, remedy: str) -> InputError:
+    listed = ", ".join(name[:40] for name in names[:50])
+    return request.fail(
+        f"has no column for the {label} (it has: {listed}). "
+        f'Name it with columns = {{ {label} = "..." }}.{remedy}'
+    )
 
 
 def _find(name: str, names: Sequence[str], keys: Sequence[str]) -> list[int]:

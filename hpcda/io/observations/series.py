@@ -56,8 +56,7 @@ def _flat(request: Request, dataset: Any) -> Series:
     if any(name.endswith("@ObsValue") for name in names):
         raise request.fail("is an IODA v1 file. Convert it with JEDI's ioda-upgrade-v1-to-v2.x.")
     hints: dict[str, list[str]] = {"level": []}
-    kinds = {target.level_kind for target in request.targets.values()}
-    kinds |= {"depth"} if any(target.below_zero for target in request.targets.values()) else set()
+    kinds = request.level_kinds
     for role, standard in _STANDARD.items():
         found = [
             name

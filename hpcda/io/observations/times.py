@@ -117,10 +117,10 @@ def clock_digits(cells: Sequence[str]) -> int:
     return most + most % 2
 
 
-def joined(dates: Labels, clocks: Labels, digits: int) -> Labels:
+def joined(dates: Labels, clocks: Labels) -> Labels:
     """Whole times from dates and times of day. A time that has its own date keeps it."""
     pairs, codes = np.unique(dates.codes * len(clocks.names) + clocks.codes, return_inverse=True)
-    names = []
+    names, digits = [], clock_digits(clocks.names)
     for pair in pairs.tolist():
         date, clock = dates.names[pair // len(clocks.names)], clocks.names[pair % len(clocks.names)]
         clock = clock.zfill(digits) if clock.isdigit() else clock
