@@ -71,6 +71,10 @@ def test_assignments(world, tmp_path):
     words = ["observations.1.error=3", "grid.x=", "grid.periodic=['x']", "grid.y=a b", "seed=4"]
     config = Config.load(world, path, words)
     assert config.raw("grid") == {"periodic": ["x"], "y": "a b"} and config.seed == 4
-    for word in ("observations.error=3", "seed", "grid.x.y=1"):
-        with pytest.raises(InputError, match=r"--set|counted from 0"):
+    for word, message in (
+        ("observations.error=3", "one of 2 tables, counted from 0"),
+        ("seed", "--set"),
+        ("grid.x.y=1", "--set"),
+    ):
+        with pytest.raises(InputError, match=message):
             Config.load(world, path, [word])

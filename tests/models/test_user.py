@@ -154,3 +154,19 @@ def test_the_forcing_of_lorenz96_is_found(world):
     assert summary["rmse_analysis"] == pytest.approx(0.20, abs=0.015)
     assert summary["forcing_mean"] == pytest.approx(8, abs=0.05)
     assert min(cycling.scores.history["forcing_spread"]) == pytest.approx(0.1)
+
+
+def test_a_step_in_single_precision_keeps_the_contract():
+    class Single:
+        shape, halo, periodic = 24, 1, True
+
+        def step(self, u, where):
+            return self.tangent(u, u.astype(np.float32), where)
+
+        def tangent(self, u, du, where):
+            return 0.7 * du + 0.3 * np.roll(du, 1, 0)
+
+        def adjoint(self, u, du, where):
+            return 0.7 * du + 0.3 * np.roll(du, -1, 0)
+
+    assert check_model(Single(), 1 + np.arange(24) / 9) is None

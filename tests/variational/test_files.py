@@ -29,7 +29,7 @@ def test_one_file_and_one_observation_give_the_closed_form(world, tmp_path, meth
     np.testing.assert_allclose(increment[:, :, 5], correlation / 5, atol=4e-4)
     np.testing.assert_allclose(analysis.t_analysis_variance[:, :, 5], 1 - correlation**2 / 5, 1e-3)
     assert np.isnan(increment[1, 0, 0]) and not analysis.ps_increment.any()
-    np.testing.assert_allclose(analysis.ps_analysis_variance, 81, rtol=1e-14)
+    np.testing.assert_allclose(analysis.ps_analysis_variance, 81, rtol=1e-14 * (method == "kf"))
     assert method == "kf" or result.summary["not_converged"] == 0
 
 
