@@ -9,9 +9,9 @@ import netCDF4
 import numpy as np
 from common import row
 
+from hpcda.commands.run import choose_experiment
 from hpcda.config.document import Config
 from hpcda.experiment.cycling import Cycling
-from hpcda.experiment.run import choose_experiment
 from hpcda.parallel.launch import start
 
 #: The side of a square region in cells, and the windows.

@@ -5,10 +5,10 @@ import statistics
 
 from common import example, figure, options, row, tune
 
+from hpcda.commands.run import choose_experiment
 from hpcda.experiment.cycling import Cycling
-from hpcda.experiment.run import choose_experiment
-from hpcda.experiment.tuning.trial import unheard
 from hpcda.parallel.launch import start
+from hpcda.tuning.trial import unheard
 
 FRESH = 12
 #: Each scheme's ranges, and the paper's best error and setting.

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow.csv
 
 from hpcda.bench.tables import markdown
-from hpcda.io.observations.load import load_observations
-from hpcda.io.observations.settings import SourceSettings
+from hpcda.io.providers.load import load_observations
+from hpcda.io.providers.settings import SourceSettings
 from hpcda.observations.table import Target
 from hpcda.parallel.launch import start
 from hpcda.parallel.meter import peak_memory_mb

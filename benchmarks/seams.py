@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 from common import example, row
 
+from hpcda.commands.run import choose_experiment
 from hpcda.experiment.cycling import Cycling
-from hpcda.experiment.run import choose_experiment
 from hpcda.parallel.launch import start
 
 SIZE = 16

@@ -5,8 +5,8 @@ import time
 
 from common import example, row
 
+from hpcda.commands.run import choose_experiment
 from hpcda.experiment.cycling import Cycling
-from hpcda.experiment.run import choose_experiment
 from hpcda.parallel.launch import start
 
 #: Each method's sides of the square, and its window.

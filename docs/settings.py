@@ -18,7 +18,7 @@ from hpcda.config.document import SECTIONS
 from hpcda.config.method import METHODS, sections_of
 from hpcda.config.model import MODELS
 from hpcda.config.plugins import builtin
-from hpcda.experiment.tuning.settings import SEARCHES
+from hpcda.tuning.settings import SEARCHES
 
 INTRODUCTION = """# Settings
 

@@ -12,7 +12,7 @@ _HOMES = {
     "Analysis": "api.analyse",
     "Grid": "api.grid",
     "Observations": "api.observations",
-    "Where": "models.user",
+    "Where": "coupling.user",
     "analyse": "api.analyse",
     "check_model": "api.contract",
     "observation_sensitivity": "api.sensitivity",

@@ -3,8 +3,8 @@ from hpcda.api.contract import check_model
 from hpcda.api.grid import Grid
 from hpcda.api.observations import Observations
 from hpcda.api.sensitivity import observation_sensitivity, rank_sites
+from hpcda.coupling.user import Where
 from hpcda.errors import InputError, RunError
-from hpcda.models.user import Where
 
 __version__: str
 

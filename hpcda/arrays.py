@@ -1,6 +1,7 @@
-"""Array types that the annotations use, and arrays that start on a cache line."""
+"""Array types that the annotations use, and small helpers for arrays."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
+#: Values in one piece of an ensemble that is read, sent, checked or written at once.
+PIECE = 1 << 19
+
 
 def aligned_zeros(shape: tuple[int, ...]) -> Floats:
     """NumPy aligns to 16 bytes only, which makes each 64-byte load touch two cache lines."""
@@ -18,3 +22,9 @@ def aligned_zeros(shape: tuple[int, ...]) -> Floats:
     block = np.zeros(size + 8)
     start = -block.ctypes.data % 64 // 8
     return block[start : start + size].reshape(shape)
+
+
+def is_marker(values: Floats, markers: Sequence[float]) -> Bools:
+    """Where a value is one of a user's ``markers``, which a file may hold in single precision."""
+    with np.errstate(over="ignore"):
+        return np.isin(values, [*markers, *np.array(markers, np.float32).tolist()])

@@ -49,7 +49,9 @@ class EnsembleMethod(Method):
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
         if self._inflation:
-            end = self._window_steps or max((probe.step for probe in observed.probes), default=0)
+            end = self._window_steps or max(
+                (operator.step for operator in observed.operators), default=0
+            )
             outcome = self._inflation.around(self.update, slabs, observed, cycle, end)
         else:
             settings: InflationSettings = self.setup.sections["inflation"]

@@ -16,8 +16,8 @@ def require_independent_errors(world: World, network: Network, method: str) -> N
 
 
 def require_operators(world: World, observed: Observed, method: str) -> None:
-    """Every observation must have a probe, for a method that samples fields of its own."""
-    covered = sum(int(np.count_nonzero(probe.index >= 0)) for probe in observed.probes)
+    """Every observation must have an operator, for a method that samples fields of its own."""
+    covered = sum(int(np.count_nonzero(operator.index >= 0)) for operator in observed.operators)
     if missing := int(world.reduce(len(observed.network) - covered, "sum")):
         raise InputError(
             f"{method} applies the observation operator itself, and {missing} observations have "

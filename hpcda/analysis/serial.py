@@ -17,9 +17,9 @@ import numpy as np
 from hpcda._kernels import dispatch, local
 from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.local.neighbours import Extents, Neighbourhood, index_of
+from hpcda.analysis.on_root import RowsOnRoot
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors
-from hpcda.analysis.rooted import Rooted
 from hpcda.analysis.rotation import RotationSettings
 from hpcda.errors import InputError
 from hpcda.grids.slab import Slab
@@ -54,9 +54,9 @@ class Serial(EnsembleMethod):
         rows = local.observation_rows(
             observed.predicted, observed.value, network.error, None, factor
         )
-        rows = self._rooted.gather(rows)
+        rows = self._on_root.gather(rows)
         self._among_observations.condition(rows)
-        rows = self._neighbourhood.share(self._rooted.scatter(rows))
+        rows = self._neighbourhood.share(self._on_root.scatter(rows))
         for slab in slabs:
             layout, (ny, nx, depth, members) = slab.layout, slab.values.shape
             levels = np.nan if layout.levels is None else layout.levels.astype(float, copy=False)
@@ -79,8 +79,8 @@ class Serial(EnsembleMethod):
                 f"serial holds all observations on one rank: at most {LARGEST_ENSEMBLE // members} "
                 f"with {members} members, and there are {count}. Thin them, or choose letkf."
             )
-        self._network, self._rooted = network, Rooted(world, network.subdomain, network.key)
-        whole = index_of(self._rooted.network(network), self._layout.grid.metric)
+        self._network, self._on_root = network, RowsOnRoot(world, network.subdomain, network.key)
+        whole = index_of(self._on_root.network(network), self._layout.grid.metric)
         self._neighbourhood = Neighbourhood(network, self._layout, self._extents, self._chord)
         tapers = self._localization.across, self._localization.upward
         self._among_observations, self._on_state = (

@@ -99,8 +99,8 @@ class FluxSmoother(EnsembleMethod):
     def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
         (slab,) = slabs
         unknowns = self._slide(slab.values, window.cycle)
-        # The probes would sample the window's end, which is not among the unknowns.
-        observed = dataclasses.replace(window.forecast(slabs), probes=())
+        # The operators would sample the window's end, which is not among the unknowns.
+        observed = dataclasses.replace(window.forecast(slabs), operators=())
         meter, model = slab.layout.decomposition.world.meter, self.setup.model
         assert model is not None
         with meter.phase["analysis"]:

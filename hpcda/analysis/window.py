@@ -9,7 +9,7 @@ from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Network, Observed
-from hpcda.observations.sampler import Probe
+from hpcda.observations.sampler import ObservationOperator
 
 
 @dataclass(eq=False)
@@ -20,7 +20,7 @@ class Batch:
     steps: int
     network: Network
     value: Floats
-    probes: Sequence[Probe]
+    operators: Sequence[ObservationOperator]
 
 
 def propagate(
@@ -35,9 +35,9 @@ def propagate(
     """
     timer = slabs[0].layout.decomposition.world.meter.phase["forecast"]
     predicted = np.empty((len(batch.network), slabs[0].values.shape[-1]))
-    due: dict[int, list[Probe]] = {batch.steps: []}
-    for probe in batch.probes:
-        due.setdefault(probe.step, []).append(probe)
+    due: dict[int, list[ObservationOperator]] = {batch.steps: []}
+    for operator in batch.operators:
+        due.setdefault(operator.step, []).append(operator)
     done = 0
     for stop in range(batch.steps + 1) if visit else sorted(due):
         if stop > done:
@@ -46,8 +46,8 @@ def propagate(
             done = stop
             if visit:
                 visit(stop)
-        for probe in due.get(stop, ()):
-            probe.predict(slabs[probe.slab].values, predicted)
+        for operator in due.get(stop, ()):
+            operator.predict(slabs[operator.slab].values, predicted)
     return predicted
 
 

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from hpcda.api.arguments import reals
 from hpcda.arrays import Floats
-from hpcda.errors import InputError
-from hpcda.grids.slab import Layout, Slab
-from hpcda.models.adjoint_check import (
+from hpcda.coupling.adjoint_check import (
     derivative_errors,
 )
-from hpcda.models.foreign import duplicate
+from hpcda.coupling.user import UserModel
+from hpcda.coupling.user_code import duplicate
+from hpcda.errors import InputError
+from hpcda.grids.slab import Layout, Slab
 from hpcda.models.protocol import Model
-from hpcda.models.user import UserModel
 from hpcda.parallel.borrow import borrowed
 from hpcda.parallel.decomposition import Box, Decomposition, Tiling
 from hpcda.parallel.random import Random

@@ -13,9 +13,9 @@ from hpcda.arrays import Array, Floats, Ints
 from hpcda.errors import InputError
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed, arrange
+from hpcda.observations.gross_errors import suspicious
 from hpcda.observations.quality import outliers
-from hpcda.observations.sampler import Probe, Sampler, places_of
-from hpcda.observations.suspects import suspicious
+from hpcda.observations.sampler import ObservationOperator, Sampler, places_of
 from hpcda.observations.table import Status
 from hpcda.parallel.route import Route
 
@@ -144,8 +144,10 @@ def observe(
         error_scale=np.zeros(len(used)),
         group=here["row"][used],
     )
-    probes = [Probe(sampler, places_of(used, len(column))[sampled])]
-    observed = Observed(network, here["value"][used], predicted[used].reshape(-1, members), probes)
+    operators = [ObservationOperator(sampler, places_of(used, len(column))[sampled])]
+    observed = Observed(
+        network, here["value"][used], predicted[used].reshape(-1, members), operators
+    )
 
     fate = Fate(status, np.full(len(status), np.nan), np.full(len(status), np.nan))
     for answer, found in zip(fate, (verdict, mean, spread), strict=True):

@@ -11,9 +11,9 @@ import numpy as np
 
 from hpcda.bench.plane import Plane
 from hpcda.bench.workloads import WORKLOADS
+from hpcda.commands.analyse import SingleAnalysis
 from hpcda.config.document import Config
-from hpcda.experiment.offline import Offline
-from hpcda.io.results import Results
+from hpcda.io.results.folder import Results
 from hpcda.parallel.world import World
 
 METHODS = ("letkf", "pi", "enkf", "mixture")
@@ -38,7 +38,7 @@ def matrix_rate() -> float:
 def analyse(world: World, case: Path, method: str) -> tuple[float, float]:
     """``seconds.analysis`` of ``hpcda analyse`` on this rank alone, and its operations."""
     alone = world.alone()
-    offline = Offline(alone, Config.load(alone, case, [f"analysis.method={method}"]))
+    offline = SingleAnalysis(alone, Config.load(alone, case, [f"analysis.method={method}"]))
     with Results(alone, case.parent / "output") as results:
         offline.run(results)
     alone.close()

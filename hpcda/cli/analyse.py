@@ -3,7 +3,7 @@
 import argparse
 
 from hpcda.cli.common import Job, add_options, headline
-from hpcda.experiment.offline import Offline
+from hpcda.commands.analyse import SingleAnalysis
 from hpcda.observations.statistics import format_types
 from hpcda.parallel.world import World
 
@@ -12,6 +12,6 @@ add_arguments = add_options
 
 def execute_on(world: World, arguments: argparse.Namespace) -> None:
     job = Job(world, arguments, "analyse")
-    offline = Offline(world, job.config)
+    offline = SingleAnalysis(world, job.config)
     summary = job.produce(offline.inputs, offline.run)
     job.close_with(summary, headline(summary), format_types(summary["types"]))

@@ -12,7 +12,7 @@ from hpcda._kernels import dispatch
 from hpcda.bench import kernels, scaling, tables
 from hpcda.errors import lacks_plots, log
 from hpcda.io.output import writing
-from hpcda.io.results import Results
+from hpcda.io.results.folder import Results
 from hpcda.parallel import launch
 from hpcda.parallel.world import World
 

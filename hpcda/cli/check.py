@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from hpcda.cli.common import Job, add_options, plural
-from hpcda.experiment.commands import command_of, prepare
+from hpcda.commands.choose import command_of, prepare
 from hpcda.parallel.world import World
+from hpcda.tuning.search import Search
 
 add_arguments = add_options
 
@@ -14,7 +15,9 @@ add_arguments = add_options
 def execute_on(world: World, arguments: argparse.Namespace) -> None:
     job = Job(world, arguments, "check")
     command = command_of(job.config)
-    subject = prepare(world, job.config, command)
+    subject = (
+        Search(world, job.config) if command == "tune" else prepare(world, job.config, command)
+    )
     subject.config.finish(command)
     facts = subject.check()
     if job.speaks:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from hpcda.commands.choose import require_command
+from hpcda.commands.costs import costs
 from hpcda.config.document import Config
 from hpcda.errors import log
 from hpcda.experiment.changes import protect_finished
-from hpcda.experiment.commands import require_command
-from hpcda.experiment.costs import costs
-from hpcda.io.results import Results
+from hpcda.io.results.folder import Results
 from hpcda.parallel.world import World
 
 

@@ -3,7 +3,7 @@
 import argparse
 
 from hpcda.cli.common import Job, add_options, plural
-from hpcda.experiment.perturb import Perturb
+from hpcda.commands.perturb import Perturb
 from hpcda.parallel.world import World
 
 add_arguments = add_options

@@ -7,7 +7,7 @@ from typing import Any
 
 from hpcda.cli.common import Job, add_options, headline
 from hpcda.cli.progress import Progress
-from hpcda.experiment.run import Run
+from hpcda.commands.run import Run
 from hpcda.parallel.world import World
 
 add_arguments = add_options

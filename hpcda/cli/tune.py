@@ -7,10 +7,10 @@ from typing import Any
 from hpcda.cli.common import Job, add_options, plural
 from hpcda.cli.progress import Progress
 from hpcda.errors import lacks_plots, log
-from hpcda.experiment.tuning.search import Search, Watcher, describe
 from hpcda.io.output import writing
-from hpcda.io.results import Results
+from hpcda.io.results.folder import Results
 from hpcda.parallel.world import World
+from hpcda.tuning.search import Search, Watcher, describe
 
 add_arguments = add_options
 

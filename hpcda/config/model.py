@@ -10,9 +10,9 @@ from hpcda import schema
 from hpcda.analysis.parameters import ParameterSettings
 from hpcda.config.document import Config
 from hpcda.config.plugins import builtin, users
+from hpcda.coupling.command import anchored
+from hpcda.coupling.user_code import describe_failure
 from hpcda.errors import InputError, suggest
-from hpcda.models.command import anchored
-from hpcda.models.foreign import describe_failure
 from hpcda.models.protocol import Model
 from hpcda.schema import SettingError, fold, setting
 
@@ -21,9 +21,9 @@ MODELS = {
     "lorenz96": "hpcda.models.lorenz96:Lorenz96",
     "advection": "hpcda.models.advection:Advection",
     "transport": "hpcda.models.transport:Transport",
-    "external": "hpcda.models.external:External",
+    "external": "hpcda.coupling.external:External",
     "footprints": "hpcda.models.footprints:Footprints",
-    "external-transport": "hpcda.models.program:ExternalTransport",
+    "external-transport": "hpcda.coupling.transport:ExternalTransport",
 }
 #: The keys of a transport model that only turn fluxes into mole fractions.
 FLUX_KEYS = ("layer_pressure", "molar_mass")
@@ -61,7 +61,7 @@ def choose_model(config: Config, estimates: Mapping[str, ParameterSettings] | No
 
 def _users_model(config: Config, cls: Any, chosen: dict[str, Any]) -> Model:
     """The further keys of ``[model]`` are the arguments of the class's constructor."""
-    from hpcda.models.user import UserModel
+    from hpcda.coupling.user import UserModel
 
     parameters = inspect.signature(cls).parameters.values()
     named = {

@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hpcda.coupling.user_code import describe_failure
 from hpcda.errors import suggest
-from hpcda.models.foreign import describe_failure
 from hpcda.schema import SettingError
 
 

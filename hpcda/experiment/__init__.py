@@ -1,1 +1,1 @@
-"""What the commands do: the cycling loop, twin experiments and single analyses."""
+"""The cycling loop and what feeds it: twins, real observations, scores and checkpoints."""

@@ -10,8 +10,8 @@ from typing import Any
 
 from hpcda.config.document import Config
 from hpcda.errors import InputError
-from hpcda.io.checkpoints import digest
-from hpcda.io.results import SUMMARY, Results, checkpoints_in
+from hpcda.io.results.checkpoints import digest
+from hpcda.io.results.folder import SUMMARY, Results, checkpoints_in
 from hpcda.parallel.world import World
 from hpcda.schema import flatten
 

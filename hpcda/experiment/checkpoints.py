@@ -16,8 +16,8 @@ from hpcda.experiment import changes
 from hpcda.experiment.cycling import Cycling
 from hpcda.experiment.protocol import Experiment
 from hpcda.grids.slab import Layout
-from hpcda.io.checkpoints import Checkpoint, Store
-from hpcda.io.results import Results
+from hpcda.io.results.checkpoints import Checkpoint, Store
+from hpcda.io.results.folder import Results
 from hpcda.parallel import launch, signals
 from hpcda.schema import setting
 from hpcda.version import VERSION

@@ -6,10 +6,10 @@ from contextlib import ExitStack
 
 from hpcda.analysis.protocol import Around, Method, Outcome
 from hpcda.analysis.window import Window
-from hpcda.experiment import constraints
 from hpcda.grids.slab import Slab, values_of
-from hpcda.io.ensemble.model import Ensemble
+from hpcda.io.stores.model import Ensemble
 from hpcda.observations.block import Observed
+from hpcda.state import transforms
 
 
 class Constrained(Around):
@@ -27,11 +27,11 @@ class Constrained(Around):
                 observed = window.forecast(own)
                 if not any(field.logarithmic for field in fields):
                     return observed
-                stack.enter_context(constraints.logarithms(self._ensemble, values_of(own)))
-                return dataclasses.replace(observed, probes=())  # they would sample logarithms
+                stack.enter_context(transforms.logarithms(fields, values_of(own)))
+                return dataclasses.replace(observed, operators=())  # they would sample logarithms
 
             outcome = self.inner.assimilate(slabs, dataclasses.replace(window, forecast=forecast))
         outcome.counts["clipped"] = sum(
-            constraints.clip(field, values_of(slabs)) for field in fields
+            transforms.clip(field, values_of(slabs)) for field in fields
         )
         return outcome

@@ -11,21 +11,21 @@ from hpcda.arrays import Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.errors import InputError, log
-from hpcda.experiment import constraints
-from hpcda.experiment.masks import mask_land
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
-from hpcda.io.ensemble.describe import describe
-from hpcda.io.ensemble.levels import read_levels
-from hpcda.io.ensemble.model import Ensemble, Field
-from hpcda.io.ensemble.read import read_members
-from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
-from hpcda.io.ensemble.view import LEVEL, TIME
+from hpcda.io.stores.describe import describe
+from hpcda.io.stores.levels import read_levels
+from hpcda.io.stores.model import Ensemble, Field
+from hpcda.io.stores.read import read_members
+from hpcda.io.stores.settings import EnsembleSettings, GridSettings
+from hpcda.io.stores.view import LEVEL, TIME
 from hpcda.io.units import unit_ratio
 from hpcda.observations.operators import Quantity
 from hpcda.observations.table import Target
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.world import World
+from hpcda.state import transforms
+from hpcda.state.masks import mask_land
 
 
 @dataclass(eq=False)
@@ -106,7 +106,7 @@ class Domain:
         return state
 
     def _warn_of_copies(self, state: State) -> None:
-        same = all(map(constraints.members_agree, state.values))
+        same = all(map(transforms.members_agree, state.values))
         if self.world.reduce(int(same), "min") and not self._choice.sections["inflation"].adds:
             log.warning(
                 "the members are all the same, so %s can correct nothing. `hpcda perturb` makes an "

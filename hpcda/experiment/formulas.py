@@ -12,13 +12,13 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.config.plugins import users
+from hpcda.coupling.user_code import pointwise
 from hpcda.errors import InputError, suggest
 from hpcda.grids.slab import Slab
-from hpcda.io.observations.settings import SourceSettings
-from hpcda.models.foreign import pointwise
-from hpcda.observations.operators import Quantity, build_probes
+from hpcda.io.providers.settings import SourceSettings
+from hpcda.observations.operators import Quantity, build_operators
 from hpcda.observations.placement import Placed
-from hpcda.observations.sampler import Probe, Sampler
+from hpcda.observations.sampler import ObservationOperator, Sampler
 from hpcda.observations.table import Catalogue, Target
 from hpcda.schema import SettingError, setting
 
@@ -77,21 +77,24 @@ class Formulas:
         own = {name: by_variable[formula.anchor] for name, formula in self._formulas.items()}
         return {**by_variable, **own}
 
-    def probes(
+    def operators(
         self,
         placed: Placed,
         catalogue: Catalogue,
         quantities: Mapping[str, Quantity],
         slabs: Sequence[Slab],
-    ) -> list[Probe]:
-        """:func:`build_probes`, and those of the operators. Collective."""
+    ) -> list[ObservationOperator]:
+        """:func:`build_operators`, and those of the operators. Collective."""
         given = (placed, catalogue, quantities, slabs)
-        found = [*build_probes(*given), *(each.probe(*given) for each in self._formulas.values())]
-        return [probe for probe in found if probe]
+        found = [
+            *build_operators(*given),
+            *(each.operator(*given) for each in self._formulas.values()),
+        ]
+        return [operator for operator in found if operator]
 
 
 class Formula:
-    """An operator, which readers and probes know as a variable called ``name``."""
+    """An operator, which readers and operators know as a variable called ``name``."""
 
     def __init__(self, source: FormulaSettings, folder: Path, variables: Sequence[str]) -> None:
         assert source.operator is not None and source.variable is not None
@@ -120,14 +123,14 @@ class Formula:
         self._title = f"the operator {source.operator}"
         self.name = f"{Path(source.operator).name}({self.anchor})"
 
-    def probe(
+    def operator(
         self,
         placed: Placed,
         catalogue: Catalogue,
         quantities: Mapping[str, Quantity],
         slabs: Sequence[Slab],
-    ) -> Probe | None:
-        """A probe that indexes the table, as from :func:`build_probes`. Collective."""
+    ) -> ObservationOperator | None:
+        """An operator that indexes the table, as from :func:`build_operators`. Collective."""
         number = quantities[self.anchor].slab
         for name in self._variables:
             if quantities[name].slab != number:
@@ -138,14 +141,14 @@ class Formula:
         # The first round rejects what any of the variables cannot give, so that the second agrees.
         for _ in range(min(2, len(self._variables))):
             found = [
-                build_probes(placed, catalogue, {self.name: quantities[name]}, slabs)
+                build_operators(placed, catalogue, {self.name: quantities[name]}, slabs)
                 for name in self._variables
             ]
         if not found[0]:
             return None
         if len(found[0]) > 1:
             raise InputError(f"{self._title} cannot apply to satellite columns. Remove it.")
-        samplers, rows = [probes[0].sampler for probes in found], found[0][0].index
+        samplers, rows = [operators[0].sampler for operators in found], found[0][0].index
         width = max(sampler.weights.shape[1] for sampler in samplers)
         pads = [((0, 0), (0, width - sampler.weights.shape[1])) for sampler in samplers]
         entries, weights = (
@@ -157,7 +160,9 @@ class Formula:
         slab = slabs[number]
         sampler = Sampler(slab.layout.decomposition, slab.values.shape[2], entries, weights)
         places = {name: getattr(placed.table, name)[rows, None] for name in self._coordinates}
-        return Probe(sampler, rows, number, transform=lambda found: self._apply(found, places))
+        return ObservationOperator(
+            sampler, rows, number, transform=lambda found: self._apply(found, places)
+        )
 
     def _apply(self, samples: Floats, places: Mapping[str, Floats]) -> Floats:
         parts = np.split(samples, len(self._variables))

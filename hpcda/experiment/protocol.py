@@ -12,12 +12,12 @@ from hpcda.analysis.window import Batch
 from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
+from hpcda.coupling.model_checks import check_on_members
+from hpcda.coupling.user import UserModel
 from hpcda.grids.slab import Slab
-from hpcda.io.results import Results
+from hpcda.io.results.folder import Results
 from hpcda.models.protocol import Model
-from hpcda.models.rehearsal import rehearse
 from hpcda.models.sourced import Sourced
-from hpcda.models.user import UserModel
 from hpcda.observations.block import Observed
 from hpcda.parallel.world import World
 
@@ -67,14 +67,14 @@ class Experiment:
         """
         raise NotImplementedError
 
-    def rehearse(self, slabs: Sequence[Slab]) -> None:
+    def check_on_members(self, slabs: Sequence[Slab]) -> None:
         """Try a user's class on some members, before the run relies on it."""
         model = self.model.transport if isinstance(self.model, Sourced) else self.model
         if isinstance(model, UserModel):
             slab, turns = self.scored(slabs)[0], np.arange(self.members)
             slab = Slab(slab.layout, slab.values.take(turns, axis=-1, mode="wrap"))
             trials = {n: e.guess + e.error * (-1.0) ** turns for n, e in self.estimates.items()}
-            rehearse(model, slab, trials, self.steps, self.choice.linearises)
+            check_on_members(model, slab, trials, self.steps, self.choice.linearises)
 
     def batch(self, cycle: int) -> Batch:
         """The observations of a cycle. Cycles are asked for in order, once each."""

@@ -14,31 +14,31 @@ from hpcda.arrays import Floats
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.config.model import FLUX_KEYS, choose_estimates, choose_model, note_unused
+from hpcda.coupling.external import External
 from hpcda.errors import InputError, log
 from hpcda.experiment.constrained import Constrained
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
-from hpcda.experiment.masks import unify_masks
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.real_settings import CyclingSettings
 from hpcda.experiment.stream import ObservationStream
 from hpcda.grids.slab import mean_and_spread, values_of
-from hpcda.io import states
 from hpcda.io.clock import read_date
 from hpcda.io.coding import UNBOUNDED
-from hpcda.io.ensemble.files import output_names
-from hpcda.io.ensemble.members import write_members
-from hpcda.io.ensemble.moments import write_moments
-from hpcda.io.ensemble.restarts import date_members, date_result
-from hpcda.io.ensemble.view import TIME
 from hpcda.io.netcdf import opened
 from hpcda.io.output import write_whole
-from hpcda.io.results import Results
-from hpcda.models.external import External
+from hpcda.io.results import states
+from hpcda.io.results.folder import Results
+from hpcda.io.results.moments import write_moments
+from hpcda.io.stores.files import output_names
+from hpcda.io.stores.members import write_members
+from hpcda.io.stores.restarts import date_members, date_result
+from hpcda.io.stores.view import TIME
 from hpcda.observations.block import Observed
 from hpcda.parallel import memory
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
+from hpcda.state.masks import unify_masks
 
 
 class RealRun(Experiment):
@@ -75,7 +75,7 @@ class RealRun(Experiment):
     def check(self) -> dict[str, Any]:
         clock = self.clock
         self._load(members=1)
-        self.rehearse(self.slabs)
+        self.check_on_members(self.slabs)
         values = sum(slab.values.size for slab in self.slabs)
         span = " to ".join(clock.date(clock.end(n - 1)).isoformat() for n in (0, self.cycles))
         return {

@@ -16,16 +16,16 @@ from hpcda.experiment.formulas import Formulas, FormulaSettings
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
-from hpcda.io.observations.load import load_observations
-from hpcda.io.observations.settings import input_files
-from hpcda.io.observations.write import write_observations
 from hpcda.io.patterns import matches
+from hpcda.io.providers.load import load_observations
+from hpcda.io.providers.settings import input_files
+from hpcda.io.results.observations import write_observations
 from hpcda.observations.assembly import screened
 from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.operators import Quantity, localization_levels
 from hpcda.observations.placement import is_live, place
 from hpcda.observations.quality import QualitySettings, note_idle_boxes
-from hpcda.observations.sampler import Probe, places_of
+from hpcda.observations.sampler import ObservationOperator, places_of
 from hpcda.observations.statistics import named
 from hpcda.observations.table import Status, Target
 from hpcda.parallel.world import World
@@ -91,7 +91,7 @@ class ObservationStream:
         """A window's rows before screening, each to be sampled at its nearest step."""
         self._window = self.placed.select(self._order[slice(*self._bounds[cycle : cycle + 2])])
         placed, table, layout = self._window, self._window.table, self._slabs[0].layout
-        self._probes = self._sample(self.clock.nearest_step(cycle, table.time))
+        self._operators = self._sample(self.clock.nearest_step(cycle, table.time))
         rows = np.flatnonzero(is_live(table))
         subdomain = placed.subdomain(layout.decomposition.tiling)
         order, key = arrange(subdomain[rows], placed.column[rows], table.index[rows])
@@ -106,9 +106,9 @@ class ObservationStream:
             group=table.kind[rows],
         )
         in_batch = places_of(rows, len(table))
-        probes = [probe.renumbered(in_batch) for probe in self._probes]
+        operators = [operator.renumbered(in_batch) for operator in self._operators]
         steps = self.clock.steps
-        return Batch(cycle * steps, steps, network, table.value[rows], probes)
+        return Batch(cycle * steps, steps, network, table.value[rows], operators)
 
     def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
         """The last batch after quality control, and how many rows of its window are here."""
@@ -118,7 +118,7 @@ class ObservationStream:
         table.status[is_live(table) & ~np.isfinite(along_table).all(axis=1)] = Status.MASKED
         self._block = screened(
             *(self._window, self.catalogue, self._located, self._slabs[0].layout),
-            *(self._probes, along_table, self.quality, self._scales()),
+            *(self._operators, along_table, self.quality, self._scales()),
         )
         self.notes["observation_status"] = self.notes["observation_status"] + self._by_status(
             table.status
@@ -160,18 +160,18 @@ class ObservationStream:
             source = dataclasses.replace(source, file=present)
         return source
 
-    def _sample(self, step: Ints) -> list[Probe]:
+    def _sample(self, step: Ints) -> list[ObservationOperator]:
         """Probes that index the window's table, for every step at which any rank has rows."""
-        table, probes = self._window.table, []
+        table, operators = self._window.table, []
         live = is_live(table)
         due = self.world.reduce(np.bincount(step[live], minlength=self.clock.steps + 1), "sum")
         for when in np.flatnonzero(due).tolist():
             rows = np.flatnonzero(live & (step == when))
             part = self._window.select(rows)
-            found = self._formulas.probes(part, self.catalogue, self._quantities, self._slabs)
-            probes += [dataclasses.replace(p, index=rows[p.index], step=when) for p in found]
+            found = self._formulas.operators(part, self.catalogue, self._quantities, self._slabs)
+            operators += [dataclasses.replace(p, index=rows[p.index], step=when) for p in found]
             table.status[rows], table.level[rows] = part.table.status, part.table.level
-        return probes
+        return operators
 
     def _require_times(self, source: Ints, undated: Bools) -> None:
         files = self.catalogue.files

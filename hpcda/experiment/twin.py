@@ -13,18 +13,18 @@ from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.config.model import FLUX_KEYS, choose_estimates, choose_model, note_unused
 from hpcda.config.plugins import users
+from hpcda.coupling.user_code import pointwise
 from hpcda.errors import RunError, suggest
 from hpcda.experiment.estimation import build_method, estimated
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.twin_settings import TwinEnsembleSettings, TwinSettings
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout, Slab
-from hpcda.io import states
-from hpcda.io.results import Results
-from hpcda.models.foreign import pointwise
+from hpcda.io.results import states
+from hpcda.io.results.folder import Results
 from hpcda.observations.block import Observed, independent_network
 from hpcda.observations.quality import OutlierSettings, outliers
-from hpcda.observations.sampler import Probe, Sampler
+from hpcda.observations.sampler import ObservationOperator, Sampler
 from hpcda.parallel import memory
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.random import Random
@@ -70,7 +70,7 @@ class Twin(Experiment):
 
     def check(self) -> dict[str, Any]:
         self._plan()
-        self.rehearse([self._trial_member()])
+        self.check_on_members([self._trial_member()])
         observations = int(self.world.reduce(len(self._network), "sum")) * self.cycles
         values = self.layout.decomposition.box.size * self.model.rows
         return {
@@ -109,13 +109,13 @@ class Twin(Experiment):
 
     def batch(self, cycle: int) -> Batch:
         first, settings = cycle * self._steps, self.settings
-        batch = Batch(first, self._steps, self._network, np.empty(0), self._probes)
+        batch = Batch(first, self._steps, self._network, np.empty(0), self._operators)
         truth = Slab(self.layout, self.fields["truth", 0])
         batch.value = propagate(self.model, [truth], batch, self.truth_visit(truth, first))[:, 0]
         self.fields["truth", 0] = truth.values
-        for probe in self._probes:  # keyed by step, so that the window's length changes nothing
-            draws = self._errors.normal(first + probe.step, self._observed, 1)
-            batch.value[probe.index] += settings.observation_error * draws[:, 0]
+        for operator in self._operators:  # keyed by step, so the window's length changes nothing
+            draws = self._errors.normal(first + operator.step, self._observed, 1)
+            batch.value[operator.index] += settings.observation_error * draws[:, 0]
         return batch
 
     def truth_visit(self, truth: Slab, first: int) -> Callable[[int], None] | None:
@@ -130,7 +130,7 @@ class Twin(Experiment):
         return add_noise
 
     def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
-        observed = Observed(batch.network, batch.value, predicted, batch.probes)
+        observed = Observed(batch.network, batch.value, predicted, batch.operators)
         if self.threshold is not None:
             mean, variance = rows.moments(predicted)
             error = batch.network.error
@@ -202,8 +202,8 @@ class Twin(Experiment):
         entries = self._observed[:, None] * self.model.rows
         sampler = Sampler(decomposition, self.model.rows, entries, np.ones(entries.shape))
         places = np.argsort(order).reshape(len(steps), len(self._observed))
-        self._probes = [
-            Probe(sampler, index, step=step, transform=self._operator)
+        self._operators = [
+            ObservationOperator(sampler, index, step=step, transform=self._operator)
             for step, index in zip(steps, places, strict=True)
         ]
 

@@ -1,6 +1,5 @@
 """How a variable stores its numbers: missing values, packing and the valid range."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +9,7 @@ import numpy as np
 from hpcda.arrays import Array, Bools, Floats
 from hpcda.errors import InputError
 from hpcda.io.netcdf import attribute, text
-
-UNBOUNDED = (-np.inf, np.inf)
+from hpcda.state.variables import UNBOUNDED
 
 
 @dataclass(frozen=True)
@@ -165,9 +163,3 @@ def _is_real(number: Any) -> bool:
 
 def _is_like(number: Any, stored: np.dtype[Any]) -> bool:
     return stored.kind == "f" or getattr(number, "dtype", None) == stored
-
-
-def is_marker(values: Floats, markers: Sequence[float]) -> Bools:
-    """Where a value is one of a user's ``markers``, which a file may hold in single precision."""
-    with np.errstate(over="ignore"):
-        return np.isin(values, [*markers, *np.array(markers, np.float32).tolist()])

@@ -15,7 +15,7 @@ from hpcda.observations.operators import (
 )
 from hpcda.observations.placement import Placed
 from hpcda.observations.quality import QualitySettings, merge, screen
-from hpcda.observations.sampler import Probe, places_of, predict
+from hpcda.observations.sampler import ObservationOperator, places_of, predict
 from hpcda.observations.table import Catalogue, Table
 
 
@@ -26,13 +26,13 @@ class Assembled:
     table: Table
     observed: Observed
     rows: Ints  #: the table's row for each observation of the block
-    probes: Sequence[Probe]  #: these index the table, so they cover withheld rows too
+    operators: Sequence[ObservationOperator]  #: these index the table
     prior_mean: Floats  #: along the table; NaN where there is no prediction
     prior_spread: Floats
 
     def fit(self, slabs: Sequence[Slab]) -> tuple[Floats, Floats]:
         """The mean and spread that ``slabs`` predict along the table. Collective."""
-        return _mean_and_spread(predict(self.probes, slabs, len(self.table)))
+        return _mean_and_spread(predict(self.operators, slabs, len(self.table)))
 
     def along_table(self, values: Floats) -> Floats:
         """An array along the block as one along the table, with NaN in the other rows."""
@@ -46,7 +46,7 @@ def screened(
     catalogue: Catalogue,
     quantities: Mapping[str, Quantity],
     layout: Layout,
-    probes: Sequence[Probe],
+    operators: Sequence[ObservationOperator],
     predicted: Floats,
     quality: QualitySettings,
     error_scales: Sequence[float],
@@ -79,15 +79,15 @@ def screened(
         group=table.kind[rows],
     )
     in_block = places_of(rows, len(table))
-    # No one probe predicts a superobservation.
-    operators = [] if quality.superobservations is not None else probes
+    # No one operator predicts a superobservation.
+    operators = [] if quality.superobservations is not None else operators
     observed = Observed(
         network,
         value[order],
         merged.average(predicted)[order],
-        [probe.renumbered(in_block) for probe in operators],
+        [operator.renumbered(in_block) for operator in operators],
     )
-    return Assembled(table, observed, rows, probes, mean, spread)
+    return Assembled(table, observed, rows, operators, mean, spread)
 
 
 def _mean_and_spread(predicted: Floats) -> tuple[Floats, Floats]:

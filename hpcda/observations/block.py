@@ -9,7 +9,7 @@ import numpy as np
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.grids.metric import Metric
 from hpcda.grids.slab import Layout
-from hpcda.observations.sampler import Probe, places_of
+from hpcda.observations.sampler import ObservationOperator, places_of
 
 #: A key is ``column * PER_COLUMN + ordinal``.
 PER_COLUMN = 1 << 24
@@ -57,13 +57,15 @@ class Observed:
     value: Floats  #: (p,)
     predicted: Floats  #: (p, members)
     #: The operators behind ``predicted``. Rows that none covers were supplied with the file.
-    probes: Sequence[Probe] = ()
+    operators: Sequence[ObservationOperator] = ()
 
     def select(self, kept: Bools) -> "Observed":
-        """Without the other rows. Not collective: a probe goes on sampling them."""
+        """Without the other rows. Not collective: an operator goes on sampling them."""
         places = places_of(np.flatnonzero(kept), len(kept))
-        probes = [probe.renumbered(places) for probe in self.probes]
-        return Observed(self.network.select(kept), self.value[kept], self.predicted[kept], probes)
+        operators = [operator.renumbered(places) for operator in self.operators]
+        return Observed(
+            self.network.select(kept), self.value[kept], self.predicted[kept], operators
+        )
 
 
 def arrange(subdomain: Ints, column: Ints, *ties: Floats | Ints) -> tuple[Ints, Ints]:

@@ -6,32 +6,32 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.observations.block import Network
-from hpcda.observations.sampler import Probe
+from hpcda.observations.sampler import ObservationOperator
 
 
-class LinearProbe:
-    """A probe, and its derivative where it last predicted. Every method is collective."""
+class LinearOperator:
+    """An operator, and its derivative where it last predicted. Every method is collective."""
 
-    def __init__(self, probe: Probe, network: Network) -> None:
-        self.slab, self._probe = probe.slab, probe
-        self._kept = np.flatnonzero(probe.index >= 0)
-        self._rows = probe.index[self._kept]
+    def __init__(self, operator: ObservationOperator, network: Network) -> None:
+        self.slab, self._operator = operator.slab, operator
+        self._kept = np.flatnonzero(operator.index >= 0)
+        self._rows = operator.index[self._kept]
         # An operator of several variables samples each in turn.
-        blocks = max(len(probe.sampler.entries) // max(len(probe.index), 1), 1)
-        keys = np.full(len(probe.index), -1)
+        blocks = max(len(operator.sampler.entries) // max(len(operator.index), 1), 1)
+        keys = np.full(len(operator.index), -1)
         keys[self._kept] = network.key[self._rows]
-        self._add = probe.sampler.adjoint(np.tile(keys, blocks))
-        self._slopes = np.ones((blocks, len(probe.index)))
+        self._add = operator.sampler.adjoint(np.tile(keys, blocks))
+        self._slopes = np.ones((blocks, len(operator.index)))
 
     def predict(self, fields: Sequence[Floats], out: Floats) -> None:
-        """Fill this probe's rows of ``out`` (p,) with H(fields)."""
-        samples = self._probe.sampler(fields[self.slab])
-        if self._probe.transform is not None:
-            samples = self._differentiate(self._probe.transform, samples)
+        """Fill this operator's rows of ``out`` (p,) with H(fields)."""
+        samples = self._operator.sampler(fields[self.slab])
+        if self._operator.transform is not None:
+            samples = self._differentiate(self._operator.transform, samples)
         out[self._rows] = samples[self._kept, 0]
 
     def tangent(self, changes: Sequence[Floats], out: Floats) -> None:
-        samples = self._probe.sampler(changes[self.slab]).reshape(self._slopes.shape)
+        samples = self._operator.sampler(changes[self.slab]).reshape(self._slopes.shape)
         out[self._rows] = sum(self._slopes * samples, np.zeros(1))[self._kept]
 
     def adjoint(self, weights: Floats, gradients: Sequence[Floats]) -> None:
@@ -44,7 +44,7 @@ class LinearProbe:
 
     def add_rows(self, matrix: Floats) -> None:
         """Add the derivative to ``matrix`` (p, entries of the whole slab). Not collective."""
-        sampler = self._probe.sampler
+        sampler = self._operator.sampler
         shape = (*self._slopes.shape, sampler.entries.shape[1])
         terms = (self._slopes[..., None] * sampler.weights.reshape(shape))[:, self._kept]
         entries = np.maximum(sampler.entries.reshape(shape)[:, self._kept], 0)

@@ -12,7 +12,7 @@ from hpcda.grids.rectilinear import Axis
 from hpcda.grids.slab import Slab
 from hpcda.grids.vertical import bracket_levels
 from hpcda.observations.placement import Placed, is_live
-from hpcda.observations.sampler import Probe, Sampler, predict
+from hpcda.observations.sampler import ObservationOperator, Sampler, predict
 from hpcda.observations.table import Catalogue, Status, Table
 from hpcda.parallel.decomposition import Decomposition
 
@@ -39,11 +39,11 @@ class Quantity:
         return 1 if self.levels is None else self.levels.shape[-1]
 
 
-def build_probes(
+def build_operators(
     placed: Placed, catalogue: Catalogue, quantities: Mapping[str, Quantity], slabs: Sequence[Slab]
-) -> list[Probe]:
+) -> list[ObservationOperator]:
     """Probes that index the table; rows outside the levels or the times are marked. Collective."""
-    table, probes = placed.table, []
+    table, operators = placed.table, []
     sampled = is_live(table) & ~_has(table, "predicted")
     is_column = _has(table, "column_weight")
     for name, quantity in quantities.items():
@@ -52,7 +52,9 @@ def build_probes(
             continue
         slab, mine = slabs[quantity.slab], sampled & np.isin(table.kind, kinds)
         ends = any(catalogue.kinds[number].at_end for number in kinds)
-        probes.append(_probe(placed, np.flatnonzero(mine & ~is_column), quantity, slab, ends=ends))
+        operators.append(
+            _operator(placed, np.flatnonzero(mine & ~is_column), quantity, slab, ends=ends)
+        )
         rows = np.flatnonzero(mine & is_column)
         if slab.layout.decomposition.world.reduce(len(rows), "sum"):
             if not quantity.pressure or quantity.depth < 2:
@@ -60,13 +62,15 @@ def build_probes(
                     f"column observations of {name} need it on several levels of pressure. Name "
                     "its pressure as grid.vertical, or supply the members' predictions."
                 )
-            probes.append(_probe(placed, rows, quantity, slab, column=True))
-    return probes
+            operators.append(_operator(placed, rows, quantity, slab, column=True))
+    return operators
 
 
-def predict_prior(table: Table, probes: Sequence[Probe], slabs: Sequence[Slab]) -> Floats:
+def predict_prior(
+    table: Table, operators: Sequence[ObservationOperator], slabs: Sequence[Slab]
+) -> Floats:
     """:func:`predict` with the predictions that were supplied; marks rows on masked cells."""
-    predicted = predict(probes, slabs, len(table))
+    predicted = predict(operators, slabs, len(table))
     if (supplied := _has(table, "predicted")).any():
         predicted[supplied] = table.extra["predicted"][supplied, : predicted.shape[1]]
     table.status[is_live(table) & ~np.isfinite(predicted).all(axis=1)] = Status.MASKED
@@ -92,14 +96,14 @@ def _has(table: Table, extra: str) -> Bools:
     return np.asarray(np.isfinite(table.extra[extra]).any(axis=1))
 
 
-def _probe(
+def _operator(
     placed: Placed,
     rows: Ints,
     quantity: Quantity,
     slab: Slab,
     column: bool = False,
     ends: bool = False,
-) -> Probe:
+) -> ObservationOperator:
     table, decomposition = placed.table, slab.layout.decomposition
     steps = _in_time(table, rows, quantity)
     profiles = _profiles(placed, rows, quantity, decomposition, steps)
@@ -126,7 +130,7 @@ def _probe(
     shape = (len(rows), int(np.prod(entries.shape[1:])))
     sampler = Sampler(decomposition, per_column, entries.reshape(shape), weights.reshape(shape))
     offset = partial(np.add, table.extra["column_offset"][rows, None]) if column else None
-    return Probe(sampler, rows, quantity.slab, transform=offset)
+    return ObservationOperator(sampler, rows, quantity.slab, transform=offset)
 
 
 def _reject(table: Table, rows: Ints, status: Status) -> None:

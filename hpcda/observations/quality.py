@@ -11,9 +11,9 @@ import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.errors import log
-from hpcda.observations.crowds import Merged, boxes, runs
-from hpcda.observations.suspects import warn_of_duplicates, warn_of_suspects
+from hpcda.observations.gross_errors import warn_of_duplicates, warn_of_gross_errors
 from hpcda.observations.table import Catalogue, Status, Table
+from hpcda.observations.thinning import Merged, boxes, runs
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError, setting
 
@@ -98,7 +98,7 @@ def screen(
         limit = settings.outlier_threshold
         far = outliers(table.value, table.error, prior_mean, prior_spread, limit)
         table.status[live & far] = Status.OUTLIER
-    warn_of_suspects(world, table, catalogue, live, prior_mean, prior_spread)
+    warn_of_gross_errors(world, table, catalogue, live, prior_mean, prior_spread)
     if settings.drop_duplicates is not False:
         repeats = _duplicates(table, catalogue)
         if settings.drop_duplicates:

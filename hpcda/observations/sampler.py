@@ -47,8 +47,8 @@ class Sampler:
 
 
 @dataclass(eq=False)
-class Probe:
-    """How some observations of a block are predicted. Every rank has the same probes, in order."""
+class ObservationOperator:
+    """How some observations are predicted. Every rank has the same operators, in order."""
 
     sampler: Sampler
     #: Where the sampler's results go in the block; -1 for one that has been rejected since.
@@ -60,23 +60,23 @@ class Probe:
     transform: Callable[[Floats], Floats] | None = None
 
     def predict(self, values: Floats, predicted: Floats) -> None:
-        """Fill this probe's rows of ``predicted`` from its slab's ``values``. Collective."""
+        """Fill this operator's rows of ``predicted`` from its slab's ``values``. Collective."""
         samples = self.sampler(values)
         if self.transform is not None:
             samples = self.transform(samples)
         kept = self.index >= 0
         predicted[self.index[kept]] = samples[kept]
 
-    def renumbered(self, places: Ints) -> "Probe":
-        """The probe of a block in which row i has become ``places[i]``, or -1 if it is gone."""
+    def renumbered(self, places: Ints) -> "ObservationOperator":
+        """The operator of a block in which row i has become ``places[i]``, or -1 if it is gone."""
         return replace(self, index=np.append(places, -1)[self.index])
 
 
-def predict(probes: Iterable[Probe], slabs: Sequence[Slab], count: int) -> Floats:
-    """The members' values (count, members) at the rows that probes cover, else NaN. Collective."""
+def predict(operators: Iterable[ObservationOperator], slabs: Sequence[Slab], count: int) -> Floats:
+    """The members' values (count, members) at the operators' rows, else NaN. Collective."""
     predicted = np.full((count, slabs[0].values.shape[-1]), np.nan)
-    for probe in probes:
-        probe.predict(slabs[probe.slab].values, predicted)
+    for operator in operators:
+        operator.predict(slabs[operator.slab].values, predicted)
     return predicted
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hpcda.errors import InputError, RunError
-from hpcda.io.results import DRAWN
+from hpcda.io.results.folder import DRAWN
 from hpcda.report import drawing
 from hpcda.report.account import Account
 from hpcda.report.comparison import comparison, judge_comparison

@@ -10,10 +10,10 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.io.axes import in_radians, named_role, role
-from hpcda.io.ensemble.header import Header
-from hpcda.io.ensemble.horizontal import find_axes
-from hpcda.io.ensemble.settings import EnsembleSettings, GridSettings
 from hpcda.io.netcdf import text
+from hpcda.io.stores.header import Header
+from hpcda.io.stores.horizontal import find_axes
+from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.report.drawing import label
 from hpcda.report.folder import numbers
 

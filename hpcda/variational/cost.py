@@ -10,7 +10,7 @@ from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab, copies, values_of
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Observed
-from hpcda.observations.linear import LinearProbe
+from hpcda.observations.linear import LinearOperator
 from hpcda.parallel.world import World
 from hpcda.variational.covariance import Fields, Root, parts
 from hpcda.variational.whitening import Whitening
@@ -71,42 +71,44 @@ class Cost(Quadratic):
         #: The control's share for the start, then for each step's forcing.
         self.parts = parts([root.size, *([self.forcing.size] * self.steps if self.forcing else [])])
         self.size = self.parts[-1].stop
-        #: The probes that are due after each number of steps.
-        self.probes: list[list[LinearProbe]] = [[] for _ in range(self.steps + 1)]
-        for probe in observed.probes:
-            self.probes[probe.step if dynamics else 0].append(LinearProbe(probe, self.network))
+        #: The operators that are due after each number of steps.
+        self.operators: list[list[LinearOperator]] = [[] for _ in range(self.steps + 1)]
+        for operator in observed.operators:
+            self.operators[operator.step if dynamics else 0].append(
+                LinearOperator(operator, self.network)
+            )
         #: The states of the last :meth:`misfit`, after each number of steps.
         self.path: list[list[Slab]] = []
         self._value = observed.value
         if not dynamics:
             at_end = np.empty(len(self.network))
-            for linear in self.probes[0]:
+            for linear in self.operators[0]:
                 linear.predict(values_of(background), at_end)
             self._value = self._value - (rows.moments(observed.predicted)[0] - at_end)
 
     def misfit(self, control: Floats) -> Floats:
         predicted, states = np.empty(len(self.network)), self.states(control)
         self.path = []
-        for step, probes in enumerate(self.probes):
+        for step, operators in enumerate(self.operators):
             if step and self.dynamics:
                 states = copies(states)
                 self.dynamics.model.advance(states, self.dynamics.first + step - 1, 1)
                 self._force(states, control, step)
             self.path.append(states)
-            for probe in probes:
-                probe.predict(values_of(states), predicted)
+            for operator in operators:
+                operator.predict(values_of(states), predicted)
         return self.whitening(self._value - predicted)
 
     def forward(self, control: Floats) -> Floats:
         predicted = np.empty(len(self.network))
         changes = self._slabs(self.root(control[self.parts[0]]))
-        for step, probes in enumerate(self.probes):
+        for step, operators in enumerate(self.operators):
             if step and self.dynamics:
                 model, first = self.dynamics[:2]
                 model.tangent(self.path[step - 1], changes, first + step - 1)
                 self._force(changes, control, step)
-            for probe in probes:
-                probe.tangent(values_of(changes), predicted)
+            for operator in operators:
+                operator.tangent(values_of(changes), predicted)
         return self.whitening(predicted)
 
     def backward(self, weights: Floats, at_end: Fields | None = None) -> Floats:
@@ -114,8 +116,8 @@ class Cost(Quadratic):
         weights, control = self.whitening.adjoint(weights), np.empty(self.size)
         gradients = self._slabs(at_end or self.zeros())
         for step in range(self.steps, -1, -1):
-            for probe in self.probes[step]:
-                probe.adjoint(weights, values_of(gradients))
+            for operator in self.operators[step]:
+                operator.adjoint(weights, values_of(gradients))
             if step and self.dynamics:
                 if self.forcing:
                     control[self.parts[step]] = self.forcing.adjoint(values_of(gradients))

@@ -52,11 +52,11 @@ class Sensitivity:
             cost, lambda v: cost.backward(cost.forward(v)), right, target, self._solver.iterations
         )
         by_observation = cost.whitening.adjoint(cost.forward(control))
-        for done, probes in enumerate(cost.probes):
+        for done, operators in enumerate(cost.operators):
             fields = cost.zeros()
-            for probe in probes:
-                probe.place(by_observation, fields)
-            for slab in sorted({probe.slab for probe in probes}):
+            for operator in operators:
+                operator.place(by_observation, fields)
+            for slab in sorted({operator.slab for operator in operators}):
                 name = f"sensitivity_step_{done}" if cost.steps else "sensitivity"
                 outcome.fields[name, slab] = fields[slab][..., 0]
         return left <= target

@@ -5,9 +5,9 @@ import pytest
 
 from hpcda.analysis.background import dense_covariance
 from hpcda.analysis.classical import kalman
+from hpcda.commands.run import choose_experiment
 from hpcda.errors import InputError
 from hpcda.experiment.cycling import Cycling
-from hpcda.experiment.run import choose_experiment
 from hpcda.grids.slab import Slab
 from hpcda.models.lorenz96 import Lorenz96
 from hpcda.models.protocol import Model
@@ -38,7 +38,7 @@ class Replay:
         """For each cycle, the observed columns and their values by step."""
         for cycle in range(self.twin.cycles):
             batch = self.twin.batch(cycle)
-            yield {p.step: (p.sampler.entries[:, 0], batch.value[p.index]) for p in batch.probes}
+            yield {p.step: (p.sampler.entries[:, 0], batch.value[p.index]) for p in batch.operators}
 
 
 def test_one_kalman_analysis_is_optimal_interpolation(world):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from hpcda.commands.run import choose_experiment
 from hpcda.experiment.cycling import Cycling
-from hpcda.experiment.run import choose_experiment
 from tests.support.cases import contents, cycled, example, scores
 from tests.support.cycles import Cycles, at
 from tests.support.inversions import invert

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hpcda import observation_sensitivity, rank_sites
+from hpcda.commands.run import choose_experiment
 from hpcda.errors import InputError
-from hpcda.experiment.run import choose_experiment
 from hpcda.grids.slab import Slab
 from tests.support.cases import cycled, example
 from tests.support.dense import analyse, flat, operator

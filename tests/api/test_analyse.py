@@ -159,9 +159,9 @@ def test_no_communicator_is_leaked(world):
     """MPI hands out its lowest free handle, which a leak would move."""
 
     def next_handle():
-        probe = world.comm.Dup()
-        handle = probe.py2f()
-        probe.Free()
+        operator = world.comm.Dup()
+        handle = operator.py2f()
+        operator.Free()
         return handle
 
     before = next_handle()

@@ -2,9 +2,9 @@ import tomllib
 
 import pytest
 
+from hpcda.commands.run import Run
 from hpcda.config.document import Config
 from hpcda.errors import InputError
-from hpcda.experiment.run import Run
 from tests.support.cases import example
 
 

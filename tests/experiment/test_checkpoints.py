@@ -10,13 +10,13 @@ import netCDF4
 import numpy as np
 import pytest
 
+from hpcda.commands.run import choose_experiment
 from hpcda.config.document import Config
 from hpcda.errors import InputError, RunError
 from hpcda.examples import examples
 from hpcda.experiment.checkpoints import Stopped
-from hpcda.experiment.run import choose_experiment
 from hpcda.experiment.twin import Twin
-from hpcda.io import checkpoints as store
+from hpcda.io.results import checkpoints as store
 from tests.support.cases import example
 from tests.support.commands import on_ranks, summary
 from tests.support.runs import BRIEF, bits, checkpoints, run
@@ -157,7 +157,7 @@ class WithFiles(Twin):
 
 @pytest.fixture
 def case(tmp_path, monkeypatch):
-    monkeypatch.setattr("hpcda.experiment.run.choose_experiment", WithFiles)
+    monkeypatch.setattr("hpcda.commands.run.choose_experiment", WithFiles)
     (tmp_path / "case").mkdir()
     (tmp_path / "case/a.csv").write_text("1")
 

@@ -3,8 +3,8 @@ import pytest
 import tomli_w
 import xarray as xr
 
+from hpcda.commands.perturb import Perturb
 from hpcda.errors import InputError
-from hpcda.experiment.perturb import Perturb
 from tests.support.cases import contents
 from tests.support.commands import hpcda
 from tests.support.cycles import produce

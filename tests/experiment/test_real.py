@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from hpcda.commands.run import Run
 from hpcda.errors import InputError, RunError
-from hpcda.experiment.run import Run
 from hpcda.observations.table import Status
 from tests.support.cases import contents
 from tests.support.commands import on_ranks

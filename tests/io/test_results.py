@@ -10,7 +10,7 @@ import pytest
 
 from hpcda.errors import InputError, RunError
 from hpcda.io.output import writing
-from hpcda.io.results import Results
+from hpcda.io.results.folder import Results
 from tests.support.commands import summary
 
 

@@ -103,13 +103,13 @@ def test_a_browser_shows_every_figure_and_needs_nothing_else(awkward, tmp_path, 
     if browser is None:
         pytest.skip("Chromium is not installed")
     # The page forbids scripts, so a copy of it lets this one in, to measure from inside.
-    probe = """<script>addEventListener("load", () => { document.title = JSON.stringify([
+    operator = """<script>addEventListener("load", () => { document.title = JSON.stringify([
         [...document.images].map(image => image.naturalWidth),
         document.documentElement.scrollWidth <= innerWidth,
         document.querySelector("#verdict h2").getBoundingClientRect().bottom < 400,
         getComputedStyle(document.querySelector("#verdict")).borderLeftWidth]) })</script>"""
     html = awkward.read_text().replace("style-src", "script-src 'unsafe-inline'; style-src")
-    (tmp_path / "alone.html").write_text(html.replace("</body>", probe + "</body>"))
+    (tmp_path / "alone.html").write_text(html.replace("</body>", operator + "</body>"))
     flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --dump-dom"
     own = [f"--user-data-dir={tmp_path / 'profile'}", f"--window-size={width},800"]
     done = launch([browser, *flags.split(), *own, (tmp_path / "alone.html").as_uri()], timeout=120)

@@ -5,7 +5,7 @@ import pytest
 from tests.settings.bases import REAL
 from tests.support.effects import Effect, Shown, fails, gives, rows, writes
 
-LAST, COUPLING = "observations/20240228T040000.nc", "models/test_external.py"
+LAST, COUPLING = "observations/20240228T040000.nc", "coupling/test_external.py"
 COPYING = REAL.but(
     {
         "model": {

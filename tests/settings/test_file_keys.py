@@ -84,7 +84,7 @@ TABLES = {
         Effect(
             FILES, "ensemble.bounds", {"t": [0, 281]}, gives("members/prior.nc:t", 281.0, np.max)
         ),
-        Shown("ensemble.missing_values", "experiment/test_offline_places.py", LAND),
+        Shown("ensemble.missing_values", "experiment/test_single_places.py", LAND),
         Effect(FILES, "ensemble.log_transform", ["t"], moves(MEAN)),
     ],
     "[grid]": [

@@ -79,7 +79,7 @@ TABLES = {
         ),
         Shown(
             "inflation.previous",
-            "experiment/test_offline_inflation.py",
+            "experiment/test_single_inflation.py",
             "test_a_second_analysis_goes_on_where_one_method_would",
         ),
     ],

@@ -6,10 +6,10 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from hpcda.commands.run import choose_experiment
 from hpcda.config.document import Config
 from hpcda.examples import examples
 from hpcda.experiment.cycling import Cycling
-from hpcda.experiment.run import choose_experiment
 
 
 def example(name, changes=None):

@@ -11,9 +11,9 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
+from hpcda.commands.run import Run
 from hpcda.config.document import Config
-from hpcda.experiment.run import Run
-from hpcda.io.results import Results
+from hpcda.io.results.folder import Results
 from tests.support.commands import ROOT
 from tests.support.fields import noise, write_members, write_table
 

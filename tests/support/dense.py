@@ -30,7 +30,7 @@ def operator(problem):
     """H, (observations, values)."""
     size = problem.prior[..., 0].size
     identity = np.eye(size).reshape(*problem.prior.shape[:3], size)
-    return problem.observed.probes[0].sampler(identity)
+    return problem.observed.operators[0].sampler(identity)
 
 
 def distances(problem, a, b):

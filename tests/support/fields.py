@@ -8,9 +8,9 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
+from hpcda.commands.analyse import SingleAnalysis
 from hpcda.config.document import Config
-from hpcda.experiment.offline import Offline
-from hpcda.io.results import Results
+from hpcda.io.results.folder import Results
 
 MEMBERS = 6
 LAT = {"units": "degrees_north"}
@@ -63,7 +63,7 @@ def stored(path, name):
 
 def run(world, config, folder, changes=()):
     """Analyse into a new ``folder``; returns the summary."""
-    offline = Offline(world, Config.load(world, Path(config), changes))
+    offline = SingleAnalysis(world, Config.load(world, Path(config), changes))
     with Results(world, Path(folder), inputs=offline.inputs) as results:
         summary = offline.run(results)
         results.publish(summary, "")

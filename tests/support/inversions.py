@@ -5,9 +5,9 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from hpcda.commands.run import Run
 from hpcda.config.document import Config
-from hpcda.experiment.run import Run
-from hpcda.io.results import Results
+from hpcda.io.results.folder import Results
 
 RADIUS, YEAR = 6371e3, 365.2425 * 86400
 LAT, LON = np.arange(90, -91, -3.0), np.arange(0, 360, 3.0)

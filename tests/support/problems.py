@@ -10,7 +10,7 @@ from hpcda.config.plugins import builtin
 from hpcda.grids.rectilinear import Axis, RectilinearGrid, periodic_cells
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network, Observed, arrange
-from hpcda.observations.sampler import Probe, Sampler
+from hpcda.observations.sampler import ObservationOperator, Sampler
 from hpcda.parallel.decomposition import Decomposition
 
 SEED = 7
@@ -110,5 +110,5 @@ class Problem:
             group[mine],
         )
         sampler = Sampler(decomposition, self.rows, entries[mine], found.weights[mine])
-        probe = Probe(sampler, np.arange(len(mine)))
-        return Observed(network, value[mine], sampler(self.prior), [probe])
+        operator = ObservationOperator(sampler, np.arange(len(mine)))
+        return Observed(network, value[mine], sampler(self.prior), [operator])

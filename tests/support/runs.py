@@ -3,8 +3,8 @@
 import os
 import signal
 
-from hpcda.experiment.run import Run
-from hpcda.io.results import Results
+from hpcda.commands.run import Run
+from hpcda.io.results.folder import Results
 from hpcda.parallel import signals
 from tests.support.cases import contents
 from tests.support.commands import summary

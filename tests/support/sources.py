@@ -3,8 +3,8 @@
 import netCDF4
 import numpy as np
 
-from hpcda.io.observations.load import load_observations
-from hpcda.io.observations.settings import SourceSettings
+from hpcda.io.providers.load import load_observations
+from hpcda.io.providers.settings import SourceSettings
 from hpcda.observations.table import Status, Target
 from hpcda.schema import parse
 

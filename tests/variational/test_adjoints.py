@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hpcda._kernels import spreading
+from hpcda.coupling.adjoint_check import dot_product_error, gradient_error
 from hpcda.grids.slab import Slab
-from hpcda.models.adjoint_check import dot_product_error, gradient_error
 from hpcda.models.lorenz96 import Lorenz96
 from hpcda.models.sourced import Source, Sourced
 from tests.models.test_models import CASES, build
@@ -79,7 +79,7 @@ def transposes(world):
             results[case, name] = state.layout.decomposition.box.slices, change.values
     problem = Problem(rows=2, count=300).build(world)
     observed, values = problem.observed, np.zeros_like(problem.prior)
-    observed.probes[0].sampler.adjoint(observed.network.key)(observed.predicted, values)
+    observed.operators[0].sampler.adjoint(observed.network.key)(observed.predicted, values)
     results["sampler"] = problem.layout.decomposition.box.slices, values
     return results
 

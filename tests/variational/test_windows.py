@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from hpcda.analysis.background import dense_covariance
+from hpcda.commands.run import choose_experiment
 from hpcda.config.document import Config
 from hpcda.errors import InputError
 from hpcda.examples import examples
 from hpcda.experiment.cycling import Cycling
-from hpcda.experiment.run import choose_experiment
 from hpcda.grids import lattice
 from hpcda.grids.slab import Slab
 from hpcda.models.lorenz96 import Lorenz96
@@ -54,9 +54,9 @@ class Dense:
         self.states = [picks[0]]
         for pick in picks[1:]:
             self.states.append(self.step @ self.states[-1] + pick)
-        probes = (batch := twin.batch(0)).probes
-        self.h = np.vstack([self.states[p.step][p.sampler.entries[:, 0]] for p in probes])
-        self.y = np.concatenate([batch.value[p.index] for p in probes])
+        operators = (batch := twin.batch(0)).operators
+        self.h = np.vstack([self.states[p.step][p.sampler.entries[:, 0]] for p in operators])
+        self.y = np.concatenate([batch.value[p.index] for p in operators])
 
     def solve(self, b, q=None):
         """The analysis at the window's end, the gain, and the posterior covariance."""

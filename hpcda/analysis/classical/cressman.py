@@ -53,9 +53,9 @@ class Cressman(SingleState):
         totals = [np.zeros((*slab.values.shape[:3], 1)) for slab in slabs]
         for narrowing in settings.passes:
             left = innovation.copy()
-            for probe in observed.probes:
-                kept = probe.index >= 0
-                left[probe.index[kept]] -= probe.sampler(totals[probe.slab])[kept, 0]
+            for operator in observed.operators:
+                kept = operator.index >= 0
+                left[operator.index[kept]] -= operator.sampler(totals[operator.slab])[kept, 0]
             fits = self._spreader.fit(slabs, observed, left, narrowing=narrowing)
             for total, (fit, weight) in zip(totals, fits, strict=True):
                 total += settings.trust(weight) * fit

@@ -107,7 +107,7 @@ class Enoi(SingleState):
             Slab(slab.layout, mean_of(slab) + self._settings.scale * self.fields["static", number])
             for number, slab in enumerate(slabs)
         ]
-        predicted = predict(observed.probes, work, len(observed.network))
+        predicted = predict(observed.operators, work, len(observed.network))
         # The innovation stays that of the forecast, at each observation's own time.
         predicted += (moments(observed.predicted)[0] - moments(predicted)[0])[:, None]
         return work, dataclasses.replace(observed, predicted=predicted)

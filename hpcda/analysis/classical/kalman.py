@@ -15,9 +15,9 @@ import numpy as np
 
 from hpcda.analysis.background import BackgroundSettings, dense_covariance
 from hpcda.analysis.inflation.settings import InflationSettings
+from hpcda.analysis.on_root import RowsOnRoot, StateOnRoot
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors, require_operators
-from hpcda.analysis.rooted import Rooted, RootedState
 from hpcda.analysis.single import SingleState, collapse, means, shift
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
@@ -27,8 +27,8 @@ from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab, values_of
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Network, Observed
-from hpcda.observations.linear import LinearProbe
-from hpcda.observations.sampler import Probe, places_of
+from hpcda.observations.linear import LinearOperator
+from hpcda.observations.sampler import ObservationOperator, places_of
 from hpcda.parallel.random import Random
 from hpcda.schema import SettingError, keys, setting
 
@@ -81,7 +81,7 @@ class Kalman(SingleState):
                 f"{self.name} holds a dense covariance, for up to {LARGEST} values, and this state "
                 f"has {size}. Choose letkf or 3dvar, or a smaller grid."
             )
-        self._state: RootedState | None = None
+        self._state: StateOnRoot | None = None
 
     def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
         collapse(slabs)
@@ -92,7 +92,7 @@ class Kalman(SingleState):
             self._check_model(model, states, batch.first)
         observed = window.forecast(slabs)
         state, covariance = self._begin(states, observed)
-        if len({probe.step for probe in observed.probes}) > 1:
+        if len({operator.step for operator in observed.operators}) > 1:
             what = f"{self.name} and several observation times in a cycle"
             require_independent_errors(self._world, observed.network, what)
         for step in range(batch.steps + 1):
@@ -101,9 +101,9 @@ class Kalman(SingleState):
                     covariance = self._step(
                         model, state, covariance, states, batch.first + step - 1
                     )
-            if probes := [probe for probe in observed.probes if probe.step == step]:
+            if operators := [operator for operator in observed.operators if operator.step == step]:
                 with phase["analysis"]:
-                    increments = self._update(state, covariance, states, observed, probes)
+                    increments = self._update(state, covariance, states, observed, operators)
                 for each, increment in zip(states, increments, strict=True):
                     shift(each, increment)
         for number, (slab, rows) in enumerate(zip(slabs, state.scatter(covariance), strict=True)):
@@ -114,7 +114,7 @@ class Kalman(SingleState):
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
         states = means(slabs)
         state, covariance = self._begin(states, observed)
-        increments = self._update(state, covariance, states, observed, observed.probes)
+        increments = self._update(state, covariance, states, observed, observed.operators)
         for slab, increment in zip(slabs, increments, strict=True):
             shift(slab, increment)
         return self._outcome(state, covariance, states)
@@ -135,7 +135,7 @@ class Kalman(SingleState):
             )
 
     def _step(
-        self, model: Model, state: RootedState, covariance: Floats, states: list[Slab], step: int
+        self, model: Model, state: StateOnRoot, covariance: Floats, states: list[Slab], step: int
     ) -> Floats:
         """Advance ``states`` by one step, and return M (M P)ᵀ + Q."""
         for _ in range(2):
@@ -155,10 +155,10 @@ class Kalman(SingleState):
         model.advance(changes, step, 1)
         return [slab.values[..., :-1] - slab.values[..., -1:] for slab in changes]
 
-    def _begin(self, states: Sequence[Slab], observed: Observed) -> tuple[RootedState, Floats]:
+    def _begin(self, states: Sequence[Slab], observed: Observed) -> tuple[StateOnRoot, Floats]:
         """The inflated covariance at the start of a cycle, on rank 0."""
         require_operators(self._world, observed, self.name)
-        state = self._state = self._state or RootedState(states)
+        state = self._state = self._state or StateOnRoot(states)
         if ("covariance", 0) in self.fields:
             covariance = state.gather([self.fields["covariance", n] for n in range(len(states))])
         else:
@@ -172,23 +172,23 @@ class Kalman(SingleState):
 
     def _update(
         self,
-        state: RootedState,
+        state: StateOnRoot,
         covariance: Floats,
         states: Sequence[Slab],
         observed: Observed,
-        probes: Sequence[Probe],
+        operators: Sequence[ObservationOperator],
     ) -> list[Floats]:
-        """Take in the observations of ``probes``. Changes P in place; returns the increments."""
-        used = np.concatenate([probe.index[probe.index >= 0] for probe in probes])
+        """Take in the observations of ``operators``. Changes P in place; returns the increments."""
+        used = np.concatenate([operator.index[operator.index >= 0] for operator in operators])
         if (count := int(self._world.reduce(len(used), "sum"))) > LARGEST:
             raise InputError(
                 f"{self.name} takes up to {LARGEST} observations at a time, and there are {count}. "
                 "Thin them, or choose 3dvar."
             )
         own = observed.network.select(used)
-        rooted = Rooted(self._world, own.subdomain, own.key)
+        rooted = RowsOnRoot(self._world, own.subdomain, own.key)
         places = places_of(used, len(observed.network))
-        predicted, h = _linearised([p.renumbered(places) for p in probes], own, states, state)
+        predicted, h = _linearised([p.renumbered(places) for p in operators], own, states, state)
         innovation, h = rooted.gather(observed.value[used] - predicted), rooted.gather(h)
         errors = _error_covariance(rooted.network(own), self._metric)
         increment = np.zeros((0, 1))
@@ -207,7 +207,7 @@ class Kalman(SingleState):
                 covariance[...] = (covariance + covariance.T) / 2
         return state.scatter(increment)
 
-    def _outcome(self, state: RootedState, covariance: Floats, states: Sequence[Slab]) -> Outcome:
+    def _outcome(self, state: StateOnRoot, covariance: Floats, states: Sequence[Slab]) -> Outcome:
         variances = state.scatter(np.maximum(np.diagonal(covariance), 0)[:, None])
         for slab, variance in zip(states, variances, strict=True):
             variance[~np.isfinite(slab.values)] = np.nan
@@ -240,14 +240,17 @@ class ExtendedKalman(Kalman):
 
 
 def _linearised(
-    probes: Sequence[Probe], network: Network, slabs: Sequence[Slab], state: RootedState
+    operators: Sequence[ObservationOperator],
+    network: Network,
+    slabs: Sequence[Slab],
+    state: StateOnRoot,
 ) -> tuple[Floats, Floats]:
-    """The predictions (p,) of a network that the probes cover, and H (p, size). Collective."""
+    """The predictions (p,) of a network that the operators cover, and H (p, size). Collective."""
     predicted, h = np.empty(len(network)), np.zeros((len(network), state.size))
-    for probe in probes:
-        linear = LinearProbe(probe, network)
+    for operator in operators:
+        linear = LinearOperator(operator, network)
         linear.predict(values_of(slabs), predicted)
-        linear.add_rows(h[:, state.parts[probe.slab]])
+        linear.add_rows(h[:, state.parts[operator.slab]])
     return predicted, h
 
 

@@ -62,7 +62,7 @@ class Nudging(SingleState):
         collapse(slabs)
         start = [slab.values.copy() for slab in slabs]
         observed, batch = window.forecast(slabs), window.batch
-        if all(probe.step == batch.steps for probe in observed.probes):
+        if all(operator.step == batch.steps for operator in observed.operators):
             self._nudge(slabs, observed, batch.steps, self._settings.gain)
         else:  # the free forecast has passed observations by
             for slab, values in zip(slabs, start, strict=True):
@@ -76,7 +76,7 @@ class Nudging(SingleState):
 
     def _forward(self, slabs: Sequence[Slab], observed: Observed, batch: Batch) -> None:
         done = 0
-        for step in sorted({batch.steps, *(probe.step for probe in observed.probes)}):
+        for step in sorted({batch.steps, *(operator.step for operator in observed.operators)}):
             if step > done:
                 with self._phase["forecast"]:
                     self._model.advance(slabs, batch.first + done, step - done)
@@ -109,7 +109,9 @@ class BackAndForth(Nudging):
     def _refine(self, slabs: Sequence[Slab], observed: Observed, batch: Batch) -> Outcome:
         for _ in range(self._settings.iterations):
             now = batch.steps
-            for step in sorted({0, *(probe.step for probe in observed.probes)}, reverse=True):
+            for step in sorted(
+                {0, *(operator.step for operator in observed.operators)}, reverse=True
+            ):
                 if step < now:
                     with self._phase["forecast"]:
                         self._model.retreat(slabs, batch.first + now, now - step)
@@ -121,6 +123,6 @@ class BackAndForth(Nudging):
 
 def _misfit(slabs: Sequence[Slab], observed: Observed, step: int) -> Floats:
     """y − Hx for the observations of one step, and NaN for the others. Collective."""
-    due = [probe for probe in observed.probes if probe.step == step]
+    due = [operator for operator in observed.operators if operator.step == step]
     predicted = predict(due, slabs, len(observed.network))
     return innovations(Observed(observed.network, observed.value, predicted))

@@ -18,7 +18,7 @@ from hpcda.arrays import Floats, Ints
 from hpcda.errors import InputError, RunError
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Observed
-from hpcda.observations.sampler import Probe
+from hpcda.observations.sampler import ObservationOperator
 from hpcda.schema import setting
 
 
@@ -99,17 +99,17 @@ class Spreader:
         world, network = self._layout.decomposition.world, observed.network
         require_independent_errors(world, network, self._method)
         require_operators(world, observed, self._method)
-        if world.reduce(int(not all(map(_is_linear, observed.probes))), "max"):
+        if world.reduce(int(not all(map(_is_linear, observed.operators))), "max"):
             raise InputError(
                 f"{self._method} needs observations of the state itself, and their operator is "
                 "nonlinear. Choose an ensemble method, such as letkf."
             )
-        found = [_footprints(p, slabs[p.slab].values.shape[2]) for p in observed.probes]
+        found = [_footprints(p, slabs[p.slab].values.shape[2]) for p in observed.operators]
         width = int(world.reduce(max((f[1].max(initial=0) for f in found), default=0), "max")) + 1
         slab, rows = np.zeros(len(network), np.int64), np.zeros((len(network), width), np.int64)
         shares = np.zeros(rows.shape)
-        for probe, (which, slot, row, share) in zip(observed.probes, found, strict=True):
-            slab[which], rows[which, slot], shares[which, slot] = probe.slab, row, share
+        for operator, (which, slot, row, share) in zip(observed.operators, found, strict=True):
+            slab[which], rows[which, slot], shares[which, slot] = operator.slab, row, share
         chord = self._layout.grid.metric.chord(self._radius)
         near = Neighbourhood(network, self._layout, self._extents, chord)
         self._slab, self._rows, self._shares = map(near.share, (slab, rows, shares))
@@ -121,11 +121,11 @@ def innovations(observed: Observed) -> Floats:
     return observed.value - moments(observed.predicted)[0]
 
 
-def _footprints(probe: Probe, depth: int) -> tuple[Ints, Ints, Ints, Floats]:
+def _footprints(operator: ObservationOperator, depth: int) -> tuple[Ints, Ints, Ints, Floats]:
     """For each row that an observation samples: the observation, a count from 0, row and share."""
-    sampler = probe.sampler
-    read = (sampler.entries >= 0) & (probe.index >= 0)[:, None]
-    pairs = (probe.index[:, None] * depth + sampler.entries % depth)[read]
+    sampler = operator.sampler
+    read = (sampler.entries >= 0) & (operator.index >= 0)[:, None]
+    pairs = (operator.index[:, None] * depth + sampler.entries % depth)[read]
     pairs, place = np.unique(pairs, return_inverse=True)
     which, row = np.divmod(pairs, depth)
     slot = np.arange(len(pairs)) - np.searchsorted(which, which)
@@ -133,12 +133,12 @@ def _footprints(probe: Probe, depth: int) -> tuple[Ints, Ints, Ints, Floats]:
     return which, slot, row, share
 
 
-def _is_linear(probe: Probe) -> bool:
-    """Whether the probe's transform only adds a constant."""
-    if probe.transform is None:
+def _is_linear(operator: ObservationOperator) -> bool:
+    """Whether the operator's transform only adds a constant."""
+    if operator.transform is None:
         return True
-    samples = np.tile([-1.0, 0.0, 2.0], (len(probe.index), 1))
+    samples = np.tile([-1.0, 0.0, 2.0], (len(operator.index), 1))
     try:
-        return np.allclose(np.diff(probe.transform(samples)), [1, 2])
+        return np.allclose(np.diff(operator.transform(samples)), [1, 2])
     except RunError:  # a user's operator, such as a logarithm, that is not defined there
         return False

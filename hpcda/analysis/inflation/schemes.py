@@ -76,7 +76,7 @@ class Inflation:
                 slab.entries, prior, settings.relax_perturbations, settings.relax_spread
             )
         if settings.estimate_observation_error:
-            current = [probe for probe in observed.probes if probe.step == end]
+            current = [operator for operator in observed.operators if operator.step == end]
             analysed = predict(current, slabs, len(observed.network))
             sums = notes["observation_error"]
             own.figures |= estimates.observation_error(self._world, sums, observed, analysed)
@@ -114,17 +114,17 @@ class Inflation:
     def _add(
         self, slabs: Sequence[Slab], observed: Observed, cycle: int, inflating: Sequence[Array]
     ) -> None:
-        """Add noise to the members, and what it changes in the probes to the predictions."""
+        """Add noise to the members, and what it changes in the operators to the predictions."""
         settings, amplitude = self.settings, self.settings.additive
         if settings.estimate_model_error:
             amplitude = math.sqrt(self._method.notes["model_error"][0])
-        before = predict(observed.probes, slabs, len(observed.network))
+        before = predict(observed.operators, slabs, len(observed.network))
         for slab, random, sites in zip(slabs, self._noise, inflating, strict=True):
             _, _, depth, members = slab.values.shape
             scale = settings.additive_length_scale
             draws = noise(slab.layout, random, cycle, depth * members, scale).reshape(-1, members)
             anomalies.add(slab.entries, draws, self._by_value(slab, amplitude * sites))
-        change = predict(observed.probes, slabs, len(observed.network)) - before
+        change = predict(observed.operators, slabs, len(observed.network)) - before
         np.add(observed.predicted, change, out=observed.predicted, where=np.isfinite(change))
 
     def _by_value(self, slab: Slab, by_site: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""What `analyse`, `run` and `perturb` do, apart from parsing and printing."""

@@ -1,0 +1,1 @@
+"""Users' own models, as Python classes and as programs, and the checks on them."""

@@ -1,0 +1,239 @@
+"""A program that advances one member's netCDF restart file.
+
+Each forecast starts from the member's last output with the analysed values put in, so variables
+that are not analysed go on from where the model left them.
+"""
+
+import os
+import shlex
+import shutil
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.coupling import process
+from hpcda.coupling.command import PLACEHOLDERS, Date, ExternalSettings, placeholders
+from hpcda.errors import InputError, RunError, log, suggest
+from hpcda.grids.slab import Slab
+from hpcda.io.clock import Clock, read_date
+from hpcda.io.netcdf import opened
+from hpcda.io.output import writing
+from hpcda.io.stores.files import output_names
+from hpcda.io.stores.members import write_members
+from hpcda.io.stores.model import Ensemble
+from hpcda.io.stores.read import read_members
+from hpcda.io.stores.restarts import moved
+from hpcda.io.truncation import require_whole
+from hpcda.models.protocol import Model
+from hpcda.parallel import signals
+from hpcda.parallel.launch import RESUME_ME
+from hpcda.schema import SettingError
+
+
+class Interrupted(RunError):
+    """The signal that asked the run to stop has ended the model too."""
+
+    exit_status = RESUME_ME
+
+
+class External(Model):
+    """It has no grid of its own: :meth:`attach` gives it the files."""
+
+    Settings = ExternalSettings
+    on_files = True
+
+    def __init__(self, settings: ExternalSettings) -> None:
+        super().__init__(settings)
+        self._words = (*settings.launcher, *settings.command)
+        named = dict.fromkeys(placeholders("command", self._words))
+        self.estimable = tuple(name for name in named if name not in PLACEHOLDERS)
+        # The program, or an interpreter and its script, where the command gives their paths.
+        given = [Path(word) for word in settings.command[:2] if os.path.isabs(word)]
+        self.inputs = [path for path in given if path.is_file()]
+        #: Each member's last output, by name; a checkpoint holds them. Empty at the start.
+        self.files: dict[str, Path] = {}
+        #: Under it lie work/ and logs/.
+        self.folder = Path()
+
+    def attach(self, ensemble: Ensemble, clock: Clock, estimated: Collection[str]) -> None:
+        """Check that the command can run on these files."""
+        self._ensemble, self._clock = ensemble, clock
+        self._names = [str(name) for name in output_names(ensemble.files).values()]
+        if len(ensemble.files) != ensemble.members or len(ensemble.by_files()) > 1:
+            raise SettingError(
+                "ensemble.files",
+                "must give one restart file for each member, for an external model. Split them.",
+            )
+        for name in set(self.estimable) - set(estimated):
+            advice = suggest(name, PLACEHOLDERS)
+            raise SettingError("model.command", f"has {{{name}}}, which nothing fills. {advice}")
+        for key in ("launcher", "command"):
+            for word in getattr(self.settings, key)[:1]:
+                if "{" not in word and not (shutil.which(word) and word[0] != "."):
+                    problem = f"starts with {word!r}, which is no program that can be run."
+                    raise SettingError(f"model.{key}", f"{problem} Check its path and its mode.")
+        try:
+            self._command(0, Path(), Path(), 0, 1, dict.fromkeys(estimated, 0.0))
+        except (ValueError, KeyError) as error:
+            raise SettingError("model.command", f"cannot be filled in ({error}).") from None
+
+    def restarts(self) -> Ensemble:
+        """The files that the members' next forecast is to be made from."""
+        paths = [self.files[name] for name in self._names] if self.files else self._ensemble.files
+        return moved(self._ensemble, paths)
+
+    def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
+        decompositions = [slab.layout.decomposition for slab in slabs]
+        world, work = decompositions[0].world, self.folder.absolute() / "work"
+        inputs, outputs = work / "input", work / f"step-{first + steps}"
+        world.on_root(lambda: self._clear(work))
+        write_members(self.restarts(), decompositions, [slab.values for slab in slabs], inputs)
+        tasks = self.settings.tasks
+        workers, (worker, idle) = max(1, world.size // tasks), divmod(world.rank, tasks)
+        mine = [] if idle or worker >= workers else range(worker, len(self._names), workers)
+        retried, failure = [], None
+        try:
+            for member in mine:
+                retried += self._forecast(member, inputs, outputs, first, steps)
+        except RunError as error:
+            failure = error
+        world.rest()
+        with world.together():
+            if failure:
+                raise failure
+        for _, note in sorted(item for part in world.collect(retried) for item in part):
+            log.warning(note)
+        self.files.update({name: outputs / name for name in self._names})
+        self._load(slabs)
+
+    def _clear(self, work: Path) -> None:
+        """Remove all files but the last outputs, so that none can be taken for a new one."""
+        with writing(work):
+            for old in [*work.glob("step-*"), *work.glob("input")]:
+                if not any(path.is_relative_to(old) for path in self.files.values()):
+                    shutil.rmtree(old)
+
+    def _forecast(
+        self, member: int, inputs: Path, outputs: Path, first: int, steps: int
+    ) -> list[tuple[int, str]]:
+        """Run one member until its output is sound; gives a warning for each failed attempt."""
+        name, path = self._names[member], self._log(member)
+        source, target, scratch = inputs / name, outputs / name, inputs.parent / path.stem
+        values = {key: float(each[member]) for key, each in self.parameters.items()}
+        words = self._command(member, source, target, first, steps, values)
+        span = " to ".join(f"{self._date(step)}" for step in (first, first + steps))
+        attempts, notes = self.settings.retries + 1, []
+        with opened(source) as dataset:
+            expected = self._form(dataset), read_date(dataset, self._clock.calendar)
+        for attempt in range(1, attempts + 1):
+            with writing(path):
+                for folder in (path.parent, target.parent, scratch):
+                    folder.mkdir(parents=True, exist_ok=True)
+                target.unlink(missing_ok=True)
+                # A copy each time, since a model may change or move the file that it is given.
+                spare = scratch / ".input.nc"
+                if attempts > 1:
+                    shutil.copyfile(*((source, spare) if attempt == 1 else (spare, source)))
+                with open(path, "ab", buffering=0) as stream:
+                    stream.write(f"== {span}, attempt {attempt}: {shlex.join(words)}\n".encode())
+                    begun = source.stat().st_mtime  # by the file system's own clock
+                    problem = process.run(words, scratch, stream, self.settings.time_limit)
+                    problem = problem or self._inspect(target, begun, *expected, first, steps)
+                    said = _last_line(path)
+                    stream.write(f"== {problem or 'done'}\n".encode())
+            if problem is None:
+                break
+            note = f"the model of member {member} ({name}), from {span}, {problem}{said}."
+            if signals.received():
+                raise Interrupted(f"{note} Run again with --resume to go on.")
+            if attempt == attempts:
+                tries = f" It failed {attempts} times." * (attempts > 1)
+                raise RunError(f"{note}{tries} See {path}.")
+            notes.append((member, f"{note} It is run again; see {path}."))
+        return notes
+
+    def _inspect(
+        self, path: Path, begun: float, form: Any, date: float | None, first: int, steps: int
+    ) -> str | None:
+        """What is wrong with a forecast. ``form`` and ``date`` are those of its input."""
+        if not path.is_file():
+            return f"wrote no {path}"
+        if path.is_symlink():
+            return "left a link in place of new output"
+        if path.stat().st_mtime < begun:
+            return "left old output, written before it was started"
+        try:
+            require_whole(path)
+            with opened(path) as dataset:
+                found, dated = self._form(dataset), read_date(dataset, self._clock.calendar)
+        except InputError:
+            return f"left {path} cut short, or not as netCDF"
+        for name, wanted in form.items():
+            if found[name] != wanted:
+                return f"wrote {name} as {found[name] or 'nothing'}, where its input has {wanted}"
+        if dated is None or not self.settings.check_date:
+            return None
+        # Members that were drawn from other dates keep their own.
+        ends = (self._clock.time(first + steps), (date or 0) + steps * self._clock.step)
+        if min(abs(dated - end) for end in ends) < steps * self._clock.step / 2:
+            return None
+        return (
+            f"left old output, dated {self._clock.date(dated).isoformat()} (if it never dates its "
+            "files, set model.check_date = false)"
+        )
+
+    def _load(self, slabs: Sequence[Slab]) -> None:
+        """Read the outputs. What was masked stays so, and nothing else may be missing."""
+        decompositions = [slab.layout.decomposition for slab in slabs]
+        masks = [np.isnan(slab.values.sum(axis=3)) for slab in slabs]
+        lost = np.zeros(len(self._names), np.int64)
+        outputs = read_members(self.restarts(), decompositions)
+        for slab, mask, values in zip(slabs, masks, outputs, strict=True):
+            lost += (np.isnan(values) & ~mask[..., None]).sum(axis=(0, 1, 2))
+            values[mask] = np.nan
+            slab.values = values
+        lost = decompositions[0].world.reduce(lost, "sum")
+        for member in np.flatnonzero(lost).tolist():
+            raise RunError(
+                f"the model of member {member} ({self._names[member]}) left {lost[member]} values "
+                f"missing or not finite in {self.files[self._names[member]]}. See "
+                f"{self._log(member)}."
+            )
+
+    def _form(self, dataset: Any) -> dict[str, str | None]:
+        variables = {f.name: dataset.variables.get(f.name) for f in self._ensemble.fields}
+        return {
+            name: None if v is None else str(dict(zip(v.dimensions, v.shape, strict=True)))
+            for name, v in variables.items()
+        }
+
+    def _command(
+        self, member: int, source: Path, target: Path, first: int, steps: int, values: Any
+    ) -> list[str]:
+        known = {
+            "input": str(source),
+            "output": str(target),
+            "member": member,
+            "start": self._date(first),
+            "end": self._date(first + steps),
+            "seconds": round(steps * self._clock.step),
+            "steps": steps,
+            "tasks": self.settings.tasks,
+        }
+        return [word.format(**known, **values) for word in self._words]
+
+    def _date(self, step: int) -> Date:
+        return Date(self._clock.date(self._clock.time(step)))
+
+    def _log(self, member: int) -> Path:
+        return self.folder / "logs" / f"member_{member:03d}.log"
+
+
+def _last_line(path: Path) -> str:
+    """The model's last words, for a message."""
+    with open(path, "rb") as stream:
+        stream.seek(max(0, path.stat().st_size - 4096))
+        lines = stream.read().decode(errors="replace").strip().splitlines() or ["== "]
+    return "" if lines[-1].startswith("== ") else f", after printing {lines[-1][-200:]!r}"

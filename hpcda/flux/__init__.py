@@ -1,0 +1,30 @@
+"""Surface fluxes from concentrations: any configuration with ``[flux]``."""
+
+from hpcda.config.document import Config
+from hpcda.config.model import choose_model
+from hpcda.experiment.protocol import Experiment
+from hpcda.flux.real import RealInversion
+from hpcda.flux.stations import StationTwin
+from hpcda.flux.twin import SourceTwin
+from hpcda.parallel.world import World
+from hpcda.schema import SettingError
+
+
+def choose(world: World, config: Config) -> Experiment:
+    """The kind of inversion that the model and the observations call for."""
+    if "estimate" in config.raw("model"):
+        raise SettingError("model.estimate", "cannot go with [flux]. Keep one.")
+    model = choose_model(config)
+    if model.on_files:
+        problem = "names a model that takes no fluxes. Choose external-transport or footprints."
+        raise SettingError("model.name", problem)
+    on_sphere = model.grid.metric.spherical
+    if config.has("twin"):
+        return (StationTwin if on_sphere else SourceTwin)(world, config)
+    if not on_sphere:
+        raise SettingError(
+            "[flux]",
+            "on real observations needs a model on the sphere, such as transport. Choose one, or "
+            "add [twin].",
+        )
+    return RealInversion(world, config)

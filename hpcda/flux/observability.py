@@ -1,0 +1,96 @@
+"""What one window's observations can tell about the fluxes that are estimated together.
+
+The information matrix is M = Σₗ Hₗᵀ Rₗ⁻¹ Hₗ over the observation times l, where H is the response
+of the observations to the unknowns of ``lag`` windows. Its rank is the number of flux patterns
+that the observations see (Klimova, 2024).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpcda.analysis.window import Batch, propagate
+from hpcda.arrays import Floats
+from hpcda.errors import log
+from hpcda.flux.inversion import Inversion
+from hpcda.flux.prior import centred
+from hpcda.grids.slab import Slab
+from hpcda.parallel.random import Random
+
+#: Up to so many unknowns, and values of H, the model is run once for each unknown.
+MOST_UNKNOWNS, MOST_RESPONSES = 1500, 3 * 10**7
+
+
+def observability(inversion: Inversion, batch: Batch) -> dict[str, Any]:
+    """The rank and conditioning for the windows that end with ``batch``. Collective.
+
+    Past the limits, the columns of H are the responses to the prior's members in each window.
+    """
+    world, last = inversion.world, batch.first // batch.steps
+    windows = range(max(last + 1 - inversion.flux.lag, 0), last + 1)
+    each = math.prod(inversion.layout.grid.shape) * len(inversion.priors)
+    count, unknowns = int(world.reduce(len(batch.network), "sum")), each * len(windows)
+    exact = unknowns <= MOST_UNKNOWNS and count * unknowns <= MOST_RESPONSES
+    patterns = _impulses(inversion) if exact else _members(inversion)
+    responses = np.hstack([_response(inversion, batch, windows, n, patterns) for n in windows])
+    # Only whole numbers and three digits come of this sum, so its order does not matter.
+    information = world.reduce(responses.T @ responses, "sum")
+    seen = _seen(information)
+    blocks = np.split(np.arange(len(information)), len(windows))
+    apart = sum(len(_seen(information[np.ix_(block, block)])) for block in blocks)
+    if len(seen) < apart:
+        log.warning(
+            "one window's observations cannot tell the fluxes of %d windows apart: they see %d "
+            "patterns, but %d if each window is taken alone. The prior and the earlier windows' "
+            "observations decide the rest. Observe more often, or lower flux.lag.",
+            *(len(windows), len(seen), apart),
+        )
+    return {
+        "space": "every unknown" if exact else "the ensemble",
+        "windows": len(windows),
+        "observations": count,
+        "rank": f"{len(seen)} of {len(information)}",
+        "condition within that rank": f"{seen[-1] / seen[0]:.3g}" if len(seen) else "none",
+    }
+
+
+def _seen(information: Floats) -> Floats:
+    """The eigenvalues that are not rounding errors, ascending."""
+    values = np.linalg.eigvalsh(information)
+    return values[values > values[-1] * len(values) * np.finfo(float).eps]
+
+
+def _impulses(inversion: Inversion) -> Floats:
+    """One prior error in one cell and category at a time: (ny, nx, categories, unknowns)."""
+    decomposition, cells = inversion.layout.decomposition, math.prod(inversion.layout.grid.shape)
+    errors = np.diag([prior.error for prior in inversion.priors])
+    patterns = np.kron(decomposition.columns[:, None] == np.arange(cells), errors)
+    return patterns.reshape(*decomposition.box.shape, len(errors), cells * len(errors))
+
+
+def _members(inversion: Inversion) -> Floats:
+    """The prior's anomalies, but for the last, which the others determine."""
+    members = max(inversion.members, 2)
+    each = [
+        prior.error * centred(inversion.layout, inversion.random(n), 0, members, prior.length)
+        for n, prior in enumerate(inversion.priors)
+    ]
+    return np.stack(each, axis=2)[..., :-1]
+
+
+def _response(
+    inversion: Inversion, batch: Batch, windows: range, disturbed: int, patterns: Floats
+) -> Floats:
+    """R^(−½) H (p, patterns) for patterns of the unknowns in one window."""
+    model, layout, (ny, nx, _, count) = inversion.model, inversion.layout, patterns.shape
+    start = model.initial_state(layout, Random(inversion.seed, "truth"))
+    slab = Slab(layout, np.repeat(start.reshape(ny, nx, model.rows, 1), 1 + count, axis=3))
+    for window in windows:
+        slab.values[:, :, 1:] = np.array([[prior.mean] for prior in inversion.priors])
+        if window == disturbed:
+            slab.values[:, :, 1:, 1:] += patterns
+        if window < windows[-1]:
+            model.advance([slab], window * batch.steps, batch.steps)
+    predicted = propagate(model, [slab], batch)
+    return np.nan_to_num(predicted[:, 1:] - predicted[:, :1]) / batch.network.error[:, None]

@@ -1,0 +1,207 @@
+"""From a file's own terms to the ensemble's: units, types, and the statuses that a reader sets."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from hpcda.arrays import Bools, Floats, Ints, is_marker
+from hpcda.io.providers.places import place_rows
+from hpcda.io.providers.records import MOST_TYPES, Labels, Records, Request
+from hpcda.io.providers.roles import fits, key
+from hpcda.io.units import Conversion, declared
+from hpcda.observations.table import Status, Table, Target
+from hpcda.parallel.random import Random
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Part:
+    """Rows in the ensemble's terms, with no index yet. Their ``kind`` points into ``types``."""
+
+    table: Table
+    types: list[tuple[str, str | None]]  #: name and variable
+    notes: list[tuple[str, Ints]]
+    #: How many rows took their error from the settings.
+    defaulted: int
+
+
+def convert_records(request: Request, records: Records, source: int, random: Random) -> Part:
+    """The rows of one part of file number ``source``."""
+    settings, count = request.source, len(records.line)
+    labels = records.types or Labels([_title(request)], np.zeros(count, np.int64))
+    if len(labels.names) > MOST_TYPES:
+        raise request.fail(f"has over {MOST_TYPES} types, the limit. Check columns.type.")
+    numbers, spherical = {}, any(target.spherical for target in request.targets.values())
+    for role in ("y", "x", "level", "time", "value", "error"):
+        found = records.numbers.get(role, np.full(count, np.nan))
+        angle = spherical and role in ("y", "x")
+        # A sentinel such as -99 is also a good longitude; impossible ones are rejected later.
+        numbers[role] = _known(found, () if angle or role == "time" else settings.missing_values)
+    table = Table(
+        index=np.zeros(count, np.int64),
+        source=np.full(count, source),
+        line=records.line,
+        kind=labels.codes,
+        status=np.zeros(count, np.int64),
+        **numbers,  # type: ignore[arg-type]
+    )
+    if settings.predicted:
+        table.extra["predicted"] = _known(records.extra["predicted"], settings.missing_values)
+    types = [(name, settings.variable or _lookup(settings.types, name)) for name in labels.names]
+    variables = Labels([variable or "" for _, variable in types], labels.codes)
+    _mark(table, variables.where("".__eq__), Status.UNMAPPED_TYPE)
+    errors = [
+        _lookup(settings.error, name) if isinstance(settings.error, dict) else settings.error
+        for name in labels.names
+    ]
+    default = np.array(errors, np.float64)[labels.codes]
+    defaulted = int((np.isnan(table.error) & ~np.isnan(default)).sum())
+    for variable, target in request.targets.items():
+        if (rows := variables.where(variable.__eq__)).any():
+            _convert_rows(request, records, table, rows, variable, target, default)
+    if settings.variable and records.other_types:
+        _note_other_types(records, records.other_types, settings.variable)
+    if settings.withheld:
+        _mark(table, _draws(table, random) < settings.withheld, Status.WITHHELD)
+    return Part(table, types, records.notes, defaulted)
+
+
+def _note_other_types(records: Records, others: Labels, variable: str) -> None:
+    """A column such as ``type`` may also list the platforms that observe one variable."""
+    named = [name for name in others.names if name]
+    if variable in named or (len(named) > 1 and key(records.names["other type"]) == "variable"):
+        own = variable if variable in named else named[0]
+        records.note(
+            f"the file's own column of types names another variable, but the row is used as "
+            f'{variable}. To pick the rows, write types = {{ "{own}" = "{variable}" }} in place '
+            "of `variable`",
+            others.where(lambda name: name not in ("", own)),
+        )
+
+
+def _convert_rows(
+    request: Request,
+    records: Records,
+    table: Table,
+    rows: Bools,
+    variable: str,
+    target: Target,
+    default: Floats,
+) -> None:
+    """Convert and judge the rows that observe one variable."""
+    settings, raw_error = request.source, table.error.copy()
+    scale = error_scale = Conversion()
+    # Supplied predictions are in the file's units, whatever the variable's are.
+    if not settings.predicted:
+        if settings.units and not declared(target.units):
+            raise request.fail(
+                f"`units` has no effect, because {variable!r} declares no units to convert to. "
+                "Remove it, or give the variable a units attribute."
+            )
+        units = settings.units or records.units.get("value")
+        scale = request.conversion(units, target.units, f"values of {variable!r}", "units")
+        own = settings.units or records.units.get("error") or units
+        error_scale = request.conversion(own, target.units, f"errors of {variable!r}", "units")
+    stated = scale if settings.units else Conversion()
+    with np.errstate(over="ignore"):
+        table.value[rows] = scale.values(table.value[rows])
+        error = error_scale.differences(table.error[rows])
+    table.error[rows] = np.where(np.isnan(error), stated.differences(default[rows]), error)
+
+    absent = ~np.isfinite(table.value)
+    if settings.predicted:
+        absent |= np.isnan(table.extra["predicted"]).any(axis=1)
+    if "kernel" in records.extra:
+        absent |= _column(request, records, table, rows, target, scale)
+    _mark(table, rows & absent, Status.MISSING_VALUE)
+    _mark(table, place_rows(request, records, table, rows, target), Status.MISSING_POSITION)
+    if settings.level_range:
+        if "level" not in records.numbers:
+            raise request.fail("has no level for `level_range` to test. Remove that setting.")
+        (low, high), level = settings.level_range, records.numbers["level"]
+        within = (level >= low) & (level <= high) | np.isnan(level) & (not target.level_name)
+        _mark(table, rows & ~within, Status.OUTSIDE_LEVELS)
+    if records.flags:
+        accepted = settings.accepted_flags
+        good = records.good_flag if accepted is None else lambda flag: _accepts(accepted, flag)
+        _mark(table, rows & ~records.flags.where(good), Status.PROVIDER_FLAG)
+    if settings.valid_range:
+        low, high = stated.values(np.array(settings.valid_range))
+        _mark(table, rows & ((table.value < low) | (table.value > high)), Status.OUT_OF_RANGE)
+    _mark(table, rows & ~np.isfinite(table.error), Status.MISSING_ERROR)
+    if (wrong := rows & (table.status == Status.USED) & (table.error <= 0)).any():
+        row = np.argmax(wrong)
+        remedy = 'replace the file\'s errors with `error` and columns = { error = "" }'
+        if raw_error[row] < 0:
+            remedy = "list it in `missing_values` if it means missing"
+        raise request.fail(
+            f"the error is {raw_error[row]:g}, but a standard deviation must be above zero. "
+            f"Correct it, or {remedy}.",
+            records.place(row),
+        )
+
+
+def _column(
+    request: Request, records: Records, table: Table, rows: Bools, target: Target, scale: Conversion
+) -> Bools:
+    """A retrieval's operator, Σ w (1 − a) x_prior + Σ w a x; returns the rows that lack one."""
+    if target.level_kind != "pressure":
+        raise request.fail(
+            "holds columns on pressure levels, but the variable has no pressure coordinate. "
+            "Give it one, or supply the members' values with `predicted`."
+        )
+    if isinstance(request.source.level, str):
+        raise request.fail("holds whole columns, so `level` has no effect. Remove it.")
+    pressure, weight, kernel, prior = (
+        _known(records.extra[name], request.source.missing_values)
+        for name in ("pressure", "weight", "kernel", "prior")
+    )
+    units = request.source.level_units or records.units["pressure"]
+    pressure = request.conversion(units, target.level_units, "levels", "level_units").values(
+        pressure
+    )
+    if records.units["prior"] and not request.source.units:
+        scale = request.conversion(records.units["prior"], target.units, "priors", "units")
+    # Levels below the ground are left out by a missing or zero weight, or a missing pressure.
+    padding = (weight == 0) | np.isnan(weight) & (np.isnan(pressure) | np.isnan(kernel))
+    terms = np.where(padding, 0.0, weight * (1 - kernel) * scale.values(prior) + 0 * pressure)
+    order = np.argsort(padding, axis=1, kind="stable")
+    for name, values in (("column_pressure", pressure), ("column_weight", weight * kernel)):
+        table.extra[name] = np.take_along_axis(np.where(padding, np.nan, values), order, axis=1)
+    table.extra["column_offset"] = terms.sum(axis=1)
+    return rows & (np.isnan(table.extra["column_offset"]) | padding.all(axis=1))
+
+
+def _known(values: Floats, missing: tuple[float, ...]) -> Floats:
+    """A copy with NaN for infinities and sentinels."""
+    return np.where(np.isfinite(values) & ~is_marker(values, missing), values, np.nan)
+
+
+def _mark(table: Table, rows: Bools, status: Status) -> None:
+    """The first reason found is the one that is kept."""
+    table.status[rows & (table.status == Status.USED)] = status
+
+
+def _lookup(patterns: dict[str, T], name: str) -> T | None:
+    if name in patterns:
+        return patterns[name]
+    return next((value for pattern, value in patterns.items() if fits(name, pattern)), None)
+
+
+def _accepts(accepted: tuple[int | str, ...], flag: str) -> bool:
+    whole = flag.rstrip("0").rstrip(".,") if flag[-2:] in (".0", ",0") else flag
+    return any(fits(flag, str(item)) or whole == str(item) for item in accepted)
+
+
+def _title(request: Request) -> str:
+    """The one type of a file without types: the column, or else the file, that it comes from."""
+    return request.source.roles.get("value") or request.source.file[0].stem
+
+
+def _draws(table: Table, random: Random) -> Floats:
+    """A uniform number for each site, so that a station or a profile is withheld whole."""
+    y, x = ((np.nan_to_num(c) + 0.0).view(np.uint64) for c in (table.y, table.x))
+    site = (y ^ (y >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + x
+    return random.uniform(0, site.view(np.int64))

@@ -1,0 +1,186 @@
+"""DART's observation sequences, in their ASCII form."""
+
+import re
+
+import numpy as np
+
+from hpcda.arrays import Floats
+from hpcda.errors import InputError, suggest
+from hpcda.io.providers import times
+from hpcda.io.providers.records import Labels, Records, Request
+from hpcda.io.providers.roles import matching
+from hpcda.io.text import Block, blocks
+
+_MISSING = -888888.0
+_START = re.compile(rb"(?m)^[ \t]*OBS[ \t]*\d+[ \t]*\n")
+_HEADER = re.compile(
+    r"\s*obs_sequence\s+obs_(?:type|kind)_definitions\s+(\d{1,9})\s(.*?)"
+    r"num_copies:\s*(\d{1,9})\s+num_qc:\s*(\d{1,9})\s+num_obs:\s*(\d{1,30})\s+max_num_obs:\s*\d+"
+    r"(.*?)first:\s*-?\d+\s+last:\s*-?\d+\s*",
+    re.DOTALL,
+)
+#: What the vertical codes measure; the others are undefined (-2), surface (-1), scale height (4).
+_VERTICAL = {1: "other", 2: "pressure", 3: "height"}
+#: Days from DART's origin, 1601-01-01, to 1970-01-01.
+_TO_1970 = 134774
+#: DART's default ``input_qc_threshold``.
+_WORST_FLAG = 3
+
+
+class DartSheet:
+    """A sequence in blocks of whole records. Rows keep the file's order, not its linked list's."""
+
+    noun = "line"
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.blocks: list[Block] = []
+        self.sizes: list[int] = []
+        claimed, text = 0, b""
+        for block, text in blocks(request.path, _whole_records):
+            if not self.blocks:
+                claimed = self._read_header(_START.split(text, 1)[0].decode())
+            self.blocks.append(block)
+            self.sizes.append(len(_START.findall(text)))
+        if sum(self.sizes) != claimed:
+            raise request.fail(
+                f"its header claims {claimed} observations, but it holds {sum(self.sizes)}. "
+                "The file is cut short or damaged: copy it again."
+            )
+        # DART writes 15 digits or more, and ends every line.
+        if claimed and not re.search(rb"(?:\s|\d{14}|[eEdD][+-]\d{3})$", text[-30:]):
+            raise request.fail("ends in mid-line, and may be cut short. Copy it again.")
+
+    def _read_header(self, text: str) -> int:
+        request, source = self.request, self.request.source
+        found = _HEADER.fullmatch(text)
+        if not found:
+            raise request.fail("its obs_sequence header is damaged or cut short. Copy it again.")
+        copies, flags, claimed = (int(found[i]) for i in (3, 4, 5))
+        request.check_count(claimed)
+        types = re.findall(r"(?m)^\s*(\d{1,9})[ \t]+(\S+)", found[2])
+        names = [" ".join(line.split()) for line in found[6].split("\n") if line.strip()]
+        if len(types) != int(found[1]) or len(names) != copies + flags:
+            raise request.fail("its header's lists do not match their counts. Copy it again.")
+        self.types, self.width = {int(code): name for code, name in types}, len(names)
+        if unknown := {role for role, name in source.roles.items() if name} - {"value", "flag"}:
+            raise request.fail(f"columns.{min(unknown)} has no effect on a DART file. Remove it.")
+        self.value = self._choose("value", "*observation*", names[:copies])
+        self.flag = None
+        if source.accepted_flags is not None or (flags and source.roles.get("flag") != ""):
+            self.flag = copies + self._choose("flag", "*", names[copies:])
+        pattern = "prior ensemble member *" if source.predicted is True else source.predicted
+        self.predicted = matching(pattern, names[:copies]) if pattern else []
+        if self.predicted or isinstance(source.predicted, str):
+            request.check_members(len(self.predicted), "its copies")
+        return claimed
+
+    def _choose(self, role: str, usual: str, names: list[str]) -> int:
+        pattern = self.request.source.roles.get(role) or usual
+        if found := matching(pattern, names):
+            return min(found)
+        if pattern == usual and len(names) == 1:
+            return 0
+        raise self.request.fail(
+            f"has no {role} named {pattern!r}. Name it with columns = {{ {role} = ... }}. "
+            + suggest(pattern, names) * bool(names)
+        )
+
+    def read(self, part: int) -> Records:
+        block, request = self.blocks[part], self.request
+        before, *bodies = _START.split(block.read())
+        lines, rows, line = [], [], block.line + before.count(b"\n")
+        for body in bodies:
+            try:
+                rows.append(self._record(body))
+            except InputError:
+                raise
+            except (ValueError, LookupError, OverflowError):
+                raise request.fail(
+                    "this record is damaged or cut short, or its location is neither loc3d nor "
+                    "loc1d. Copy the file again.",
+                    f"line {line}",
+                ) from None
+            lines.append(line)
+            line += 1 + body.count(b"\n")
+        table = np.reshape(rows, (-1, 9 + request.members * bool(request.source.predicted)))
+        table = np.where(table == _MISSING, np.nan, table)
+        value, flag, x, y, level, vertical, kind, time, variance = table[:, :9].T
+        records = Records(np.array(lines, np.int64), good_flag=_is_good)
+        records.numbers = {"value": value, "y": y, "x": x, "level": level}
+        records.numbers["time"] = times.recast(time, "proleptic_gregorian", request, records)
+        if request.source.roles.get("error") != "":
+            records.numbers["error"] = np.copysign(np.sqrt(np.abs(variance)), variance)
+        if request.source.roles.get("time") == "":
+            del records.numbers["time"]
+        if bodies and b"loc3d" in bodies[0].lower():
+            records.names = {"y": "latitude", "x": "longitude"}
+        records.types = _named(kind, self.types, "IDENTITY")
+        records.level_kinds = _named(vertical, _VERTICAL, "")
+        if "level" not in request.source.roles and not request.source.level_range:
+            records.names["other level"] = "height"  # which may be a station's own
+            records.other_levels = np.where(np.isin(vertical, list(_VERTICAL)), level, np.nan)
+        records.flags = None if self.flag is None else Labels.of(flag)
+        if request.source.predicted:
+            records.extra["predicted"] = table[:, 9:]
+        return records
+
+    def _record(self, body: bytes) -> list[float]:
+        """Value, flag, x, y, level, vertical code, type, time, variance, and predicted values."""
+        words, width = body.split(), self.width
+        location = words[width + 4].lower()
+        at = width + {b"loc3d": 9, b"loc1d": 6}[location]
+        *_, clock, variance = [row for row in body[-400:].split(b"\n") if row.strip()]
+        seconds, days = map(int, clock.split())
+        kind = int(words[at + 1])
+        if (words[width + 3], words[at]) != (b"obdef", b"kind") or len(words) < at + 5:
+            raise ValueError
+        if (kind >= 0 and kind not in self.types) or not (0 <= seconds <= 86400 and days < 4e6):
+            raise ValueError
+        place = [_real(word) for word in words[width + 5 : at]]
+        if location == b"loc3d":
+            place[:2] = (round(angle * 180 / np.pi, 11) for angle in place[:2])
+            days -= _TO_1970
+        else:
+            place += [0.0, np.nan, -2.0]
+        flag = np.nan if self.flag is None else _real(words[self.flag])
+        row = [_real(words[self.value]), flag, *place, max(kind, -1), days * times.DAY + seconds]
+        row.append(_real(variance))
+        if self.predicted:
+            row += (_real(words[copy]) for copy in self.predicted)
+        elif self.request.source.predicted:
+            row += self._external(words[at + 2 : -3])
+        return row
+
+    def _external(self, words: list[bytes]) -> list[float]:
+        """The precomputed values that follow "external_FO count key"."""
+        if b"external_FO" not in words:
+            return [np.nan] * self.request.members
+        count, _, *rest = words[words.index(b"external_FO") + 1 :]
+        if len(rest) < int(count):
+            raise ValueError
+        self.request.check_members(int(count), "its external_FO blocks")
+        return [_real(word) for word in rest[: int(count)]]
+
+
+def _real(word: bytes) -> float:
+    if b"_" in word:  # Python would skip it
+        raise ValueError
+    return float(word.replace(b"D", b"E"))
+
+
+def _named(codes: Floats, names: dict[int, str], other: str) -> Labels:
+    distinct, which = np.unique(codes, return_inverse=True)
+    return Labels([names.get(code, other) for code in distinct.tolist()], which)
+
+
+def _is_good(flag: str) -> bool:
+    return not flag or float(flag) <= _WORST_FLAG
+
+
+def _whole_records(text: bytes) -> int:
+    stop = len(text)
+    while (stop := text.rfind(b"OBS", 0, stop)) > 0:
+        if _START.match(text, start := text.rfind(b"\n", 0, stop) + 1):
+            return start
+    return 0

@@ -1,0 +1,135 @@
+"""The top of a text table: its titles, its row of names, its delimiter and its declared units."""
+
+import csv
+import re
+from dataclasses import dataclass
+
+from hpcda.io.providers.cells import is_missing
+from hpcda.io.providers.records import Request
+from hpcda.io.providers.roles import Roles, assign, candidates, key, split_units
+from hpcda.io.units import declared
+
+#: A space stands for any run of blanks and tabs.
+DELIMITERS = ",;\t| "
+#: The row of names must be among this many lines.
+MOST_TITLES = 2000
+MOST_COLUMNS = 10_000
+_COMMENT = re.compile(r"\s*\"?#(?!N/A|[A-Z/0]+[!?])")
+_MARKED = re.compile(r"\s*[#%]+\s*(?:data_fields\s*:)?\s*")
+_ATTRIBUTE = re.compile(r"#\s*(\w+):(units|_FillValue|missing_value)\s*:\s*(.+)")
+#: NOAA's text files use these without declaring them.
+_NOAA_FILLS = (-999.99, -999.999, -9999.99, -99.99)
+
+
+@dataclass(frozen=True)
+class Header:
+    lines: int  #: how many come before the rows
+    delimiter: str
+    names: list[str]
+    roles: Roles
+    units: dict[int, str | None]  #: by column
+    fills: dict[int, list[float]]
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line starts with #, other than in a spreadsheet's #N/A or #DIV/0!."""
+    return bool(_COMMENT.match(line))
+
+
+def read_header(request: Request, text: str) -> Header:
+    """Find the line and the delimiter that yield most of the names we look for."""
+    lines = text.split("\n", MOST_TITLES)[:MOST_TITLES]
+    number, delimiter = _find(request, lines)
+    names = _split(_unmarked(lines[number]), delimiter)
+    names = [""] * _has_row_names(lines[number + 1 : number + 3], names, delimiter) + names
+    if len(names) > MOST_COLUMNS:
+        raise request.fail(f"has over {MOST_COLUMNS} columns, the limit.", f"line {number + 1}")
+    roles = assign(request, names)
+    units = {column: split_units(names[column])[1] for column in roles.used}
+    fills: dict[int, list[float]] = {column: [] for column in roles.used}
+    for line in lines[:number]:
+        found = _ATTRIBUTE.match(line)
+        if found and found[1] in names and (column := names.index(found[1])) in units:
+            if found[2] == "units":
+                units[column] = found[3].strip()
+            elif re.fullmatch(r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?", found[3].strip()):
+                fills[column].append(float(found[3]))
+    if re.match(r"#\s*(number_of_)?header_lines", lines[0]):
+        for role, column in roles.columns.items():
+            fills[column] += _NOAA_FILLS[: 3 if role == "x" else None]
+            if role == "level" and "altitude" in names[column]:
+                units[column] = units[column] or "m"
+    below = _split(lines[number + 1], delimiter) if number + 1 < len(lines) else []
+    if len(below) == len(names) and _holds_units(below, roles):
+        units |= {
+            column: below[column].strip("()[]") for column in units if declared(below[column])
+        }
+        number += 1
+    return Header(number + 1, delimiter, names, roles, units, fills)
+
+
+def _find(request: Request, lines: list[str]) -> tuple[int, str]:
+    wanted = [{key(name) for name in names} for names in candidates(request).values()]
+    filled = [i for i, line in enumerate(lines) if line.strip(DELIMITERS)]
+    if not filled:
+        raise request.fail("is empty. A table needs a row of column names, such as x,y,value.")
+    rows = [i for i in filled if not is_comment(lines[i])]
+    words = re.compile("|".join({re.escape(k.split("_")[0]) for keys in wanted for k in keys}))
+    best, choice = (0, False, False), None
+    for number in filled:
+        # Rows of data seldom hold these words, and so cost little.
+        if not words.search(lines[number].casefold()):
+            continue
+        following = next((lines[i] for i in rows if i > number), "")
+        for delimiter in DELIMITERS:
+            names = _split(_unmarked(lines[number]), delimiter)
+            keys = set(map(key, names[:MOST_COLUMNS]))
+            count = sum(bool(keys & options) for options in wanted)
+            fits = _width(names) <= len(cells := _split(following, delimiter))
+            score = (count, fits and _width(cells) <= len(names), not is_comment(lines[number]))
+            if count and score > best:
+                best, choice = score, (number, delimiter)
+        if best[0] >= 3 and all(best):
+            break
+    if choice is None:
+        raise request.fail(
+            f"has no row of known column names; it starts with {lines[filled[0]][:80]!r}. Add "
+            'one such as longitude,latitude,value, or name them with columns = { value = "..." }.'
+        )
+    return choice
+
+
+def _has_row_names(rows: list[str], names: list[str], delimiter: str) -> bool:
+    """R's write.table and pandas' to_string number the rows, and give that column no name."""
+    cells = [_split(row, delimiter) for row in rows]
+    if delimiter == "," or [_width(each) - len(names) for each in cells] != [1, 1]:
+        return False
+    return [each[0] for each in cells] in (["0", "1"], ["1", "2"])
+
+
+def _unmarked(line: str) -> str:
+    return line[found.end() :] if (found := _MARKED.match(line)) else line
+
+
+def _width(cells: list[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _holds_units(cells: list[str], roles: Roles) -> bool:
+    """Whether a row reads "degrees_east,degrees_north,K", as in ERDDAP's tables."""
+    place = [cells[roles.columns[role]] for role in ("y", "x") if role in roles.columns]
+    value = cells[roles.columns["value"]]
+    wordy = all(
+        not re.search(r"\d", cell) and (cell == "-" or not is_missing(cell)) for cell in place
+    )
+    return bool(place) and wordy and not re.match(r"[+-]?\d(?<!^1)|1[\d.,]", value)

@@ -1,0 +1,200 @@
+"""Read every ``[[observations]]`` table's files, each rank its own share."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hpcda.arrays import Array
+from hpcda.errors import InputError, log, suggest
+from hpcda.io.providers.conversion import Part, convert_records
+from hpcda.io.providers.records import MOST_OBSERVATIONS, Request, Sheet
+from hpcda.io.providers.roles import fits
+from hpcda.io.providers.settings import SourceSettings
+from hpcda.io.text import blocks, opened
+from hpcda.observations.table import Catalogue, Kind, Table, Target
+from hpcda.parallel.memory import capacity
+from hpcda.parallel.random import Random
+from hpcda.parallel.world import World
+
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_WHOLE = ("index", "source", "line", "kind", "status")
+_ROW_BYTES = 88
+_SHOWN = 5
+
+
+def load_observations(
+    world: World,
+    sources: Sequence[SourceSettings],
+    targets: Mapping[str, Target],
+    members: int,
+    seed: int = 0,
+) -> tuple[Table, Catalogue]:
+    """This rank's contiguous share of all rows, in the terms of ``targets``. Collective."""
+    paths = world.on_root(lambda: [source.paths() for source in sources])
+    tables = [number for number, found in enumerate(paths) for _ in found]
+    requests = [
+        Request(path, source, _observed(source, targets), members)
+        for source, found in zip(sources, paths, strict=True)
+        for path in found
+    ]
+    with world.together():
+        surveyed = [survey(requests[i]) for i in _share(world, [1] * len(requests))]
+    sheets = [sheet for share in world.collect(surveyed) for sheet in share]
+    jobs = [(i, part) for i, sheet in enumerate(sheets) for part in range(len(sheet.sizes))]
+    sizes = [sheets[i].sizes[part] for i, part in jobs]
+    random, memory = Random(seed, "withheld sites"), capacity(world)
+    with world.together():
+        _check_size(sum(sizes), memory)
+        mine = [jobs[job] for job in _share(world, sizes)]
+        parts = [
+            (i, convert_records(requests[i], sheets[i].read(part), i, random)) for i, part in mine
+        ]
+
+    found = {(tables[i], *pair) for i, part in parts for pair in part.types}
+    ordered = sorted(set().union(*world.collect(found)), key=lambda kind: kind[:2])
+    catalogue = Catalogue(
+        files=tuple(str(request.path) for request in requests),
+        kinds=tuple(
+            Kind(name, variable, table, isinstance(sources[table].level, str))
+            for table, name, variable in ordered
+        ),
+        targets=dict(targets),
+        binary=frozenset(i for i, sheet in enumerate(sheets) if sheet.noun == "record"),
+    )
+    numbers = {kind: number for number, kind in enumerate(ordered)}
+    defaulted = np.zeros(len(sources), np.int64)
+    for i, part in parts:
+        kinds = np.array([numbers[tables[i], *pair] for pair in part.types], np.int64)
+        part.table.kind = kinds[part.table.kind]
+        defaulted[tables[i]] += part.defaulted
+    for number, count in enumerate(world.reduce(defaulted, "sum")):
+        _check_settings(sources[number], number, catalogue, bool(count))
+    _warn(world, parts, catalogue)
+    return _join(world, [part.table for _, part in parts]), catalogue
+
+
+def survey(request: Request) -> Sheet:
+    """Recognise a file's format by its content, and read its header."""
+    with opened(request.path) as file:
+        head = file.read(64)
+    if head.startswith(_NETCDF):
+        from hpcda.io.providers.netcdf import NetcdfSheet
+
+        _refuse(request, "decimal")
+        return NetcdfSheet(request)
+    if head[4:16] == b"obs_sequence" and b"\0" in head[:4]:
+        raise request.fail(
+            "is a binary DART sequence. Rewrite it with DART's obs_sequence_tool and "
+            "write_binary_obs_sequence = .false."
+        )
+    _, text = next(blocks(request.path, size=4096), (None, b""))
+    if text.split(maxsplit=1)[:1] == [b"obs_sequence"]:
+        from hpcda.io.providers.dart import DartSheet
+
+        _refuse(request, "decimal", "time_format")
+        return DartSheet(request)
+    from hpcda.io.providers.delimited import DelimitedSheet
+
+    return DelimitedSheet(request)
+
+
+def _refuse(request: Request, *keys: str) -> None:
+    for key in keys:
+        if getattr(request.source, key) is not None:
+            raise request.fail(f"`{key}` has no effect on a file of this format. Remove it.")
+
+
+def _observed(source: SourceSettings, targets: Mapping[str, Target]) -> dict[str, Target]:
+    for name in source.variables:
+        if name not in targets:
+            raise InputError(
+                f"{source.file[0]} observes {name!r}, which is not among ensemble.variables. "
+                + suggest(name, targets)
+            )
+    observed = {name: targets[name] for name in source.variables}
+    levelled = any(target.level_kind or target.level_name for target in observed.values())
+    if not levelled and (source.level is not None or source.level_units):
+        raise InputError(
+            f"{source.file[0]}: `level` and `level_units` have no effect, because "
+            f"{source.variables[0]!r} has no levels. Remove them."
+        )
+    return observed
+
+
+def _share(world: World, sizes: Sequence[int]) -> list[int]:
+    """This rank's run of items: those whose middle falls in its equal share of the total."""
+    weights = np.array(sizes, np.int64) + 1
+    owners = (np.cumsum(weights) - weights / 2) * world.size // weights.sum()
+    return np.flatnonzero(owners == world.rank).tolist()
+
+
+def _check_size(rows: int, memory: int) -> None:
+    if rows > MOST_OBSERVATIONS:
+        raise InputError(
+            f"The observation files hold {rows:,} rows, past the limit of {MOST_OBSERVATIONS:,}. "
+            "Use fewer."
+        )
+    if (needed := 2 * rows * _ROW_BYTES) > memory:
+        raise InputError(
+            f"The observation files hold {rows:,} rows, which need {needed / 1e9:.0f} GB; the "
+            f"ranks have {memory / 1e9:.0f} GB. Use more nodes, or fewer observations."
+        )
+
+
+def _check_settings(
+    source: SourceSettings, number: int, catalogue: Catalogue, defaulted: bool
+) -> None:
+    """Speak of settings that met nothing. The next cycle's file may differ, so most only warn."""
+    names = [kind.name for kind in catalogue.kinds if kind.table == number]
+    place = f"observations.{number} ({source.file[0].name})"
+    if source.variable and len(names) > 1 and not source.roles.get("type"):
+        raise InputError(
+            f"{place} holds several types: {', '.join(names[:25])}. In place of `variable`, say "
+            f'what each observes, as in types = {{ "{names[0]}" = "{source.variable}" }}.'
+        )
+    patterns = [*source.types, *(source.error if isinstance(source.error, dict) else ())]
+    for pattern in dict.fromkeys(patterns):
+        if names and not any(fits(name, pattern) for name in names):
+            log.warning(f"{place} has no type {pattern!r}. {suggest(pattern, names)}")
+    if names and source.error is not None and not defaulted:
+        log.warning(
+            f"{place}: `error` is not used, because every row has its own. To replace the "
+            'file\'s errors, add columns = { error = "" }.'
+        )
+
+
+def _warn(world: World, parts: Sequence[tuple[int, Part]], catalogue: Catalogue) -> None:
+    """One warning for each kind of note, with its count and its first lines in one file."""
+    mine = [
+        (text, source, len(lines), lines[:_SHOWN].tolist())
+        for source, part in parts
+        for text, lines in part.notes
+    ]
+    notes: dict[str, list[tuple[int, int, list[int]]]] = {}
+    for text, source, count, lines in (note for share in world.collect(mine) for note in share):
+        notes.setdefault(text, []).append((source, count, lines))
+    for text, found in notes.items():
+        first, count = found[0][0], sum(count for _, count, _ in found)
+        shown = sorted(line for source, _, lines in found if source == first for line in lines)
+        more = f" and {count - len(shown[:_SHOWN])} more" if count > len(shown[:_SHOWN]) else ""
+        log.warning(f"{catalogue.where(first, *shown[:_SHOWN])}{more}: {text}.")
+
+
+def _join(world: World, tables: list[Table]) -> Table:
+    """One table, whose extras have the same names and widths on every rank. Empties ``tables``."""
+    local = {(key, array.shape[1:]) for table in tables for key, array in table.extra.items()}
+    shapes = dict(sorted(set().union(*world.collect(local))))  # the widest comes last
+    bounds = np.cumsum([0, *map(len, tables)])
+    extra: dict[str, Array] = {k: np.full((bounds[-1], *s), np.nan) for k, s in shapes.items()}
+    for start, table in zip(bounds, tables, strict=False):
+        for key in list(table.extra):
+            array = table.extra.pop(key)
+            extra[key][start:][tuple(map(slice, array.shape))] = array
+    arrays: dict[str, Array] = {}
+    for name in (item.name for item in dataclasses.fields(Table) if item.name != "extra"):
+        empty = np.empty(0, np.int64 if name in _WHOLE else np.float64)
+        # Column by column, so that the parts and the whole are never both in memory.
+        arrays[name] = np.concatenate([empty, *(vars(table).pop(name) for table in tables)])
+    arrays["index"] = world.offset(int(bounds[-1])) + np.arange(bounds[-1])
+    return Table(**arrays, extra=extra)

@@ -1,0 +1,142 @@
+"""What every format's reader is asked for, and what it gives back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from hpcda.arrays import Array, Bools, Floats, Ints
+from hpcda.errors import InputError
+from hpcda.io.providers.settings import SourceSettings
+from hpcda.io.units import Conversion, conversion
+from hpcda.observations.table import Target
+
+#: Observations in one run.
+MOST_OBSERVATIONS = 10**9
+MOST_TYPES = 10_000
+#: The roles whose columns hold numbers.
+NUMERIC = ("value", "error", "y", "x", "level")
+
+
+@dataclass(frozen=True)
+class Request:
+    """One file, with its settings and the variables that it observes."""
+
+    path: Path
+    source: SourceSettings
+    targets: dict[str, Target]
+    members: int
+
+    @property
+    def calendar(self) -> str:
+        return next(iter(self.targets.values())).calendar
+
+    @property
+    def timed(self) -> bool:
+        return any(target.timed for target in self.targets.values())
+
+    @property
+    def level_kinds(self) -> list[str]:
+        """What a file's levels may measure. Depths also serve a negative axis."""
+        targets = self.targets.values()
+        kinds = [target.level_kind for target in targets if target.level_kind]
+        return kinds + ["depth"] * any(target.below_zero for target in targets)
+
+    def fail(self, problem: str, place: str = "") -> InputError:
+        """The error for a ``problem`` with this file, at a ``place`` such as "line 3"."""
+        return InputError(f"{self.path}{', ' if place else ''}{place}: {problem}")
+
+    def conversion(self, old: str | None, new: str | None, what: str, key: str = "") -> Conversion:
+        """For the file's ``what``, whose label the setting ``key`` would replace."""
+        try:
+            return conversion(old, new)
+        except InputError as error:
+            remedy = f"set `{key}` if its label is wrong" if key else "correct its label"
+            raise self.fail(
+                f"the {what} are in the wrong units: {error}. Convert the file, or {remedy}."
+            ) from None
+
+    def check_count(self, count: int) -> None:
+        if count > MOST_OBSERVATIONS:
+            raise self.fail(
+                f"claims {count:,} observations, past the limit of {MOST_OBSERVATIONS:,}. "
+                "Check that the file is intact, or split it."
+            )
+
+    def check_members(self, count: int, what: str) -> None:
+        if count != self.members:
+            raise self.fail(
+                f"`predicted` finds {count} members' values in {what}, but the ensemble has "
+                f"{self.members} members. Supply one value for each member."
+            )
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column of text with few distinct values: row i holds ``names[codes[i]]``."""
+
+    names: Sequence[str]
+    codes: Ints
+
+    @classmethod
+    def of(cls, values: Array | Sequence[str]) -> "Labels":
+        """From text or numbers. Whole numbers are written without a point, and NaN as ""."""
+        names, codes = np.unique(values, return_inverse=True)
+        if names.dtype.kind == "f":
+            return cls(["" if np.isnan(n) else f"{n:.15g}" for n in names], codes)
+        return cls([str(name).strip() for name in names], codes)
+
+    def where(self, test: Callable[[str], bool]) -> Bools:
+        return np.array([test(name) for name in self.names], bool)[self.codes]
+
+
+@dataclass(eq=False)
+class Records:
+    """Part of a file, in the file's own units. Times are already in the target's calendar."""
+
+    line: Ints
+    noun: str = "line"
+    #: Those of value, error, y, x, level and time that the file has; NaN where missing.
+    numbers: dict[str, Floats] = field(default_factory=dict)
+    units: dict[str, str | None] = field(default_factory=dict)
+    #: What the file calls its y, x and level.
+    names: dict[str, str] = field(default_factory=dict)
+    #: What the file declares them to measure, where it does: latitude, longitude or depth.
+    meanings: dict[str, str] = field(default_factory=dict)
+    #: Levels and types that nothing asked for, as far as they could be read. ``names`` has them
+    #: as "other level" and "other type".
+    other_levels: Floats | None = None
+    other_types: Labels | None = None
+    types: Labels | None = None
+    flags: Labels | None = None
+    #: The format's own rule for which flags are good.
+    good_flag: Callable[[str], bool] = lambda flag: True
+    #: What each level measures, as a target's ``level_kind``, where that differs by row.
+    level_kinds: Labels | None = None
+    #: "predicted", or a column's "pressure", "weight", "kernel" and "prior".
+    extra: dict[str, Floats] = field(default_factory=dict)
+    #: Warnings, each with the lines that it concerns.
+    notes: list[tuple[str, Ints]] = field(default_factory=list)
+
+    def note(self, text: str, rows: Bools | Ints) -> None:
+        if len(lines := self.line[rows]):
+            self.notes.append((text, lines))
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self.noun} {self.line[row]}"
+
+
+class Sheet(Protocol):
+    """A file whose header has been read. It is small, and travels to every rank.
+
+    The file alone fixes its parts, so the ranks only decide who reads which.
+    """
+
+    request: Request
+    #: About how many rows each part holds.
+    sizes: list[int]
+    noun: str
+
+    def read(self, part: int) -> Records: ...

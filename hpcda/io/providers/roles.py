@@ -1,0 +1,216 @@
+"""Which of a file's columns is the value, which the latitude, and so on."""
+
+import fnmatch
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from hpcda.errors import InputError, suggest
+from hpcda.io.patterns import natural
+from hpcda.io.providers.records import Request
+from hpcda.io.providers.settings import ROLES
+from hpcda.io.providers.time_columns import time_columns, unread_clock
+from hpcda.schema import fold
+
+_USUAL = {
+    "value": ["value", "analysis_value"],
+    "error": ["error", "value_unc", "analysis_uncertainty"],
+    "time": [
+        *("valid_time", "time", "datetime", "date_time", "observation_time", "timestamp"),
+        *("datetime_utc", "time_utc", "date"),
+    ],
+    "type": ["type", "obs_type", "kind", "variable"],
+    "flag": ["qcflag", "analysis_flag", "flag", "qc", "qc_flag", "quality_flag"],
+    "latitude": ["latitude", "lat", "sample_latitude"],
+    "longitude": ["longitude", "lon", "long", "sample_longitude"],
+    "pressure": ["pressure", "air_pressure", "plev"],
+    "height": ["altitude", "height", "sample_altitude"],
+    "depth": ["depth", "depthbelowwatersurface"],
+}
+#: The flags of NOAA's files, which are heeded without being asked for.
+NOAA_FLAGS = ("qcflag", "analysis_flag")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Columns, by their place in the file's list of names."""
+
+    columns: dict[str, int]
+    #: The time: one column, a date and a time of day, or year, month, day and so on.
+    clock: tuple[int, ...]
+    predicted: tuple[int, ...]
+    #: Hour, minute and second, as far as they stand beside a column of dates.
+    of_day: tuple[int, ...] = ()
+    #: A column that may hold the time of day, if the clock turns out to have dates only.
+    unread_clock: int | None = None
+    #: A "level" or a "type" that nothing asks for. It is only looked at, for a warning.
+    aside: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def used(self) -> list[int]:
+        others = (*self.clock, *self.of_day, *self.predicted, *self.aside.values())
+        return sorted({*self.columns.values(), *others})
+
+
+def key(name: str) -> str:
+    """A column's name without its letter case, punctuation, or units in brackets."""
+    return re.sub(r"\W+", "_", split_units(name)[0].casefold()).strip("_")
+
+
+def measures(name: str) -> str | None:
+    """What a column's name says that it holds: latitude, longitude, pressure, height or depth."""
+    kinds = ("latitude", "longitude", "pressure", "height", "depth")
+    word = key(name.rpartition("/")[2])
+    other = "depth" if "depth" in word.split("_") else None
+    return next((kind for kind in kinds if word in _USUAL[kind]), other)
+
+
+def split_units(name: str) -> tuple[str, str | None]:
+    """A heading such as "value (K)" as its name and its units."""
+    found = re.fullmatch(r"([^(\[（［]+)[(\[（［](.*)[)\]）］]", name.strip())
+    return (found[1].strip(), found[2].strip()) if found else (name.strip(), None)
+
+
+def noaa_flag_is_good(flag: str) -> bool:
+    """Of NOAA's three characters, anything but a full stop in the first means rejected."""
+    return not re.fullmatch(r"[^.](\..|.\.)", flag) or bool(re.fullmatch(r"\d\.\d", flag))
+
+
+def candidates(request: Request) -> dict[str, list[str]]:
+    """The names that each role may have in this file, best first."""
+    source, targets = request.source, list(request.targets.values())
+    sphere = targets[0].spherical
+    own = {
+        "y": [t.y_name for t in targets if t.y_name],
+        "x": [t.x_name for t in targets if t.x_name],
+        "level": [t.level_name for t in targets if t.level_name],
+    }
+    names = {role: list(_USUAL[role]) for role in ("value", "error", "time")}
+    names["value"] += [source.variable] if source.variable else []
+    for role, geographic in (("y", "latitude"), ("x", "longitude")):
+        if own[role]:
+            # On a curvilinear grid, x and y are indices and must not be taken for degrees.
+            plain = [name for name in own[role] if not (sphere and name in ("x", "y"))]
+            usual = _USUAL[geographic] if sphere else [role, *_USUAL[geographic]]
+            names[role] = plain + usual + own[role]
+    kinds = request.level_kinds
+    if source.level_range:
+        kinds += ["depth", "pressure", "height"] * (source.level is not None or not kinds)
+    if (kinds or own["level"]) and (source.level is None or source.level_range):
+        names["level"] = [*own["level"], "level", *(n for k in kinds for n in _USUAL.get(k, []))]
+    if source.types or source.roles.get("type"):
+        names["type"] = _USUAL["type"]
+    asked = source.accepted_flags is not None
+    names["flag"] = _USUAL["flag"] if asked else list(NOAA_FLAGS)
+    aliases = {fold(name): role for role, found in own.items() for name in found}
+    for word, name in source.roles.items():
+        role = word if word in ROLES else aliases.get(word, "")
+        if not role:
+            known = [*ROLES, "longitude", "latitude", *aliases]
+            raise request.fail(f"columns.{word} is not a role. {suggest(word, known)}")
+        if role not in names and (role, name) not in (("level", ""), ("type", "")):
+            raise request.fail(f"columns.{word} has no effect: the grid has no such axis.")
+        names[role] = [name] if name else []
+    return names
+
+
+def assign(
+    request: Request,
+    names: Sequence[str],
+    hints: Mapping[str, Sequence[str]] | None = None,
+    optional: Sequence[str] = (),
+) -> Roles:
+    """Find each role among ``names``. ``hints`` are the format's own names, tried last."""
+    source, wanted = request.source, candidates(request)
+    keys = [key(name) for name in names]
+    given = set(source.columns.values())
+    columns = {}
+    for role, options in wanted.items():
+        explicit = not options or (len(options) == 1 and options[0] in given)
+        options = options if explicit else [*options, *(hints or {}).get(role, ())]
+        if role == "level" and not _grid_has_level(request):  # it may only number a profile's rows
+            options = sorted(options, key="level".__eq__)
+        found = next((at for name in options if (at := _find(name, names, keys))), [])
+        if len(found) > 1:
+            raise request.fail(f"has {len(found)} columns named {names[found[0]]!r}. Rename one.")
+        if found:
+            columns[role] = found[0]
+        elif explicit and options:
+            raise request.fail(f"has no column {options[0]!r}. {suggest(options[0], names)}")
+        elif role not in (*optional, "time") and _needed(request, role):
+            remedy = f" Or give all rows one `{role}`." if role in ("level", "error") else ""
+            raise _lacking(request, names, _label(request, role), remedy)
+    if "flag" in source.roles and "flag" in columns and source.accepted_flags is None:
+        raise request.fail("columns.flag needs `accepted_flags`, the flags that mean good.")
+    clock, of_day = time_columns(columns.pop("time", None), keys, "time" in source.roles)
+    if not clock and _needed(request, "time"):
+        remedy = " A single analysis can do without, if ensemble.select takes one time."
+        raise _lacking(request, names, "time", remedy)
+    read = {*clock, *columns.values()}
+    unread = unread_clock(keys, read) if not of_day and len(clock) in (1, 3) else None
+    levels = [*_USUAL["depth"], "level", *_USUAL["pressure"], *_USUAL["height"]]
+    aside = {
+        role: at[0]
+        for role, options in (("type", ["variable", *_USUAL["type"]]), ("level", levels))
+        for name in reversed(options)
+        if role not in wanted and (at := _find(name, names, keys)) and at[0] not in read
+    }
+    predicted = _predicted(request, names, columns)
+    return Roles(columns, clock, predicted, of_day, unread, aside)
+
+
+def _lacking(request: Request, names: Sequence[str], label: str, remedy: str) -> InputError:
+    listed = ", ".join(name[:40] for name in names[:50])
+    return request.fail(
+        f"has no column for the {label} (it has: {listed}). "
+        f'Name it with columns = {{ {label} = "..." }}.{remedy}'
+    )
+
+
+def _find(name: str, names: Sequence[str], keys: Sequence[str]) -> list[int]:
+    exact = [i for i, other in enumerate(names) if other == name]
+    folded = key(name)
+    return exact or [i for i, other in enumerate(keys) if other == folded and other]
+
+
+def _grid_has_level(request: Request) -> bool:
+    return any(key(target.level_name or "") == "level" for target in request.targets.values())
+
+
+def _needed(request: Request, role: str) -> bool:
+    source = request.source
+    if role == "level":
+        layered = any(target.level_name for target in request.targets.values())
+        return bool(source.level_range) or (layered and not source.predicted)
+    if role == "error":
+        return source.error is None
+    if role == "flag":
+        return source.accepted_flags is not None
+    if role == "time":
+        return source.time_format is not None or (request.timed and not source.predicted)
+    return role != "type" or bool(source.types)
+
+
+def _label(request: Request, role: str) -> str:
+    sphere = any(target.spherical for target in request.targets.values())
+    return {"y": "latitude", "x": "longitude"}.get(role, role) if sphere else role
+
+
+def _predicted(request: Request, names: Sequence[str], columns: dict[str, int]) -> tuple[int, ...]:
+    pattern = request.source.predicted
+    if not pattern:
+        return ()
+    found = matching("predicted*" if pattern is True else pattern, names)
+    return tuple(i for i in found if i not in columns.values())
+
+
+def matching(pattern: str, names: Sequence[str]) -> list[int]:
+    """The places of the names that fit a pattern, in natural order."""
+    found = [i for i, name in enumerate(names) if fits(name, pattern)]
+    return sorted(found, key=lambda i: natural(names[i].casefold()))
+
+
+def fits(name: str, pattern: str) -> bool:
+    """Whether a name fits a pattern with * and ?, in any letter case."""
+    name, pattern = name.casefold(), pattern.strip().casefold()
+    return name == pattern or fnmatch.fnmatchcase(name, pattern)

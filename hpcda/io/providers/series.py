@@ -1,0 +1,145 @@
+"""Which variables of a netCDF file make its observations: flat files, retrievals and IODA."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from hpcda.errors import suggest
+from hpcda.io.netcdf import is_numeric, text
+from hpcda.io.providers.records import Request
+from hpcda.io.providers.roles import assign, fits, matching
+
+_STANDARD = {
+    "y": ("latitude", "projection_y_coordinate"),
+    "x": ("longitude", "projection_x_coordinate"),
+    "time": ("time",),
+    "pressure": ("air_pressure", "sea_water_pressure"),
+    "height": ("altitude", "height"),
+    "depth": ("depth",),
+}
+_UNITS = {"y": r"degrees?_?n(orth)?", "x": r"degrees?_?e(ast)?"}
+_KERNEL = "_averaging_kernel"
+#: The names in the products of ESA's greenhouse-gas CCI, Copernicus and NASA's OCO.
+_RETRIEVAL = {
+    "pressure": "pressure_levels",
+    "weight": "pressure_weight*",
+    "prior": "*profile_apriori",
+}
+
+
+@dataclass(frozen=True)
+class Series:
+    """One variable of values, and the paths of the variables that go with it."""
+
+    roles: dict[str, str]
+    clock: tuple[str, ...] = ()
+    predicted: tuple[str, ...] = ()
+    #: A column's kernel, pressure, weight and prior.
+    retrieval: dict[str, str] = field(default_factory=dict)
+    #: Set for IODA, where each variable is a type.
+    name: str | None = None
+    #: As in :class:`Roles`.
+    of_day: tuple[str, ...] = ()
+    unread_clock: str | None = None
+    aside: dict[str, str] = field(default_factory=dict)
+
+
+def find_series(request: Request, dataset: Any) -> list[Series]:
+    if "ObsValue" in dataset.groups and "MetaData" in dataset.groups:
+        return _ioda(request, dataset)
+    return [_flat(request, dataset)]
+
+
+def _flat(request: Request, dataset: Any) -> Series:
+    variables = _every_variable(dataset)
+    names = list(variables)
+    if any(name.endswith("@ObsValue") for name in names):
+        raise request.fail("is an IODA v1 file. Convert it with JEDI's ioda-upgrade-v1-to-v2.x.")
+    hints: dict[str, list[str]] = {"level": []}
+    kinds = request.level_kinds
+    for role, standard in _STANDARD.items():
+        found = [
+            name
+            for name, variable in variables.items()
+            if text(variable, "standard_name") in standard
+            or re.fullmatch(_UNITS.get(role, "(?!)"), text(variable, "units").lower())
+        ]
+        if len(found) == 1:
+            hints.setdefault("level" if role in kinds else role, []).extend(found)
+    products = [name.removesuffix(_KERNEL) for name in names if name.endswith(_KERNEL)]
+    hints["value"] = products[:1] if len(products) == 1 else []
+    value = assign(request, names, hints, ("level", "error", "flag")).columns["value"]
+    stem = names[value]
+    hints["error"] = [f"{stem}_uncertainty", f"{stem}_error"]
+    hints["flag"] = [f"{stem}_quality_flag"]
+    # A column that was renamed, such as a bias-corrected one, still needs its kernel.
+    product = stem if stem in products else next((p for p in products if p in stem), None)
+    if product:
+        hints["flag"].append(f"{product}_quality_flag")
+    roles = assign(request, names, hints, ("level",) if product else ())
+    columns = {role: names[at] for role, at in roles.columns.items()}
+    retrieval = {}
+    if product and not request.source.predicted:
+        columns.pop("level", None)
+        retrieval = {"kernel": product + _KERNEL}
+        for part, pattern in _RETRIEVAL.items():
+            found = [names[at] for at in matching(pattern, names)]
+            found = [name for name in found if product[1:] in name] or found
+            if len(found) != 1:
+                raise request.fail(
+                    f"has {product}{_KERNEL}, so it needs exactly one variable {pattern}. "
+                    "Add or rename it, or supply the members' values with `predicted`."
+                )
+            retrieval[part] = found[0]
+    clock, predicted, of_day = (
+        tuple(names[at] for at in each) for each in (roles.clock, roles.predicted, roles.of_day)
+    )
+    aside = {role: names[at] for role, at in roles.aside.items()}
+    unread = None if roles.unread_clock is None else names[roles.unread_clock]
+    return Series(columns, clock, predicted, retrieval, None, of_day, unread, aside)
+
+
+def _every_variable(group: Any, prefix: str = "") -> dict[str, Any]:
+    found = {prefix + name: variable for name, variable in group.variables.items()}
+    for name, inner in group.groups.items():
+        found |= _every_variable(inner, f"{prefix}{name}/")
+    return found
+
+
+def _ioda(request: Request, dataset: Any) -> list[Series]:
+    """Versions 2 and 3 differ in their names only, so neither needs to be told from the other."""
+    source, groups = request.source, dataset.groups
+    observed = list(groups["ObsValue"].variables)
+    if chosen := source.roles.get("value"):
+        names = [name for name in observed if fits(name, chosen.removeprefix("ObsValue/"))]
+        if not names:
+            raise request.fail(f"has no variable ObsValue/{chosen}. {suggest(chosen, observed)}")
+        observed = names
+    elif source.variable in observed:
+        observed = [source.variable]
+    # Version 2 has a `time` without units beside its `datetime`.
+    shared = {
+        name: f"MetaData/{name}"
+        for name, variable in groups["MetaData"].variables.items()
+        if name != "time" or not is_numeric(variable) or " since " in text(variable, "units")
+    }
+    pattern = "hofx0_*" if source.predicted is True else source.predicted
+    members = [list(groups)[at] for at in matching(pattern, list(groups))] if pattern else []
+    result = []
+    for name in observed:
+        paths = dict(shared)
+        paths |= {group: f"{group}/{name}" for group in groups if name in groups[group].variables}
+        paths[chosen or "ObsValue"] = f"ObsValue/{name}"
+        hints = {"value": ["ObsValue"], "error": ["ObsError"], "flag": ["PreQC"]}
+        roles = assign(request, list(paths), hints, ("error", "type", "level"))
+        at = list(paths.values())
+        result.append(
+            Series(
+                {role: at[place] for role, place in roles.columns.items()},
+                tuple(at[place] for place in roles.clock),
+                tuple(paths[group] for group in members if group in paths),
+                name=name,
+                aside={role: at[place] for role, place in roles.aside.items()},
+            )
+        )
+    return result

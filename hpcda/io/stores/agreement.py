@@ -1,0 +1,85 @@
+"""Check that a member's file matches the first member's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.arrays import Floats
+from hpcda.io.coding import Coding
+from hpcda.io.netcdf import opened, text
+from hpcda.io.stores.header import Header, same_coordinates
+from hpcda.io.stores.model import Field
+from hpcda.io.stores.settings import EnsembleSettings, GridSettings
+from hpcda.io.stores.times import read_times
+from hpcda.io.stores.view import TIME
+from hpcda.io.truncation import require_whole
+
+
+@dataclass(frozen=True, eq=False)
+class Signature:
+    """What every one of ``files`` must share with the first."""
+
+    files: tuple[Path, ...]
+    forms: dict[str, str]  #: by variable: dimensions and units, in words
+    coordinates: dict[str, Floats]
+    times: dict[str, tuple[str, Floats]]  #: by variable: the time dimension and its values
+
+    @classmethod
+    def of(cls, header: Header, fields: Sequence[Field]) -> "Signature":
+        terms = [name for f in fields if f.vertical for name, _ in f.vertical.terms.values()]
+        names = [*(field.name for field in fields), *terms, *header.coordinates]
+        return cls(
+            fields[0].files,
+            {name: _form(header, header.variables[name]) for name in names},
+            header.coordinates,
+            {
+                field.name: (time, read_times(header, header.variables[field.name], time))
+                for field in fields
+                if (time := field.view.spans[TIME].dimension)
+            },
+        )
+
+    def check(self, path: Path, settings: EnsembleSettings, grid: GridSettings) -> None:
+        """Raise an InputError that names ``path`` and the first difference."""
+        require_whole(path)
+        with opened(path) as dataset:
+            header = Header(path, dataset, settings, grid)
+            first = self.files[0]
+            for name, expected in self.forms.items():
+                if name not in header.variables:
+                    raise header.error(
+                        f"has no variable {name!r}, which {first} has. Every member needs it."
+                    )
+                if (form := _form(header, header.variables[name])) != expected:
+                    raise header.error(
+                        f"{name} is {form}, but {expected} in {first}. The members must agree."
+                    )
+            for name, values in self.coordinates.items():
+                if not same_coordinates(values, header.values(header.variables[name])):
+                    raise header.error(
+                        f"{name} differs from that in {first}. The members must share one grid."
+                    )
+            for name, (dimension, seconds) in self.times.items():
+                own = read_times(header, header.variables[name], dimension)
+                if not np.allclose(own, seconds, rtol=0, atol=1e-4 * np.ptp(seconds)):
+                    raise header.error(
+                        f"the times of {name} differ from those in {first}. The members must "
+                        f"share them; or take one with ensemble.select = {{ {dimension} = 0 }}."
+                    )
+
+
+def _form(header: Header, variable: Any) -> str:
+    sizes = ", ".join(f"{name}={len(header.selected(name))}" for name in variable.dimensions)
+    starts = [header.selected(name)[0] for name in variable.dimensions]
+    units = text(variable, "units")
+    packed = variable.name in header.settings.variables and Coding.of(variable).packed
+    words = [
+        f"({sizes})",
+        f"from {starts}" * any(starts),
+        "packed" * packed,
+        units and f"in {units}",
+    ]
+    return " ".join(filter(None, words))

@@ -1,0 +1,125 @@
+"""One open member file, with the meaning of its dimensions and coordinate variables."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.arrays import Floats, Ints
+from hpcda.errors import InputError, suggest
+from hpcda.io.axes import named_role, role
+from hpcda.io.coding import Coding
+from hpcda.io.netcdf import is_numeric, text
+from hpcda.io.stores.settings import EnsembleSettings, GridSettings
+from hpcda.io.stores.view import Span
+
+
+class Header:
+    """A dataset under the settings' selection. ``coordinates`` collects those that were read."""
+
+    def __init__(
+        self, path: Path, dataset: Any, settings: EnsembleSettings, grid: GridSettings
+    ) -> None:
+        self.path, self.dataset, self.settings, self.grid = path, dataset, settings, grid
+        self.variables = {k: v for k, v in dataset.variables.items() if is_numeric(v)}
+        self.coordinates: dict[str, Floats] = {}
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.path}: {problem}")
+
+    def variable(self, name: str) -> Any:
+        if name in self.dataset.variables and name not in self.variables:
+            raise self.error(f"{name} does not hold numbers. Name a variable that does.")
+        if name not in self.variables:
+            raise self.error(f"has no variable {name!r}. {suggest(name, self.variables)}")
+        return self.variables[name]
+
+    def selected(self, dimension: str) -> range:
+        """The indices of a dimension that are in use."""
+        length, choice = len(self.dataset.dimensions[dimension]), self.settings.selection(dimension)
+        if isinstance(choice, int):
+            chosen = range(length)[choice:][:1] if choice >= -length else range(0)
+        else:
+            beyond = any(abs(end or 0) > length for end in (choice.start, choice.stop))
+            chosen = range(0) if beyond else range(length)[choice]
+        if not length:
+            raise self.error(f"dimension {dimension} is empty. The file holds no data yet.")
+        if not chosen:
+            raise self.error(
+                f"ensemble.select.{dimension} = {self.settings.select[dimension]!r} does not fit "
+                f"a dimension of length {length}. Indices start at 0, and a stop is left out."
+            )
+        return chosen
+
+    def span(self, dimension: str | None, order: Ints | None = None) -> Span:
+        """A dimension's selected indices, taken in ``order``."""
+        if dimension is None:
+            return Span()
+        chosen = self.selected(dimension)
+        places = np.arange(chosen.start, chosen.stop, chosen.step)
+        return Span(dimension, places if order is None else places[order])
+
+    def own_coordinate(self, dimension: str | None) -> Any:
+        """The variable named after a dimension, or None."""
+        variable = self.variables.get(dimension or "")
+        return variable if variable is not None and dimension in variable.dimensions else None
+
+    def dimension_role(self, dimension: str) -> str | None:
+        """The kind of axis that a dimension is."""
+        variable = self.own_coordinate(dimension)
+        return named_role(dimension) if variable is None else role(variable)
+
+    def candidates(self, field: Any) -> list[Any]:
+        """Variables that could be coordinates of ``field``, the likeliest first."""
+        names = [*field.dimensions, *text(field, "coordinates").split(), *self.variables]
+        variables = (self.variables[n] for n in dict.fromkeys(names) if n in self.variables)
+        return [
+            v for v in variables if v.name not in self.settings.variables and self.fits(v, field)
+        ]
+
+    def fits(self, variable: Any, field: Any) -> bool:
+        """Whether a variable varies along none but the dimensions of ``field``."""
+        others = set(variable.dimensions) - set(field.dimensions)
+        return 0 not in variable.shape and all(len(self.selected(name)) == 1 for name in others)
+
+    def values(self, variable: Any, dimensions: tuple[str, ...] | None = None) -> Floats:
+        """A variable's selected values; with ``dimensions``, it must vary along those only."""
+        chosen = [self.selected(name) for name in variable.dimensions]
+        raw = np.asarray(variable[tuple(slice(c[0], c[-1] + 1, c.step) for c in chosen)])
+        values = Coding.of(variable).decode(raw)
+        if dimensions is None:
+            return values
+        for axis, name in enumerate(variable.dimensions):
+            if name not in dimensions:
+                first = values.take([0], axis)
+                if not same_coordinates(first, values):
+                    raise self.error(
+                        f"{variable.name} changes along {name}, but all members and times need one "
+                        f"grid. Take one index, with ensemble.select = {{ {name} = 0 }}, from "
+                        "files that share it."
+                    )
+                values = first
+        order = [variable.dimensions.index(name) for name in dimensions]
+        values = np.moveaxis(values, order, range(len(order)))
+        return values.reshape(values.shape[: len(order)])
+
+    def coordinate(self, variable: Any, dimensions: tuple[str, ...]) -> Floats:
+        """:meth:`values`, noted as something that the other members must share."""
+        self.coordinates[variable.name] = self.values(variable)
+        return self.values(variable, dimensions)
+
+    def axis_values(self, variable: Any, dimension: str) -> Floats:
+        """A coordinate along one dimension, which must be complete and have no repeats."""
+        values = self.coordinate(variable, (dimension,))
+        if not np.isfinite(values).all() or len(np.unique(values)) < len(values):
+            raise self.error(
+                f"coordinate {variable.name} has missing or repeated values. Correct it, or name "
+                "another under [grid]."
+            )
+        return values
+
+
+def same_coordinates(first: Floats, other: Floats) -> bool:
+    """Whether coordinates agree to single precision."""
+    size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
+    return bool(np.allclose(other, first, rtol=0, atol=2e-7 * size, equal_nan=True))

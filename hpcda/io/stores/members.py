@@ -1,0 +1,148 @@
+"""Write each member as a copy of its input, with only the analysed values changed."""
+
+import itertools
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.arrays import Floats
+from hpcda.errors import log
+from hpcda.io.coding import UNBOUNDED, Coding
+from hpcda.io.netcdf import attribute, open_raw
+from hpcda.io.stores.files import output_names
+from hpcda.io.stores.model import Ensemble, Field
+from hpcda.io.stores.stream import GuardedWriter, gathered, guarded_writer
+from hpcda.io.stores.view import BATCH, MEMBER, PIECE, Ranges
+from hpcda.parallel.decomposition import Decomposition
+
+
+class _Patch:
+    """Changes one variable of one copied file."""
+
+    def __init__(self, field: Field, dataset: Any, extremes: tuple[float, float]) -> None:
+        self.field, self.variable = field, dataset[field.name]
+        field.view.cache(self.variable)
+        self.old = Coding.of(self.variable)
+        given = attribute(self.variable, "scale_factor", attribute(self.variable, "add_offset"))
+        precision = np.float32 if isinstance(given, np.float32) else np.float64
+        self.new = self.old.widened(*extremes, precision) or self.old
+        if self.new is not self.old:
+            self._repack(precision)
+
+    def _repack(self, precision: Any) -> None:
+        for key in _blocks(self.variable.shape):
+            raw = np.asarray(self.variable[key])
+            repacked = self.new.encode(self.old.decode(raw)).astype(raw.dtype)
+            self.variable[key] = np.where(self.old.missing(raw), raw, repacked)
+        self.variable.setncatts(
+            {"scale_factor": precision(self.new.scale), "add_offset": precision(self.new.offset)}
+        )
+
+    def apply(self, ranges: Ranges, values: Floats) -> None:
+        """Store ``values``, except where they are NaN or are what the file holds already."""
+        if self.new.dtype.kind == "f" and not self.new.packed and self.field.bounds == UNBOUNDED:
+            with np.errstate(over="ignore"):
+                raw = values.astype(self.new.dtype, copy=False)
+            if self.new.is_complete(raw):  # floats that did not change come back bit for bit
+                self.field.view.store(self.variable, ranges, raw)
+                return
+        raw = self.field.view.load(self.variable, ranges)
+        changed = (self.new.decode(raw) != values) & ~np.isnan(values)
+        if changed.any():
+            encoded = self.new.encode(values, self.field.bounds)
+            np.copyto(raw, encoded, where=changed, casting="unsafe")
+            self.field.view.store(self.variable, ranges, raw)
+
+
+def _blocks(shape: tuple[int, ...]) -> Any:
+    """Indices that cover an array in pieces of bounded size."""
+    room, cuts = PIECE, []
+    for length in reversed(shape):
+        cuts.append([slice(start, min(start + room, length)) for start in range(0, length, room)])
+        room = max(1, room // length)
+    return itertools.product(*reversed(cuts))
+
+
+def write_members(
+    ensemble: Ensemble, decompositions: Sequence[Decomposition], slabs: list[Floats], folder: Path
+) -> None:
+    """Write every file under ``folder``. Different ranks write different files. Collective."""
+    world, names = decompositions[0].world, output_names(ensemble.files)
+    for files, fields in ensemble.by_files().items():
+        extremes = {f.name: _extremes(f, decompositions[f.slab], slabs[f.slab]) for f in fields}
+        repacked = np.zeros(len(fields), np.int64)
+        each = min(BATCH, -(-len(files) // world.size)) if fields[0].per_file == 1 else 1
+        shares = [range(len(files))[start : start + each] for start in range(0, len(files), each)]
+        for start in range(0, len(shares), world.size):
+            turn = shares[start : start + world.size]
+            mine = turn[world.rank] if world.rank < len(turn) else range(0)
+            paths = {number: folder / names[files[number]] for number in mine}
+            with guarded_writer(world) as own:
+                copies = {n: own.attempt(paths[n], _copy, files[n], paths[n]) for n in mine}
+                for place, field in enumerate(fields):
+                    ends = extremes[field.name]
+                    patches = [
+                        (paths[n], own.attempt(paths[n], _Patch, field, copies[n], ends[n]))
+                        for n in mine
+                    ]
+                    repacked[place] += sum(p.new is not p.old for _, p in patches if p)
+                    values = field.within(slabs[field.slab])
+                    _stream(field, decompositions[field.slab], values, turn, patches, own)
+                for number, dataset in copies.items():
+                    own.close(paths[number], dataset)
+        for field, count in zip(fields, world.reduce(repacked, "sum"), strict=True):
+            if count:
+                log.warning(
+                    "the analysis of %s does not fit its packing, so it has a new scale_factor "
+                    "and add_offset in %d of %d files.",
+                    *(field.name, count, len(files)),
+                )
+
+
+def _copy(source: Path, target: Path) -> Any:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)  # not its permissions: the input may be read-only
+    return open_raw(target, "r+")
+
+
+def _extremes(field: Field, decomposition: Decomposition, slab: Floats) -> Floats:
+    """The lowest and the highest value that each file is to hold, if it is packed: (files, 2)."""
+    if not field.packed:
+        return np.zeros((len(field.files), 2))
+    values = slab[:, :, field.rows]
+    ends = np.stack(
+        [
+            np.fmin.reduce(values, axis=(0, 1, 2), initial=np.inf),
+            -np.fmax.reduce(values, axis=(0, 1, 2), initial=-np.inf),
+        ]
+    )
+    ends = decomposition.world.reduce(ends.reshape(2, len(field.files), -1).min(axis=2), "min")
+    return ends.T * (1, -1)
+
+
+def _stream(
+    field: Field,
+    decomposition: Decomposition,
+    values: Floats,
+    turn: list[range],
+    patches: list[tuple[Path, Any]],
+    own: GuardedWriter,
+) -> None:
+    """Send rank r the members of the files ``turn[r]``; it patches them into its copies."""
+    span, count = field.view.spans[MEMBER], field.per_file
+    for stored in span.ranges(BATCH):
+        places, inner = span.meet(stored)
+        first, last = int(places[0]), int(places[-1])
+        writers = {
+            rank: slice(files[0] * count + first, files[-1] * count + last + 1)
+            for rank, files in enumerate(turn)
+        }
+        for ranges, piece in gathered(decomposition, field.view, values, writers):
+            for (path, patch), part in zip(patches, np.split(piece, len(patches)), strict=True):
+                if len(inner) < stored.stop - stored.start:  # every second member, say
+                    whole = np.full((stored.stop - stored.start, *part.shape[1:]), np.nan)
+                    whole[inner], part = part, whole
+                own.attempt(path, _Patch.apply, patch, (stored, *ranges), part)

@@ -1,0 +1,89 @@
+"""Read this rank's box of an ensemble, in bounded pieces."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.arrays import Floats
+from hpcda.grids.scattered import ScatteredGrid
+from hpcda.io.coding import Coding
+from hpcda.io.netcdf import open_raw, reading
+from hpcda.io.stores.model import Ensemble, Field
+from hpcda.io.stores.view import BATCH, MEMBER, View, X, Y, assign, meet, outer
+from hpcda.parallel.decomposition import Box, Decomposition
+
+
+def read_members(
+    ensemble: Ensemble, decompositions: Sequence[Decomposition], members: int | None = None
+) -> list[Floats]:
+    """Each slab's values (ny, nx, rows, members), NaN where missing. Collective.
+
+    ``members`` limits the reading to the first few.
+    """
+    members = members or ensemble.members
+    slabs = [
+        np.empty((*decomposition.box.shape, ensemble.rows(slab), members))
+        for slab, decomposition in enumerate(decompositions)
+    ]
+    with decompositions[0].world.together():
+        for fields in ensemble.by_files().values():
+            if any(slabs[field.slab].size for field in fields):
+                _read_fields(fields, slabs, decompositions, members)
+    for values, horizontal, decomposition in zip(
+        slabs, ensemble.grids, decompositions, strict=True
+    ):
+        if isinstance(horizontal.grid, ScatteredGrid):
+            values[~horizontal.grid.known[decomposition.columns].reshape(values.shape[:2])] = np.nan
+    return slabs
+
+
+def _read_fields(
+    fields: list[Field], slabs: list[Floats], decompositions: Sequence[Decomposition], members: int
+) -> None:
+    files, per_file = fields[0].files, fields[0].per_file
+    together = BATCH if per_file == 1 else 1
+    for start in range(0, -(-members // per_file), together):
+        first, last = start * per_file, min((start + together) * per_file, members)
+        with ExitStack() as stack:
+            datasets = {}
+            for path in files[start : -(-last // per_file)]:
+                with reading(path):
+                    datasets[path] = stack.enter_context(open_raw(path))
+            for field in fields:
+                view = boxed(field.view, decompositions[field.slab].box)
+                view = view.narrowed({MEMBER: slice(last - first)})
+                target = field.within(slabs[field.slab])[first:last]
+                sources = {path: dataset[field.name] for path, dataset in datasets.items()}
+                for key, values in decoded_pieces(view, sources):
+                    assign(target, key, values)
+
+
+def boxed(view: View, box: Box) -> View:
+    """The part of a view that lies in a box."""
+    return view.narrowed(dict(zip((Y, X), box.slices, strict=True)))
+
+
+def decoded_pieces(view: View, sources: dict[Path, Any]) -> Iterator[tuple[Any, Floats]]:
+    """Pieces of a view, as where each goes along the five axes and its values.
+
+    ``sources`` is one variable, or that variable in several files of one member each.
+    """
+    codings = {path: Coding.of(variable) for path, variable in sources.items()}
+    for variable in sources.values():
+        view.cache(variable)
+    for members in view.spans[MEMBER].ranges(BATCH):
+        for piece in view.pieces():
+            ranges = (members, *piece)
+            places, inner = meet(view.spans, ranges)
+            if len(sources) > 1:
+                places[MEMBER] = np.arange(len(sources))
+            values = np.empty([len(each) for each in places])
+            for (path, variable), out in zip(
+                sources.items(), np.split(values, len(sources)), strict=True
+            ):
+                with reading(path):
+                    codings[path].decode(view.load(variable, ranges)[outer(inner)], out)
+            yield outer(places), values

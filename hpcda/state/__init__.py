@@ -1,0 +1,1 @@
+"""What the members hold: variables, their levels, masks and transforms."""

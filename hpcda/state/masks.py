@@ -1,0 +1,90 @@
+"""Cells without a value: those that a setting names, and those that some members lack."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcda.arrays import Floats, is_marker
+from hpcda.errors import InputError, log
+from hpcda.parallel.world import World
+from hpcda.state.variables import Variable
+
+
+def mask_land(
+    variable: Variable, slabs: list[Floats], numbers: Sequence[float] | None, world: World, key: str
+) -> None:
+    """Apply the setting ``key``, or ask for it if zeros look like land. Collective."""
+    name = variable.name
+    if numbers is None:
+        if count := _looks_like_land(variable, slabs, world):
+            log.warning(
+                f"{name} is exactly 0 in all members at {count} cells. If that is land, they spoil "
+                f"the values beside them: set {key} = {{ {name} = 0 }}. If not, {{ {name} = [] }} "
+                "says so."
+            )
+    elif numbers and not world.reduce(_mask_values(variable, slabs, numbers), "sum"):
+        log.warning(f"{key}.{name} masks nothing, since no cell holds it in all members.")
+
+
+def _mask_values(variable: Variable, slabs: list[Floats], numbers: Sequence[float]) -> int:
+    """Mask and count the cells at which all members hold one of ``numbers``, as files store it."""
+    count = 0
+    for part in variable.parts(slabs):
+        marked = is_marker(part, numbers)
+        for number in numbers if variable.rounding else ():
+            marked |= np.abs(part - number) <= variable.rounding
+        cells = marked.all(axis=2)
+        part[cells], count = np.nan, count + int(cells.sum())
+    return count
+
+
+def _looks_like_land(variable: Variable, slabs: list[Floats], world: World) -> int:
+    """The cells that are zero in all members, if zero seems to stand for a mask.
+
+    Rain or ice that is truly zero has an edge where only some members have it, and values near
+    zero. A level that is zero throughout is a lid.
+    """
+    step = variable.rounding
+    found = any((np.abs(part[..., 0]) <= step).any() for part in variable.parts(slabs))
+    if not world.reduce(int(found), "max"):
+        return 0
+    members = slabs[variable.slab].shape[-1]
+    counts, ends = np.zeros((4, variable.rows.stop - variable.row), np.int64), np.full(3, np.inf)
+    for part in variable.parts(slabs):
+        sizes = np.abs(part)
+        zeros, masked = np.count_nonzero(sizes <= step, axis=2), np.isnan(part[..., 0])
+        kinds = (zeros == members, zeros > 0, masked, (zeros == 0) & ~masked)
+        counts += [each.sum(axis=0) for each in kinds]
+        others = part[..., 0][sizes[..., 0] > step]
+        found_ends = [each.min(initial=np.inf) for each in (abs(others), -abs(others), others)]
+        ends = np.minimum(ends, found_ends)
+    counts, (smallest, negated, lowest) = world.reduce(counts, "sum"), world.reduce(ends, "min")
+    in_all, in_any, masked_cells, _ = counts[:, counts[3] > 0].sum(axis=1).tolist()
+    has_edge = in_any - in_all > max(1, in_all // 100)
+    fades = smallest < -negated * (0.05 if members == 1 else 1e-3 * (lowest > 0))
+    return 0 if has_edge or fades or masked_cells >= in_all else in_all
+
+
+def unify_masks(variable: Variable, slabs: list[Floats], world: World) -> tuple[int, int]:
+    """Mask in all members what any lacks. Collective.
+
+    Counts this rank's cells that all members lack, and those that only some do.
+    """
+    masked, partly, filled = 0, 0, np.zeros(slabs[variable.slab].shape[-1], np.int64)
+    for part in variable.parts(slabs):
+        missing = np.isnan(part)
+        if not missing.any():
+            filled[:] = 1
+        else:
+            filled |= ~missing.all(axis=(0, 1))
+            anywhere, everywhere = missing.any(axis=2), int(missing.all(axis=2).sum())
+            part[anywhere] = np.nan
+            masked, partly = masked + everywhere, partly + int(anywhere.sum()) - everywhere
+    filled = world.reduce(filled, "max")
+    if filled.any() and not filled.all():
+        member = int(np.argmin(filled))
+        raise InputError(
+            f"{variable.source(member)}: member {member} has no value of "
+            f"{variable.name}, as after a forecast that failed. Replace it, or leave it out."
+        )
+    return masked, partly

@@ -1,0 +1,43 @@
+"""A variable of the state: where its values lie in a slab, and the limits that they must keep."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from hpcda.arrays import PIECE, Floats
+
+UNBOUNDED = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Variable:
+    """One variable. It takes the ``rows`` of slab number ``slab``: all levels of each time."""
+
+    name: str
+    slab: int = 0
+    rows: slice
+    units: str | None = None
+    #: Ascending seconds since 1970-01-01, or None for a variable that has a single time.
+    times: Floats | None = None
+    #: The lowest and highest values that the analysis may give it.
+    bounds: tuple[float, float] = UNBOUNDED
+    #: Whether its logarithm is analysed.
+    logarithmic: bool = False
+    #: How far packing into integers, even twice, may have moved a value: just under one step.
+    rounding: float = 0.0
+
+    @property
+    def row(self) -> int:
+        """Its first row."""
+        return self.rows.start
+
+    def parts(self, slabs: list[Floats]) -> Iterator[Floats]:
+        """Views (columns, rows, members) that cover this variable, each of bounded size."""
+        slab = slabs[self.slab]
+        values = slab.reshape(-1, *slab.shape[2:])[:, self.rows]
+        step = max(1, PIECE // (values.shape[1] * values.shape[2]))
+        return (values[start : start + step] for start in range(0, len(values), step))
+
+    def source(self, member: int) -> str:
+        """Where a member's values come from, for a message."""
+        return "ensemble"
