@@ -1,14 +1,20 @@
 """Find a class from ``module:Name``: ours from the tables of names, or a user's own."""
 
+import dataclasses
 import importlib
 import importlib.util
+import inspect
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hpcda.config.document import Config
 from hpcda.coupling.user_code import describe_failure
-from hpcda.errors import suggest
-from hpcda.schema import SettingError
+from hpcda.errors import InputError, suggest
+from hpcda.schema import SettingError, fold, setting
+
+_TYPES = {kind.__name__: kind for kind in (bool, int, float, str, Path)}
 
 
 def builtin(spec: str) -> Any:
@@ -50,6 +56,44 @@ def users(spec: str, folder: Path, key: str) -> Plugin:
         problem = f"names {name!r}, which is no class or function in {place}."
         raise SettingError(key, f"{problem} {suggest(name, known)}")
     return Plugin(target, f"{path}:{name}", [path]) if path.is_file() else Plugin(target, spec, [])
+
+
+def construct(config: Config, section: str, cls: Any, chosen: Mapping[str, Any]) -> Any:
+    """Build a user's class, with the keys of ``[section]`` as its constructor's arguments.
+
+    ``chosen`` holds the keys that are ours, such as the one that named the class.
+    """
+    parameters = inspect.signature(cls).parameters.values()
+    named = {
+        fold(p.name): p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+    }
+    fields = {key: _field(cls, parameter) for key, parameter in named.items()}
+    if any(p.kind == p.VAR_KEYWORD for p in parameters):
+        extra = [k for k in config.raw(section) if k not in (*fields, *chosen) and k.isidentifier()]
+        fields |= {key: (Any, setting("", None)) for key in extra}
+    kind = dataclasses.make_dataclass(
+        "Settings", [(key, *field) for key, field in fields.items()], frozen=True, kw_only=True
+    )
+    values = vars(config.section(section, kind, chosen))
+    arguments = {named[k].name if k in named else k: v for k, v in values.items() if v is not None}
+    try:
+        return cls(**arguments)
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"{config.path}: {cls.__name__} cannot be built from [{section}] "
+            f"({describe_failure(error)}). Correct the settings, or the class."
+        ) from None
+
+
+def _field(cls: Any, parameter: inspect.Parameter) -> tuple[Any, Any]:
+    """A setting's type and default. A default that TOML cannot hold is left to the class."""
+    hint = _TYPES.get(getattr(parameter.annotation, "__name__", str(parameter.annotation)), Any)
+    doc, default = f"{cls.__name__} requires it.", parameter.default
+    if default is parameter.empty:
+        return hint, setting(doc)
+    if hint is Any and type(default) in (bool, float):
+        hint = type(default)
+    return hint, setting(doc, default if type(default) in (bool, int, float, str) else None)
 
 
 def _import(name: str, folder: Path) -> Any:
