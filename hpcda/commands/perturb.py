@@ -17,12 +17,12 @@ from hpcda.grids.slab import Layout
 from hpcda.io.output import writing
 from hpcda.io.results.folder import Results
 from hpcda.io.stores.describe import describe
+from hpcda.io.stores.ensemble import Field
+from hpcda.io.stores.hyperslabs import LEVEL
 from hpcda.io.stores.members import write_members
-from hpcda.io.stores.model import Field
 from hpcda.io.stores.read import read_members
 from hpcda.io.stores.restarts import moved
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
-from hpcda.io.stores.view import LEVEL
 from hpcda.parallel import memory
 from hpcda.parallel.decomposition import Decomposition, Tiling
 from hpcda.parallel.random import Random

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hpcda.io.stores import view
+from hpcda.io.stores import hyperslabs
 from hpcda.observations.table import Status
 from tests.support.fields import LAT, LON, MEMBERS, Case, noise, plain, soundings, write_members
 
@@ -37,7 +37,7 @@ LAYOUTS = {
 def test_a_layout_changes_no_bit(case, layout, monkeypatch):
     options = {"ensemble": {"variables": ["t", "ps"]}, "analysis": {"method": "pi"}}
     first = case(plain(), soundings(), **options)
-    monkeypatch.setattr(view, "PIECE", 40 * view.BATCH)
+    monkeypatch.setattr(hyperslabs, "PIECE", 40 * hyperslabs.BATCH)
     other = case(layout(plain()), soundings(), **options)
     expected = layout(first.member())
     for name in ("t", "ps"):

@@ -15,7 +15,7 @@ from hpcda.errors import InputError
 from hpcda.grids.slab import Layout
 from hpcda.io.netcdf import attribute, open_raw, opened
 from hpcda.io.output import stamp
-from hpcda.io.stores.stream import guarded_writer, write_distributed
+from hpcda.io.stores.gather import guarded_writer, write_distributed
 from hpcda.version import FORMAT_VERSION
 
 Fields = Mapping[tuple[str, int], Floats]

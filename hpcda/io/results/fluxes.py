@@ -12,7 +12,7 @@ from hpcda.grids.slab import Layout
 from hpcda.io.netcdf import EPOCH
 from hpcda.io.output import write_table, writing
 from hpcda.io.results.states import GridFile, grid_file
-from hpcda.io.stores.stream import write_distributed
+from hpcda.io.stores.gather import write_distributed
 
 MAPS = {
     "prior_flux": "mean flux before any observation",

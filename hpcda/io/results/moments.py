@@ -12,11 +12,11 @@ from hpcda.grids.slab import mean_and_spread
 from hpcda.io.netcdf import open_raw, opened
 from hpcda.io.output import stamp
 from hpcda.io.stores.coordinates import Copier
+from hpcda.io.stores.ensemble import Ensemble, Field
+from hpcda.io.stores.gather import guarded_writer, write_view
 from hpcda.io.stores.header import Header
-from hpcda.io.stores.model import Ensemble, Field
+from hpcda.io.stores.hyperslabs import TIME, Span, View
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
-from hpcda.io.stores.stream import guarded_writer, write_view
-from hpcda.io.stores.view import TIME, Span, View
 from hpcda.parallel.decomposition import Decomposition
 
 _MEANINGS = {

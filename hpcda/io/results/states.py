@@ -12,8 +12,8 @@ from hpcda.arrays import Floats
 from hpcda.grids.rectilinear import RectilinearGrid
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io.output import stamp
-from hpcda.io.stores.model import Ensemble
-from hpcda.io.stores.stream import guarded_writer, write_distributed
+from hpcda.io.stores.ensemble import Ensemble
+from hpcda.io.stores.gather import guarded_writer, write_distributed
 
 
 class GridFile:

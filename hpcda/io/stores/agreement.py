@@ -10,11 +10,11 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.io.coding import Coding
 from hpcda.io.netcdf import opened, text
+from hpcda.io.stores.ensemble import Field
 from hpcda.io.stores.header import Header, same_coordinates
-from hpcda.io.stores.model import Field
+from hpcda.io.stores.hyperslabs import TIME
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.times import read_times
-from hpcda.io.stores.view import TIME
 from hpcda.io.truncation import require_whole
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from hpcda.io.axes import in_radians, role
 from hpcda.io.netcdf import text
+from hpcda.io.stores.ensemble import Field
 from hpcda.io.stores.header import Header
-from hpcda.io.stores.model import Field
 
 #: Attributes that would be stale, or would point at variables that are not copied.
 _DROPPED = {"_FillValue", "actual_range", "bounds", "climatology", "coordinates", "formula_terms"}

@@ -12,13 +12,13 @@ from hpcda.io.coding import UNBOUNDED, Coding
 from hpcda.io.netcdf import open_raw, reading, text
 from hpcda.io.stores import horizontal, times
 from hpcda.io.stores.agreement import Signature
+from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import by_variables, expand
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.horizontal import Axes, Horizontal
-from hpcda.io.stores.model import Ensemble, Field
+from hpcda.io.stores.hyperslabs import LEVEL, TIME, View
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.vertical import find_vertical
-from hpcda.io.stores.view import LEVEL, TIME, View
 from hpcda.parallel import memory
 from hpcda.parallel.world import World
 

@@ -10,8 +10,8 @@ from hpcda.errors import InputError, suggest
 from hpcda.io.axes import named_role, role
 from hpcda.io.coding import Coding
 from hpcda.io.netcdf import is_numeric, text
+from hpcda.io.stores.hyperslabs import Span
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
-from hpcda.io.stores.view import Span
 
 
 class Header:

@@ -14,7 +14,7 @@ from hpcda.grids.rectilinear import Axis, RectilinearGrid
 from hpcda.io.axes import in_radians, named_role, role
 from hpcda.io.netcdf import text
 from hpcda.io.stores.header import Header
-from hpcda.io.stores.view import Span
+from hpcda.io.stores.hyperslabs import Span
 from hpcda.schema import fold
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.io.netcdf import opened
+from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.header import Header
-from hpcda.io.stores.model import Ensemble, Field
+from hpcda.io.stores.hyperslabs import LEVEL, MEMBER, TIME, Span, View
 from hpcda.io.stores.read import boxed, decoded_pieces
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.vertical import FORMULAS, counterparts
-from hpcda.io.stores.view import LEVEL, MEMBER, TIME, Span, View
 from hpcda.parallel.decomposition import Decomposition
 
 

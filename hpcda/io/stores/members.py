@@ -12,10 +12,10 @@ from hpcda.arrays import Floats
 from hpcda.errors import log
 from hpcda.io.coding import UNBOUNDED, Coding
 from hpcda.io.netcdf import attribute, open_raw
+from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import output_names
-from hpcda.io.stores.model import Ensemble, Field
-from hpcda.io.stores.stream import GuardedWriter, gathered, guarded_writer
-from hpcda.io.stores.view import BATCH, MEMBER, PIECE, Ranges
+from hpcda.io.stores.gather import GuardedWriter, gathered, guarded_writer
+from hpcda.io.stores.hyperslabs import BATCH, MEMBER, PIECE, Ranges
 from hpcda.parallel.decomposition import Decomposition
 
 

@@ -11,8 +11,8 @@ from hpcda.arrays import Floats
 from hpcda.grids.scattered import ScatteredGrid
 from hpcda.io.coding import Coding
 from hpcda.io.netcdf import open_raw, reading
-from hpcda.io.stores.model import Ensemble, Field
-from hpcda.io.stores.view import BATCH, MEMBER, View, X, Y, assign, meet, outer
+from hpcda.io.stores.ensemble import Ensemble, Field
+from hpcda.io.stores.hyperslabs import BATCH, MEMBER, View, X, Y, assign, meet, outer
 from hpcda.parallel.decomposition import Box, Decomposition
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from hpcda.io.clock import write_date
 from hpcda.io.netcdf import EPOCH, open_raw, text
 from hpcda.io.output import writing
-from hpcda.io.stores.model import Ensemble
+from hpcda.io.stores.ensemble import Ensemble
 from hpcda.parallel.world import World
 
 _LINKS = ("coordinates", "grid_mapping")

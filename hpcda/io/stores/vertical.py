@@ -11,7 +11,7 @@ from hpcda.arrays import Floats
 from hpcda.io.axes import role
 from hpcda.io.netcdf import text
 from hpcda.io.stores.header import Header
-from hpcda.io.stores.view import Span
+from hpcda.io.stores.hyperslabs import Span
 from hpcda.io.units import unit_ratio
 
 GRAVITY = 9.80665
