@@ -4,18 +4,24 @@ Each forecast starts from the member's last output with the analysed values put 
 that are not analysed go on from where the model left them.
 """
 
-import os
-import shlex
 import shutil
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcda.coupling import process
-from hpcda.coupling.command import PLACEHOLDERS, Date, ExternalSettings, placeholders
-from hpcda.errors import InputError, RunError, log, suggest
+from hpcda.coupling.command import (
+    PLACEHOLDERS,
+    Command,
+    Date,
+    placeholders,
+    require_known,
+    unescaped,
+)
+from hpcda.errors import InputError, RunError, log
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock, read_date
 from hpcda.io.netcdf import opened
@@ -29,7 +35,45 @@ from hpcda.io.truncation import require_whole
 from hpcda.models.protocol import Model
 from hpcda.parallel import signals
 from hpcda.parallel.launch import RESUME_ME
-from hpcda.schema import SettingError
+from hpcda.schema import SettingError, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExternalSettings:
+    """``[model]`` with ``name = "external"``"""
+
+    command: tuple[str, ...] = setting(
+        "The program and its arguments, as a list; no shell reads them. It must read {input} and "
+        "write {output}, and may use {member}, {start}, {end}, {seconds} and {steps}."
+    )
+    time_limit: float | None = setting(
+        "Seconds after which one run of one member is ended. Default: no limit.", None, above=0
+    )
+    retries: int = setting("How often a member that fails is run again.", 0, at_least=0)
+    launcher: tuple[str, ...] = setting(
+        'What goes before the command, such as ["srun", "--overlap", "-n", "{tasks}"].', ()
+    )
+    tasks: int = setting(
+        "The MPI tasks of one member. One member runs at a time for each so many ranks.",
+        1,
+        at_least=1,
+    )
+    check_date: bool = setting(
+        "Whether output that has a date must be dated at the forecast's end.", True
+    )
+
+    def __post_init__(self) -> None:
+        used = placeholders("command", self.command)
+        placeholders("launcher", self.launcher)
+        if len(self.command) == 1 and " " in self.command[0]:
+            problem = 'must be a list of words, such as ["./model", "{input}", "{output}"].'
+            raise SettingError("command", f"{problem} No shell splits it.")
+        for name in ("input", "output"):
+            if name not in used:
+                problem = f"lacks {{{name}}}. The program must read {{input}} and write {{output}}"
+                raise SettingError("command", f"{problem}; if it has fixed names, wrap it.")
+        if self.tasks > 1 and not self.launcher:
+            raise SettingError("tasks", "has no effect without `launcher`. Add one.")
 
 
 class Interrupted(RunError):
@@ -39,19 +83,18 @@ class Interrupted(RunError):
 
 
 class External(Model):
-    """It has no grid of its own: :meth:`attach` gives it the files."""
+    """Runs the program for each member. Its grid is that of the files given to :meth:`attach`."""
 
     Settings = ExternalSettings
     on_files = True
 
     def __init__(self, settings: ExternalSettings) -> None:
         super().__init__(settings)
-        self._words = (*settings.launcher, *settings.command)
-        named = dict.fromkeys(placeholders("command", self._words))
+        words = (*settings.launcher, *settings.command)
+        self._command = Command("model.command", words, settings.time_limit)
+        named = dict.fromkeys(placeholders("command", words))
         self.estimable = tuple(name for name in named if name not in PLACEHOLDERS)
-        # The program, or an interpreter and its script, where the command gives their paths.
-        given = [Path(word) for word in settings.command[:2] if os.path.isabs(word)]
-        self.inputs = [path for path in given if path.is_file()]
+        self.inputs = self._command.files()
         #: Each member's last output, by name; a checkpoint holds them. Empty at the start.
         self.files: dict[str, Path] = {}
         #: Under it lie work/ and logs/.
@@ -66,18 +109,14 @@ class External(Model):
                 "ensemble.files",
                 "must give one restart file for each member, for an external model. Split them.",
             )
-        for name in set(self.estimable) - set(estimated):
-            advice = suggest(name, PLACEHOLDERS)
-            raise SettingError("model.command", f"has {{{name}}}, which nothing fills. {advice}")
+        require_known("model.command", self.estimable, (*PLACEHOLDERS, *estimated))
         for key in ("launcher", "command"):
             for word in getattr(self.settings, key)[:1]:
-                if "{" not in word and not (shutil.which(word) and word[0] != "."):
+                found = shutil.which(unescaped(word)) and word[0] != "."
+                if not found and not placeholders(key, [word]):
                     problem = f"starts with {word!r}, which is no program that can be run."
                     raise SettingError(f"model.{key}", f"{problem} Check its path and its mode.")
-        try:
-            self._command(0, Path(), Path(), 0, 1, dict.fromkeys(estimated, 0.0))
-        except (ValueError, KeyError) as error:
-            raise SettingError("model.command", f"cannot be filled in ({error}).") from None
+        self._words(0, Path(), Path(), 0, 1, dict.fromkeys(estimated, 0.0))
 
     def restarts(self) -> Ensemble:
         """The files that the members' next forecast is to be made from."""
@@ -122,7 +161,7 @@ class External(Model):
         name, path = self._names[member], self._log(member)
         source, target, scratch = inputs / name, outputs / name, inputs.parent / path.stem
         values = {key: float(each[member]) for key, each in self.parameters.items()}
-        words = self._command(member, source, target, first, steps, values)
+        words = self._words(member, source, target, first, steps, values)
         span = " to ".join(f"{self._date(step)}" for step in (first, first + steps))
         attempts, notes = self.settings.retries + 1, []
         with opened(source) as dataset:
@@ -136,16 +175,12 @@ class External(Model):
                 spare = scratch / ".input.nc"
                 if attempts > 1:
                     shutil.copyfile(*((source, spare) if attempt == 1 else (spare, source)))
-                with open(path, "ab", buffering=0) as stream:
-                    stream.write(f"== {span}, attempt {attempt}: {shlex.join(words)}\n".encode())
-                    begun = source.stat().st_mtime  # by the file system's own clock
-                    problem = process.run(words, scratch, stream, self.settings.time_limit)
-                    problem = problem or self._inspect(target, begun, *expected, first, steps)
-                    said = _last_line(path)
-                    stream.write(f"== {problem or 'done'}\n".encode())
+                begun = source.stat().st_mtime  # by the file system's own clock
+            inspect = partial(self._inspect, target, begun, *expected, first, steps)
+            problem = self._command.run(words, scratch, path, f"{span}, attempt {attempt}", inspect)
             if problem is None:
                 break
-            note = f"the model of member {member} ({name}), from {span}, {problem}{said}."
+            note = f"the model of member {member} ({name}), from {span}, {problem}."
             if signals.received():
                 raise Interrupted(f"{note} Run again with --resume to go on.")
             if attempt == attempts:
@@ -209,31 +244,23 @@ class External(Model):
             for name, v in variables.items()
         }
 
-    def _command(
+    def _words(
         self, member: int, source: Path, target: Path, first: int, steps: int, values: Any
     ) -> list[str]:
-        known = {
-            "input": str(source),
-            "output": str(target),
-            "member": member,
-            "start": self._date(first),
-            "end": self._date(first + steps),
-            "seconds": round(steps * self._clock.step),
-            "steps": steps,
-            "tasks": self.settings.tasks,
-        }
-        return [word.format(**known, **values) for word in self._words]
+        return self._command.fill(
+            input=str(source),
+            output=str(target),
+            member=member,
+            start=self._date(first),
+            end=self._date(first + steps),
+            seconds=round(steps * self._clock.step),
+            steps=steps,
+            tasks=self.settings.tasks,
+            **values,
+        )
 
     def _date(self, step: int) -> Date:
         return Date(self._clock.date(self._clock.time(step)))
 
     def _log(self, member: int) -> Path:
         return self.folder / "logs" / f"member_{member:03d}.log"
-
-
-def _last_line(path: Path) -> str:
-    """The model's last words, for a message."""
-    with open(path, "rb") as stream:
-        stream.seek(max(0, path.stat().st_size - 4096))
-        lines = stream.read().decode(errors="replace").strip().splitlines() or ["== "]
-    return "" if lines[-1].startswith("== ") else f", after printing {lines[-1][-200:]!r}"

@@ -1,6 +1,5 @@
 """A user's program as the transport of an inversion."""
 
-import shlex
 import shutil
 import tempfile
 from collections.abc import Sequence
@@ -10,9 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.coupling import process
-from hpcda.coupling.command import Date, placeholders
-from hpcda.errors import InputError, RunError, suggest
+from hpcda.coupling.command import Command, Date, escaped, placeholders, require_known
+from hpcda.errors import InputError, RunError
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
 from hpcda.io.coding import Coding
@@ -43,10 +41,7 @@ class ExternalTransportSettings(LayerSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         used = placeholders("arguments", self.arguments)
-        for name in used:
-            if name not in _PLACEHOLDERS:
-                advice = suggest(name, _PLACEHOLDERS)
-                raise SettingError("arguments", f"has {{{name}}}, which nothing fills. {advice}")
+        require_known("arguments", used, _PLACEHOLDERS)
         if not {"input", "output"} <= set(used):
             raise SettingError("arguments", "must hold {input} and {output}. Add them.")
         if not shutil.which(self.program):
@@ -64,12 +59,12 @@ class ExternalTransport(Atmosphere):
 
     def __init__(self, settings: ExternalTransportSettings) -> None:
         super().__init__(settings)
-        self.background, self.inputs = settings.background, [settings.program]
+        words = (escaped(settings.program), *settings.arguments)
+        self._command = Command("model.arguments", words, settings.time_limit)
+        self.background = settings.background
+        self.inputs = list(dict.fromkeys([settings.program, *self._command.files()]))
         self._clock = Clock(self.start, self.dt, 1, 0)
-        try:
-            self._command(Path(), 0)
-        except (ValueError, KeyError) as error:
-            raise SettingError("model.arguments", f"cannot be filled in ({error}).") from None
+        self._words(Path(), 0)
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         for step in range(first, first + steps):
@@ -86,18 +81,14 @@ class ExternalTransport(Atmosphere):
             slab.values = self._read(folder, slab)
         world.on_root(lambda: shutil.rmtree(folder, ignore_errors=True))
 
-    def _command(self, folder: Path, step: int) -> list[str]:
+    def _words(self, folder: Path, step: int) -> list[str]:
         start, end = (Date(self._clock.date(self.time(n))) for n in (step, step + 1))
         files = {name: folder / f"{name}.nc" for name in ("input", "output")}
-        known = {"start": start, "end": end, "seconds": f"{self.dt:.12g}", **files}
-        return [str(self.settings.program), *(w.format(**known) for w in self.settings.arguments)]
+        return self._command.fill(start=start, end=end, seconds=f"{self.dt:.12g}", **files)
 
     def _run(self, folder: Path, step: int) -> None:
-        words = self._command(folder, step)
-        with writing(folder / "log"), open(folder / "log", "wb", buffering=0) as log:
-            log.write(f"== {shlex.join(words)}\n".encode())
-            problem = process.run(words, folder, log, self.settings.time_limit)
-        if problem:
+        words = self._words(folder, step)
+        if problem := self._command.run(words, folder, folder / "log", f"step {step}"):
             raise _failure(folder, problem)
 
     def _read(self, folder: Path, slab: Slab) -> Floats:

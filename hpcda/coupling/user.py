@@ -91,7 +91,7 @@ class UserModel(Model):
                 raise ValueError
         except ValueError:
             raise InputError(f"{what} returned the shape {state.shape}, not {shape}.") from None
-        return full.reshape(box.size, self.rows)
+        return full.copy().reshape(box.size, self.rows)
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         (slab,) = slabs

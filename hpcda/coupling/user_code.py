@@ -35,7 +35,8 @@ def call(what: str, function: Callable[..., Any], *arguments: Any, **options: An
     if not isinstance(result, np.ndarray) or result.dtype.kind not in "fiub":
         given = result.dtype if isinstance(result, np.ndarray) else type(result).__name__
         raise InputError(f"{what} must return a NumPy array of real numbers, not {given}.")
-    return np.asarray(np.ma.filled(result.astype(np.float64, copy=False), np.nan))
+    # The kernels need a plain array of their own kind: aligned, writable and in C order.
+    return np.require(np.ma.filled(result.astype(np.float64, copy=False), np.nan), None, "ACEW")
 
 
 def pointwise(what: str, function: Callable[..., Any], *samples: Floats, **more: Floats) -> Floats:

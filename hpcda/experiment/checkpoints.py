@@ -2,7 +2,7 @@
 
 import os
 import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from hpcda._kernels import dispatch
 from hpcda.arrays import Array, Floats
 from hpcda.config.document import Config
+from hpcda.coupling.command import Command
 from hpcda.errors import InputError, RunError, log
 from hpcda.experiment import changes
 from hpcda.experiment.cycling import Cycling
@@ -52,6 +53,8 @@ class Checkpoints:
         self._world, self._every, self._store = experiment.world, every, Store(results)
         #: The checksum of each input file, as it was at the start.
         self.inputs = changes.fingerprints(self._world, experiment.inputs)
+        #: When each file in a program's command was last changed, as of the start.
+        self._command_files = self._world.on_root(lambda: _times(_command_files(config.resolved())))
 
     def start(self, resolve: Callable[[Config], object]) -> Cycling:
         """The loop, at the cycle to go on from. ``resolve`` takes a configuration's sections."""
@@ -64,7 +67,7 @@ class Checkpoints:
         if record is None:
             experiment.start()
             return Cycling(experiment)
-        altered, new = changes.changed_inputs(record, self.inputs)
+        altered, new = self._changed_inputs(record)
         if found := changes.changed_settings(record, config, resolve) + altered:
             raise changes.refusal(results.folder, found)
         experiment.start(checkpoint is not None)
@@ -96,6 +99,25 @@ class Checkpoints:
                 f"is kept in {self._store.last}. Run again with --resume to go on."
             )
 
+    def _changed_inputs(self, record: changes.Record) -> tuple[list[str], list[str]]:
+        """A phrase for each input that has changed or gone, and the paths of the new ones.
+
+        The launcher may be replaced, and its files with it. A file in an unchanged command is
+        never new: the program has made it, or an earlier release did not record it.
+        """
+        launcher = set(_command_files(record["settings"], ["launcher"])) - set(self.inputs)
+        kept = {k: v for k, v in record.get("inputs", self.inputs).items() if k not in launcher}
+        altered, new = changes.changed_inputs({**record, "inputs": kept}, self.inputs)
+        return altered, [path for path in new if path not in self._command_files]
+
+    def _forget_written_files(self) -> None:
+        """A file in the command that changes during the run, such as a log, is not an input."""
+        before = self._command_files
+        now = self._world.on_root(lambda: _times(before)) if before else {}
+        for path in before:
+            if now.get(path) != before[path] and self.inputs.pop(path, None):
+                log.warning("%s has changed during the run, so --resume will not check it.", path)
+
     def _require_no_shorter(self, record: changes.Record, new: list[str]) -> None:
         now = self._experiment.cycles
         before = record.get("cycles", now)
@@ -109,6 +131,7 @@ class Checkpoints:
 
     def _write(self, cycling: Cycling) -> None:
         experiment, world, scores = self._experiment, self._world, cycling.scores
+        self._forget_written_files()
         distributed = {
             f"slab/{number}": (slab.layout.decomposition.box, slab.values)
             for number, slab in enumerate(experiment.slabs)
@@ -194,6 +217,21 @@ class Checkpoints:
             "method": self._experiment.method.notes,
             "history": cycling.scores.history,
         }
+
+
+def _command_files(
+    settings: Mapping[str, Any], keys: Iterable[str] = ("launcher", "command", "arguments")
+) -> list[str]:
+    """The files that some keys of an external model name, in resolved ``settings``."""
+    model = settings.get("model", {})
+    if model.get("name") not in ("external", "external-transport"):
+        return []
+    words = [word for key in keys for word in model.get(key, ())]
+    return [str(path) for path in Command("model.command", words, None).files()]
+
+
+def _times(paths: Iterable[str]) -> dict[str, int]:
+    return {path: os.stat(path).st_mtime_ns for path in paths if os.path.exists(path)}
 
 
 def _build() -> dict[str, str]:

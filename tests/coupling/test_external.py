@@ -147,6 +147,48 @@ def test_bad_commands_are_named(cycles, change, message):
         cycles.run(change)
 
 
+@pytest.mark.parametrize("program", ["./run{x}.sh", "run{{x}}.sh"])
+def test_a_programs_name_may_hold_braces(cycles, program):
+    (cycles.folder / "run{x}.sh").write_text('#!/bin/sh\ncp "$1" "$2"')
+    (cycles.folder / "run{x}.sh").chmod(0o755)
+    summary = scripted(cycles, "", command=[program, "{input}", "{output}"])
+    assert summary["cycles"] == 2 and str(cycles.folder / "run{x}.sh") in summary["inputs"]
+
+
+def copying(cycles, *more, script="", end="2024-02-28T06", **model):
+    """Configure a model that copies its input, with further words in its command."""
+    (cycles.folder / "model.sh").write_text(f'{script}\ncp "$1" "$2"')
+    command = ["sh", "model.sh", "{input}", "{output}", *more]
+    model = {"name": "external", "command": command, "check_date": False, **model}
+    cycles.configure(ONE, model=model, cycling={"end": end, "step": None}, checkpoint={"every": 1})
+
+
+def resume(cycles, *changes):
+    return produce(cycles.world, Run, cycles.config, cycles.folder / "out", changes, resume=True)
+
+
+@pytest.mark.parametrize(
+    "word", ["a 1.nml", "--namelist=DIR/a 1.nml", "cat 'DIR/a 1.nml'", "DIR/a {member}.nml"]
+)
+def test_a_resume_notices_a_changed_file_anywhere_in_the_command(cycles, word):
+    (cycles.folder / "a 1.nml").write_text("forcing = 8")
+    copying(cycles, word.replace("DIR", str(cycles.folder)))
+    resume(cycles)
+    (cycles.folder / "a 1.nml").write_text("forcing = 9")
+    with pytest.raises(InputError, match=r"a 1\.nml has changed"):
+        resume(cycles, "cycling.end=2024-02-28T12")
+
+
+def test_a_resume_accepts_another_launcher_and_the_models_own_log(cycles):
+    for name in ("one.sh", "two.sh"):
+        (cycles.folder / name).write_text('exec "$@"')
+    copying(cycles, f"{cycles.folder}/own.log", script='echo >> "$3"', launcher=["sh", "one.sh"])
+    assert str(cycles.folder / "one.sh") in resume(cycles)["inputs"]
+    other = 'model.launcher=["sh", "two.sh"]'
+    for cycle, end in ((1, "06"), (1, "12"), (2, "18")):
+        assert resume(cycles, other, f"cycling.end=2024-02-28T{end}")["resumed_from"] == cycle
+
+
 def test_a_killed_rank_takes_its_model_along(tmp_path):
     """The pipe ends only when the model, and the child that it started, are both gone."""
     code = (

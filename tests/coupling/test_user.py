@@ -170,3 +170,44 @@ def test_a_step_in_single_precision_keeps_the_contract():
             return 0.7 * du + 0.3 * np.roll(du, -1, 0)
 
     assert check_model(Single(), 1 + np.arange(24) / 9) is None
+
+
+LAYOUTS = {
+    "plain": lambda a: a,
+    "transposed": lambda a: np.ascontiguousarray(a.T).T,
+    "reversed": lambda a: a[::-1].copy()[::-1],
+    "read-only": lambda a: np.broadcast_to(a, a.shape),
+    "big-endian": lambda a: a.astype(">f8"),
+    "masked": lambda a: np.ma.array(np.asfortranarray(a)),
+}
+
+
+class Layers:
+    """Returns every array in the memory layout that it is told to."""
+
+    shape, rows, halo, periodic = (6, 4), 2, 0, True
+
+    def __init__(self, layout="plain"):
+        self.layout = layout
+
+    def initial_state(self, where):
+        return LAYOUTS[self.layout](np.sin(np.arange(48.0)).reshape(6, 4, 2))
+
+    def step(self, state, where):
+        return LAYOUTS[self.layout](0.9 * state)
+
+    def tangent(self, state, change, where):
+        return self.step(change, where)
+
+    adjoint = tangent
+
+
+@pytest.mark.parametrize("layout", list(LAYOUTS)[1:])
+def test_the_memory_layout_of_a_users_arrays_changes_nothing(world, layout):
+    check_model(Layers(layout))
+    changes = {"model.name": f"{__file__}:Layers", "model.size": None, "twin.steps": 3}
+    plain, other = (
+        cycled(world, own(changes | {"model.layout": each})).experiment.slabs[0].values
+        for each in ("plain", layout)
+    )
+    np.testing.assert_array_equal(other, plain)
