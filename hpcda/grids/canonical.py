@@ -1,4 +1,4 @@
-"""Turn coordinates in a file's order into a grid whose index space ascends."""
+"""Build a grid from a file's coordinates, in an order that does not depend on the file's."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from hpcda.grids.unstructured import UnstructuredGrid, curve_order
 
 
 class Ordered(NamedTuple):
-    """A grid, and the place in the given coordinates of each of its rows and columns."""
+    """A grid, with the index in the file of each of its rows (``y``) and columns (``x``)."""
 
     grid: Grid
     y: Ints
@@ -20,7 +20,11 @@ class Ordered(NamedTuple):
 
 
 def plain_axis(values: Floats, tolerance: float, periodic: bool = False) -> tuple[Axis, Ints]:
-    """An axis and its order. A periodic one closes with the mean of its two end spacings."""
+    """Sort coordinates into an axis, and return it with the indices that sort them.
+
+    On a periodic axis, the gap from the last point to the first is the mean of the two end
+    spacings.
+    """
     order = np.argsort(values, kind="stable")
     points, period = values[order], 0.0
     if periodic and len(points) > 1:
@@ -29,7 +33,11 @@ def plain_axis(values: Floats, tolerance: float, periodic: bool = False) -> tupl
 
 
 def longitude_axis(values: Floats, tolerance: float, periodic: bool = False) -> tuple[Axis, Ints]:
-    """A full circle starts at its lowest longitude; a region starts east of its widest gap."""
+    """Sort longitudes into an axis, and return it with the indices that sort them.
+
+    A global axis starts at its lowest longitude. A regional one starts east of its widest gap, so
+    that it may cross any meridian.
+    """
     order = np.argsort(values, kind="stable")
     points = values[order]
     gaps = np.diff(points, append=points[0] + 360)
@@ -41,7 +49,7 @@ def longitude_axis(values: Floats, tolerance: float, periodic: bool = False) -> 
 
 
 def drift(values: Floats, axis: int, degrees: bool = False) -> float:
-    """The typical step of two-dimensional coordinates along an axis."""
+    """Return the median step of two-dimensional coordinates along an axis, with its sign."""
     steps = np.diff(values, axis=axis)
     steps = steps[np.isfinite(steps)]
     if degrees:
@@ -52,14 +60,14 @@ def drift(values: Floats, axis: int, degrees: bool = False) -> float:
 def curvilinear(
     y: Floats, x: Floats, spherical: bool, tolerance: float, flips: tuple[bool, bool]
 ) -> Ordered:
-    """A grid from coordinates (ny, nx), reversed along the axes that ``flips`` marks."""
+    """Build a grid from coordinates (ny, nx), reversing the axes that ``flips`` marks."""
     rows, columns = (np.arange(n)[:: -1 if f else 1] for n, f in zip(y.shape, flips, strict=True))
     key = np.ix_(rows, columns)
     return Ordered(CurvilinearGrid(y[key], x[key], spherical, tolerance), rows, columns)
 
 
 def unstructured(y: Floats, x: Floats, spherical: bool, tolerance: float) -> Ordered:
-    """A grid from a list of points, ordered so that a subdomain's points are close together."""
+    """Build a grid from a list of points, ordered so that each subdomain is compact."""
     order = curve_order(y, x)
     grid = UnstructuredGrid(y[None, order], x[None, order], spherical, tolerance)
     return Ordered(grid, np.zeros(1, np.int64), order)

@@ -14,14 +14,14 @@ RADIUS = 1000 * EARTH_RADIUS_KM
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Ascending edges in degrees: ny + 1 latitudes and nx + 1 longitudes."""
+    """A latitude-longitude grid of cells, given by ny + 1 and nx + 1 ascending edges in degrees."""
 
     latitudes: Floats
     longitudes: Floats
 
     @classmethod
     def around(cls, grid: RectilinearGrid) -> "Cells":
-        """Cells that meet half way between a grid's points."""
+        """Return the cells whose edges lie halfway between a grid's points."""
         return cls(np.clip(_edges(grid.y), -90, 90), _edges(grid.x))
 
     @property
@@ -36,12 +36,15 @@ class Cells:
 
     @cached_property
     def areas(self) -> Floats:
-        """(ny, nx), in m²."""
+        """The area of each cell (ny, nx), in m²."""
         heights = np.diff(np.sin(np.radians(self.latitudes)))
         return RADIUS**2 * np.outer(heights, np.radians(np.diff(self.longitudes)))
 
     def integrals(self, other: "Cells", field: Floats) -> Floats:
-        """∫ field dA over each of these cells, for a field on ``other`` that is zero outside it."""
+        """Integrate a field over the area of each of these cells.
+
+        The field is given on the cells ``other``, and counts as zero outside them.
+        """
         from scipy.sparse import csr_array
 
         heights = _overlap(*(np.sin(np.radians(cells.latitudes)) for cells in (self, other)))
@@ -51,7 +54,7 @@ class Cells:
 
 
 def box_cell(south: float, north: float, west: float, east: float) -> Cells:
-    """One cell, which runs eastward from ``west`` and may cross any meridian."""
+    """Return one cell that runs eastward from ``west``, and may cross any meridian."""
     return Cells(np.array([south, north]), np.array([west, west + ((east - west) % 360 or 360)]))
 
 
@@ -66,5 +69,5 @@ def _edges(axis: Axis) -> Floats:
 
 
 def _overlap(a: Floats, b: Floats) -> Floats:
-    """The length that each interval of ``a`` shares with each of ``b``."""
+    """Return the length of overlap of each interval between edges ``a`` with each of ``b``."""
     return np.maximum(np.minimum.outer(a[1:], b[1:]) - np.maximum.outer(a[:-1], b[:-1]), 0.0)

@@ -22,7 +22,7 @@ _SPACING, _NODES = 0.8, 7
 
 
 class Points(NamedTuple):
-    """Points of one rank. Those of a subdomain are on one rank, in an order that is global."""
+    """One rank's points. A subdomain's points are all on one rank, and always in the same order."""
 
     position: Floats
     subdomain: Ints
@@ -35,10 +35,11 @@ class _Axis(NamedTuple):
 
 
 class Lattice:
-    """U and Uᵀ for several sets of points, which share the nodes. Collective.
+    """Apply U and Uᵀ for several sets of points that share one lattice. All of it is collective.
 
-    ``scale`` may be infinite. Each node is owned by one rank, which holds ``size`` of them. Uᵀ
-    sums within each subdomain, then over the subdomains in order, so ranks change no bit.
+    ``scale`` is the correlation length L, and may be infinite. Each node belongs to one rank, and
+    ``size`` is the number of this rank's nodes. Uᵀ sums within each subdomain and then over the
+    subdomains in order, so its result does not depend on the number of ranks.
     """
 
     def __init__(self, world: World, metric: Metric, scale: float, sets: Sequence[Points]) -> None:
@@ -69,14 +70,14 @@ class Lattice:
         self.size = len(self.nodes)
 
     def __call__(self, values: Floats, sets: Sequence[int] = (0,)) -> list[Floats]:
-        """U: from the nodes (size, width) to each of ``sets`` (points, width)."""
+        """Apply U to values at the nodes (size, width), giving (points, width) for each set."""
         copies = rows.pack(values, self._node)
         if self._route.world.size > 1:  # else the route would only copy the largest array twice
             copies = self._route.reply(copies)
         return [spreading.interpolate(copies, self._runs, *self._sets[n]) for n in sets]
 
     def adjoint(self, values: Sequence[Floats], sets: Sequence[int] = (0,)) -> Floats:
-        """Uᵀ."""
+        """Apply Uᵀ to values (points, width) on each set, giving their sum at the nodes."""
         copies, out = (np.zeros((n, values[0].shape[1])) for n in (self._copies, self.size))
         for each, n in zip(values, sets, strict=True):
             spreading.spread(each, self._runs, *self._sets[n], copies)
@@ -87,7 +88,7 @@ class Lattice:
 
 
 def correlation(metric: Metric, scale: float, position: Floats) -> Floats:
-    """U Uᵀ (n, n) between a few positions."""
+    """Return the correlation U Uᵀ between a few positions, as a dense (n, n) matrix."""
     result = np.ones((len(position), len(position)))
     for first, weights, ring in _axes(metric, scale, position, np.ptp(position, axis=0) > 0):
         near = first[:, None] + np.arange(weights.shape[1])
@@ -99,12 +100,13 @@ def correlation(metric: Metric, scale: float, position: Floats) -> Floats:
 
 
 def _varying(world: World, position: Floats) -> Bools:
+    """Tell for each of the three axes whether the positions of all ranks differ along it."""
     highest = world.reduce(np.hstack([position, -position]).max(axis=0, initial=-np.inf), "max")
     return np.asarray(highest[:3] + highest[3:] > 0)
 
 
 def _axes(metric: Metric, scale: float, position: Floats, varying: Bools) -> list[_Axis]:
-    """The three axes. Those along which nothing varies have one node, and come first."""
+    """Lay out the nodes along three axes. An axis with no extent has one node, and comes first."""
     single = _Axis(np.zeros(len(position), np.int64), np.ones((len(position), 1)), 0)
     periods = (*metric.periods, 0.0)
     used = np.flatnonzero(varying) if np.isfinite(scale) else ()
@@ -128,7 +130,7 @@ def _axis(place: Floats, scale: float, period: float) -> _Axis:
 
 
 def _distinct(table: Ints) -> tuple[Ints, Ints]:
-    """The distinct rows in ascending order, and where each row is among them."""
+    """Return the distinct rows in ascending order, and the index of each row among them."""
     order = np.lexsort(table.T[::-1])
     ordered = table[order]
     new = np.ones(len(order), bool)
@@ -139,7 +141,11 @@ def _distinct(table: Ints) -> tuple[Ints, Ints]:
 
 
 def _runs(starts: Ints, length: int) -> tuple[Ints, Ints]:
-    """The union of runs along the last axis from ascending ``starts``, and where each begins."""
+    """Merge runs of ``length`` consecutive nodes along the last axis, which may overlap.
+
+    ``starts`` holds the first node of each run, in ascending order. Returns all the nodes, each
+    once, and the index among them at which each run begins.
+    """
     step = np.diff(starts, axis=0)
     count = np.full(len(starts), length)
     count[:-1] = np.where(step[:, :-1].any(axis=1), length, np.minimum(step[:, -1], length))

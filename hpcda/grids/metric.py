@@ -11,14 +11,18 @@ EARTH_RADIUS_KM = 6371.0
 
 @dataclass(frozen=True)
 class Metric:
-    """Positions are points in three dimensions, where the chord grows with the true distance."""
+    """Measures distances between positions, in km on the sphere and in grid units on a plane.
+
+    A position is a point in three dimensions. The straight line between two of them, the chord,
+    grows with their true distance, so one search for neighbours serves both geometries.
+    """
 
     spherical: bool = False
     #: The period along y and x on a plane; 0 where there is none.
     periods: tuple[float, float] = (0.0, 0.0)
 
     def embed(self, y: Floats, x: Floats) -> Floats:
-        """Positions (n, 3) of coordinates (n,): latitude and longitude in degrees, or y and x."""
+        """Turn coordinates (n,) into positions (n, 3). On the sphere, y and x are in degrees."""
         if not self.spherical:
             return np.stack([y, x, np.zeros_like(x)], axis=-1).astype(np.float64)
         lat, lon = np.radians(y, dtype=np.float64), np.radians(x, dtype=np.float64)
@@ -27,7 +31,7 @@ class Metric:
         return EARTH_RADIUS_KM * unit
 
     def separation(self, a: Floats, b: Floats) -> Floats:
-        """|a − b| along each of the three axes, the short way round."""
+        """Return |a − b| along each of the three axes, the shorter way round a periodic one."""
         gap = np.abs(a - b)
         for axis, period in enumerate(self.periods):
             if period:
@@ -42,7 +46,7 @@ class Metric:
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1.0))
 
     def chord(self, distance: float) -> float:
-        """The straight-line length that a distance spans; infinite if it reaches everywhere."""
+        """Convert a distance to the length of its chord, or infinity if it covers the sphere."""
         if not self.spherical:
             return distance
         half_angle = distance / (2 * EARTH_RADIUS_KM)

@@ -19,9 +19,9 @@ _CHUNK = 4096  # columns at a time, to bound the memory
 def noise(
     layout: Layout, random: Random, cycle: int, width: int, length_scale: float | None = None
 ) -> Floats:
-    """``width`` independent fields of unit variance: (columns of the box, width).
+    """Draw ``width`` independent random fields of unit variance, as (this rank's columns, width).
 
-    They are white without a ``length_scale``.
+    Without a ``length_scale``, neighbouring columns are uncorrelated.
     """
     if not length_scale:
         return random.normal(cycle, layout.decomposition.columns, width)

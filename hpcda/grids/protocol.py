@@ -1,4 +1,4 @@
-"""What every horizontal grid offers."""
+"""The interface that every horizontal grid implements."""
 
 from typing import NamedTuple, Protocol
 
@@ -16,7 +16,7 @@ class Located(NamedTuple):
 
 
 class Grid(Protocol):
-    """A rectangle of columns. A line, or a list of points, has one row."""
+    """A horizontal grid of ny × nx columns. A line, or a list of points, has ny = 1."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -25,7 +25,7 @@ class Grid(Protocol):
     def metric(self) -> Metric: ...
 
     def coordinates(self, columns: Ints) -> tuple[Floats, Floats]:
-        """y and x, or latitude and longitude in degrees, of global columns."""
+        """Return the y and x of columns, given by global index; on the sphere, in degrees."""
 
     def locate(self, y: Floats, x: Floats) -> Located:
-        """Find points from their finite coordinates."""
+        """Find the columns and weights that interpolate to points with finite coordinates."""

@@ -15,11 +15,15 @@ class Axis:
 
     points: Floats
     period: float = 0.0
-    #: How well the points are known: a value this close to one is on it.
+    #: The precision of the coordinates. A value this close to a point counts as lying on it.
     tolerance: float = 0.0
 
     def bracket(self, values: Floats) -> tuple[Bools, Ints, Ints, Floats]:
-        """Whether each value is on the axis, its two neighbours, and the upper one's weight."""
+        """Find the two points of the axis that lie on either side of each value.
+
+        Returns whether the value is within the axis, the indices of the lower and the upper point,
+        and the upper point's weight in linear interpolation.
+        """
         points, count = self.points, len(self.points)
         if count == 1:
             zero = np.zeros(len(values), np.int64)
@@ -35,12 +39,15 @@ class Axis:
 
 
 def wrapped(values: Floats, start: float, period: float) -> Floats:
-    """``values`` moved by whole periods to between ``start`` and ``start + period``."""
+    """Shift ``values`` by whole periods, to between ``start`` and ``start + period``."""
     return values - period * np.floor((values - start) / period)
 
 
 def fraction(values: Floats, low: Floats, high: Floats, tolerance: float | Floats) -> Floats:
-    """How far ``values`` lie from ``low`` to ``high``; exactly 0 or 1 within ``tolerance``."""
+    """Return the fraction of the way from ``low`` to ``high`` at which each value lies.
+
+    It is exactly 0 or 1 for a value within ``tolerance`` of an end.
+    """
     with np.errstate(invalid="ignore", divide="ignore"):
         weight = (values - low) / (high - low)
     to_low, to_high = np.abs(values - low), np.abs(values - high)
@@ -83,6 +90,7 @@ class RectilinearGrid:
         return found
 
     def _cross_pole(self, found: Located, y: Floats, x: Floats, sign: int) -> None:
+        """Interpolate across a pole for the points beyond the last row. ``sign`` is 1 for north."""
         row = self.shape[0] - 1 if sign > 0 else 0
         edge, before = sign * self.y.points[row], sign * self.y.points[row - sign]
         if 90 - edge > 1.01 * (edge - before):

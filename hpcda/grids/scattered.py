@@ -1,4 +1,4 @@
-"""What grids share that list the coordinates of every column. Each rank keeps that list."""
+"""The base of curvilinear and unstructured grids, which list every column's coordinates."""
 
 from functools import cached_property
 from typing import Any
@@ -14,9 +14,10 @@ _BATCH = 4096
 
 
 class ScatteredGrid:
-    """Columns at ``y`` and ``x`` (ny, nx). One with a NaN coordinate is never interpolated from.
+    """A grid with columns at ``y`` and ``x`` (ny, nx). Every rank holds all the coordinates.
 
-    ``tolerance`` is how well the coordinates are known, in their own units.
+    A column with a NaN coordinate takes no part in interpolation. ``tolerance`` is the precision of
+    the coordinates, in their own units.
     """
 
     def __init__(self, y: Floats, x: Floats, spherical: bool, tolerance: float = 0.0) -> None:
@@ -24,9 +25,9 @@ class ScatteredGrid:
         self.metric = Metric(spherical)
         self.known = (np.isfinite(y) & np.isfinite(x)).ravel()
         # A column with no position borrows a neighbour's, so that distances stay finite.
-        lender = np.where(self.known, np.arange(y.size), np.argmax(self.known))
-        lender = np.maximum.accumulate(lender)
-        self._y, self._x = y.ravel()[lender], x.ravel()[lender]
+        substitute = np.where(self.known, np.arange(y.size), np.argmax(self.known))
+        substitute = np.maximum.accumulate(substitute)
+        self._y, self._x = y.ravel()[substitute], x.ravel()[substitute]
         self.tolerance = np.radians(tolerance) * EARTH_RADIUS_KM if spherical else tolerance
 
     def coordinates(self, columns: Ints) -> tuple[Floats, Floats]:
@@ -40,14 +41,14 @@ class ScatteredGrid:
             np.zeros((count, 4), np.int64),
             np.zeros((count, 4)),
         )
-        low, high = self._surroundings
+        low, high = self._bounding_box
         for start in range(0, count, _BATCH):
             points = self.metric.embed(y[start : start + _BATCH], x[start : start + _BATCH])
-            # The search is slowest for points that it cannot place, so skip the hopeless ones.
-            hopeful = np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
-            if not len(hopeful):
+            # The search is slowest for points that it cannot place, so skip the distant ones.
+            in_box = np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
+            if not len(in_box):
                 continue
-            part, points = start + hopeful, points[hopeful]
+            part, points = start + in_box, points[in_box]
             distance, near = self._neighbours(points, 8)
             columns, weights = self._interpolate(points, near)
             on_column = distance[:, 0] <= self.tolerance
@@ -60,7 +61,10 @@ class ScatteredGrid:
         return found
 
     def _interpolate(self, points: Floats, near: Ints) -> tuple[Ints, Floats]:
-        """Columns and weights (p, 4), NaN outside, for points (p, 3) with neighbours (p, k)."""
+        """Return the columns and weights (p, 4) that interpolate to points (p, 3).
+
+        ``near`` (p, k) lists each point's nearest columns. The weights are NaN outside the grid.
+        """
         raise NotImplementedError
 
     @cached_property
@@ -70,7 +74,7 @@ class ScatteredGrid:
         return positions
 
     @cached_property
-    def _surroundings(self) -> tuple[Floats, Floats]:
+    def _bounding_box(self) -> tuple[Floats, Floats]:
         """The corners of a box around the columns, with room for the globe to bulge."""
         low, high = np.nanmin(self._positions, axis=0), np.nanmax(self._positions, axis=0)
         margin = 0.2 * (high - low).max() + self.tolerance
@@ -84,7 +88,7 @@ class ScatteredGrid:
         return KDTree(self._positions[columns], balanced_tree=False), columns
 
     def _neighbours(self, points: Floats, count: int) -> tuple[Floats, Ints]:
-        """The distances to the nearest columns, and those columns: (p, at most ``count``)."""
+        """Return the distances to the nearest ``count`` columns at most, and those columns."""
         tree, columns = self._tree
         distance, index = tree.query(points, k=list(range(1, min(count, len(columns)) + 1)))
         return distance, columns[index]

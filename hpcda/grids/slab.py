@@ -14,11 +14,12 @@ from hpcda.parallel.decomposition import Decomposition
 
 @dataclass(eq=False)
 class Layout:
-    """Where the values of a slab stand. It lasts for the whole run, so plans are cached on it.
+    """The positions and levels of a slab's values.
 
-    A row is one level of one variable. ``levels`` is the vertical coordinate of each row, (1,
-    rows), or of each value, (columns of the box, rows). A row whose level is NaN is not localized
-    vertically, and None stands for all NaN.
+    A layout lasts for the whole run, so what is computed from it can be cached. A row is one level
+    of one variable. ``levels`` is the vertical coordinate of each row, (1, rows), or of each value,
+    (this rank's columns, rows). A row whose level is NaN is not localized vertically, and None
+    means that no row is.
     """
 
     grid: Grid
@@ -29,7 +30,7 @@ class Layout:
 
     @cached_property
     def positions(self) -> Floats:
-        """(columns of the box, 3), in the space of ``grid.metric``."""
+        """The position of each of this rank's columns (columns, 3), as ``grid.metric`` has it."""
         return self.grid.metric.embed(*self.grid.coordinates(self.decomposition.columns))
 
     @cached_property
@@ -56,7 +57,7 @@ class Slab:
 
 
 def copies(slabs: Sequence[Slab]) -> list[Slab]:
-    """The same layouts with values of their own."""
+    """Copy the slabs' values. The copies share the originals' layouts."""
     return [Slab(slab.layout, slab.values.copy()) for slab in slabs]
 
 

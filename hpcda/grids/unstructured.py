@@ -9,28 +9,29 @@ from hpcda.grids.scattered import ScatteredGrid
 
 _SECTORS = 8
 #: Neighbours that are searched when the nearest few all lie to one side.
-_WIDE = 64
+_WIDE_SEARCH = 64
 _CURVE_BITS = 24
 
 
 class UnstructuredGrid(ScatteredGrid):
-    """Linear interpolation in the Delaunay triangle of a point's neighbours. Shaped (1, n).
+    """A grid of shape (1, n), with linear interpolation in Delaunay triangles.
 
-    Among the triangles that hold a point, that one has the least Σ weight · distance², so no
-    mesh need be built. A point that its neighbours do not surround is outside.
+    Of all the triangles of neighbours that hold a point, the Delaunay triangle has the least Σ
+    weight · distance², so no mesh has to be built. A point is outside the grid if its neighbours do
+    not surround it.
     """
 
     def _interpolate(self, points: Floats, near: Ints) -> tuple[Ints, Floats]:
         columns, weights = self._best_triangle(points, near)
         left = np.flatnonzero(np.isnan(weights[:, 0]))
         if len(left):
-            around = self._all_round(points[left])
+            around = self._nearest_by_sector(points[left])
             columns[left], weights[left] = self._best_triangle(points[left], around)
         return columns, weights
 
-    def _all_round(self, points: Floats) -> Ints:
-        """The nearest column in each direction: (p, sectors)."""
-        _, near = self._neighbours(points, _WIDE)
+    def _nearest_by_sector(self, points: Floats) -> Ints:
+        """Return the nearest column in each angular sector around each point: (p, sectors)."""
+        _, near = self._neighbours(points, _WIDE_SEARCH)
         sector = np.floor(np.arctan2(*self._offsets(points, near)) * _SECTORS / (2 * np.pi))
         first = [np.argmax(sector % _SECTORS == each, axis=1) for each in range(_SECTORS)]
         return np.take_along_axis(near, np.stack(first, axis=1), axis=1)

@@ -5,17 +5,20 @@ import numpy as np
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.grids.rectilinear import fraction
 
-#: Levels are often stored in single precision, so a value this close, relatively, is on one.
+#: Levels are often stored in single precision, so a smaller relative difference counts as none.
 _PRECISION = 2e-7
 
 
 def bracket_levels(
     profiles: Floats, values: Floats, logarithmic: bool
 ) -> tuple[Bools, Ints, Floats]:
-    """Whether each value is within its profile, the first of its two levels, the second's weight.
+    """Find the two levels of a profile that lie on either side of each value.
 
-    ``profiles`` is (1, levels) for all ``values`` (p,), or (p, levels). Each has two levels or
-    more, runs one way, and may end in NaN. Past an end, the weight picks the end's level.
+    ``profiles`` is (1, levels) if it serves all the ``values`` (p,), and otherwise (p, levels). A
+    profile has at least two levels, is monotonic, and may end in NaN.
+
+    Returns whether each value is within its profile, the index of the first of the two levels, and
+    the weight of the second. A value beyond an end gives all its weight to the level at that end.
     """
     tolerance = _PRECISION * (np.ones_like(values) if logarithmic else np.abs(values))
     if logarithmic:

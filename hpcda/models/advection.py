@@ -56,8 +56,8 @@ class Advection(Model):
         axes = zip(settings.shape, settings.length, settings.velocity, strict=True)
         for axis, (cells, length, velocity) in enumerate(axes, 2 - len(settings.shape)):
             dx = length / cells
-            offset, taps = _departure(velocity * settings.dt / dx, settings.interpolation)
-            green = _green(settings.diffusivity * settings.dt / dx**2, cells)
+            offset, taps = _departure_stencil(velocity * settings.dt / dx, settings.interpolation)
+            green = _diffusion_weights(settings.diffusivity * settings.dt / dx**2, cells)
             self.stencils[axis] = (offset - len(green) // 2, np.convolve(taps, green))
         self._spare: dict[tuple[int, ...], Floats] = {}
 
@@ -82,15 +82,15 @@ class Advection(Model):
         self._run(changes[0], self._sweeps)
 
     def adjoint(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
-        self._run(changes[0], self._mirrored)
+        self._run(changes[0], self._transposed)
 
     def retreat(self, slabs: Sequence[Slab], last: int, steps: int) -> None:
         """The wind is reversed. Diffusion keeps its sign, since undoing it is ill-posed."""
-        self._run(slabs[0], self._mirrored * steps)
+        self._run(slabs[0], self._transposed * steps)
 
     @cached_property
-    def _mirrored(self) -> list[Convolution]:
-        """The transposes of the sweeps, last first. Their halos lie on the other side."""
+    def _transposed(self) -> list[Convolution]:
+        """The transposes of the convolutions, in reverse order, with halos on the other side."""
         return [
             Convolution(self._decomposition, axis, 1 - offset - len(taps), taps[::-1])
             for axis, (offset, taps) in reversed(self.stencils.items())
@@ -108,8 +108,11 @@ class Advection(Model):
             slab.values[...] = now
 
 
-def _departure(courant: float, interpolation: str) -> tuple[int, Floats]:
-    """Lagrange weights at ``-courant`` cells from a point, and the offset of the first."""
+def _departure_stencil(courant: float, interpolation: str) -> tuple[int, Floats]:
+    """Return the stencil that interpolates to the departure point, ``courant`` cells upstream.
+
+    A stencil is the offset of its first cell and the Lagrange weights of its cells.
+    """
     if abs(courant - round(courant)) < 1e-12:
         return -round(courant), np.ones(1)
     left = math.floor(-courant)
@@ -118,8 +121,12 @@ def _departure(courant: float, interpolation: str) -> tuple[int, Floats]:
     return nodes[0], np.array(weights)
 
 
-def _green(number: float, cells: int) -> Floats:
-    """A row of the inverse of I − number · δ² on a ring, centred, down to rounding."""
+def _diffusion_weights(number: float, cells: int) -> Floats:
+    """Return the weights of one implicit diffusion step, with ``number`` = κ Δt / Δx².
+
+    They are one row of the inverse of I − number · δ² on a ring of ``cells``, centred on the
+    diagonal and cut off where they fall below rounding error.
+    """
     if number == 0:
         return np.ones(1)
     decay = 2 * number / (1 + 2 * number + math.sqrt(1 + 4 * number))

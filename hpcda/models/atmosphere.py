@@ -1,4 +1,4 @@
-"""What an inversion on the sphere needs of a model: cells, dates, and a gas with units."""
+"""The base of the models for flux inversions on the sphere: their cells, dates and gas."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -53,15 +53,16 @@ class LayerSettings(AtmosphereSettings):
 
 
 def check_box(key: str, box: tuple[float, ...]) -> None:
-    """Refuse what is not [south, north, west, east]."""
+    """Raise an error for the setting ``key`` unless ``box`` is [south, north, west, east]."""
     if len(box) != 4 or not -90 <= box[0] < box[1] <= 90 or not np.isfinite(box).all():
         raise SettingError(key, f"must be [south, north, west, east] in degrees, not {list(box)}.")
 
 
 class Atmosphere(Model):
-    """One row, the mole fraction of a gas, on evenly spaced cells.
+    """A model whose only variable is the mole fraction of a gas, on evenly spaced cells.
 
-    A subclass gives ``advance``, and :attr:`background` or ``initial_state``.
+    A subclass implements ``advance``, and either sets :attr:`background` or implements
+    ``initial_state``.
     """
 
     #: The mole fraction at the start.
@@ -70,14 +71,16 @@ class Atmosphere(Model):
     def __init__(self, settings: AtmosphereSettings) -> None:
         super().__init__(settings)
         whole, sizes = box_cell(*settings.region), settings.resolution
-        self.cells = Cells(_divide(whole.latitudes, sizes[0]), _divide(whole.longitudes, sizes[-1]))
+        self.cells = Cells(
+            _cell_edges(whole.latitudes, sizes[0]), _cell_edges(whole.longitudes, sizes[-1])
+        )
         self.grid, self.dt, self.start = self.cells.grid, settings.dt, _seconds(settings.start)
         #: In kg mol⁻¹.
         self.molar_mass = (settings.molar_mass or MOLAR_MASSES[settings.species.lower()]) / 1000
 
     @property
     def parts(self) -> float:
-        """The model's units in a mole fraction of one."""
+        """The factor from a mole fraction to the model's units, such as 1e9 for ppb."""
         return _PARTS[self.settings.units]
 
     @property
@@ -87,14 +90,14 @@ class Atmosphere(Model):
         return self.parts * self.dt / self.molar_mass / air
 
     def time(self, step: float) -> float:
-        """Seconds since 1970."""
+        """Return the time of a step, in seconds since 1970."""
         return self.start + step * self.dt
 
     def initial_state(self, layout: Layout, random: Random) -> Floats:
         return np.full((layout.decomposition.box.size, 1), self.background)
 
 
-def _divide(ends: Floats, size: float) -> Floats:
+def _cell_edges(ends: Floats, size: float) -> Floats:
     span = ends[1] - ends[0]
     count = round(span / size)
     if count < 2 or abs(count * size - span) > 1e-6 * span:

@@ -26,7 +26,7 @@ class FootprintSettings(AtmosphereSettings):
 
 
 class Footprints(Atmosphere):
-    """The one row is the baseline, which stands still. Fluxes act through :meth:`footprint`."""
+    """A model that holds a constant background, to which :meth:`footprint` adds the fluxes."""
 
     Settings = FootprintSettings
 
@@ -36,7 +36,7 @@ class Footprints(Atmosphere):
         self.inputs = [each.path for each in self.maps]
         per_mole = ("(mol/mol)/(mol m-2 s-1)", self.parts / self.molar_mass)
         self._factors = [each.factor(per_mole) for each in self.maps]
-        self._own = [Cells.around(each.grid) for each in self.maps]
+        self._map_cells = [Cells.around(each.grid) for each in self.maps]
         for each in self.maps:
             if each.times is None:
                 raise each.error("has no dates, by which to pair it with observations. Add them.")
@@ -46,7 +46,7 @@ class Footprints(Atmosphere):
         return 0.0
 
     def require(self, first: int, last: int) -> None:
-        for each, own in zip(self.maps, self._own, strict=True):
+        for each, own in zip(self.maps, self._map_cells, strict=True):
             share = self.cells.integrals(own, np.ones(own.grid.shape)).sum() / own.areas.sum()
             if not share:
                 raise each.error("lies outside model.region. Check its coordinates.")
@@ -60,15 +60,18 @@ class Footprints(Atmosphere):
         pass
 
     def records(self, table: int, times: Floats) -> Ints:
-        """The record that serves each time; -1 for none."""
+        """Return the footprint record within half a step of each time, or -1 if there is none."""
         dated = self.maps[table].times
         assert dated is not None
         nearest = np.searchsorted((dated[:-1] + dated[1:]) / 2, times)
         return np.where(np.abs(dated[nearest] - times) <= self.dt / 2, nearest, -1)
 
     def footprint(self, table: int, record: int) -> Floats:
-        """The mole fraction for 1 kg m⁻² s⁻¹ in each cell, (ny, nx); NaN if it is all missing."""
-        values, own = self.maps[table].read(record), self._own[table]
+        """Return what a flux of 1 kg m⁻² s⁻¹ in each cell (ny, nx) adds to one observation.
+
+        The result is in the model's units, and is NaN if the whole record is missing.
+        """
+        values, own = self.maps[table].read(record), self._map_cells[table]
         if np.isnan(values).all():
             return np.full(self.grid.shape, np.nan)
         # A footprint is a cell's total, so its cells are shared out by area.

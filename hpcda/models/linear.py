@@ -1,4 +1,4 @@
-"""Run a model forward, keeping its path, and take derivatives along it. Collective."""
+"""Run a model, and its tangent and adjoint along that trajectory. All of it is collective."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from hpcda.models.protocol import Model
 
 
 def trajectory(model: Model, states: Sequence[Slab], first: int, steps: int) -> list[list[Slab]]:
-    """Copies of the states before each step, and after the last."""
+    """Run the model, and return copies of the states before each step and after the last."""
     path = [copies(states)]
     for step in range(steps):
         path.append(copies(path[-1]))
@@ -18,7 +18,7 @@ def trajectory(model: Model, states: Sequence[Slab], first: int, steps: int) -> 
 def push_forward(
     model: Model, path: Sequence[Sequence[Slab]], changes: Sequence[Slab], first: int
 ) -> None:
-    """Take changes from the start of a :func:`trajectory` to its end."""
+    """Apply the tangent model to ``changes``, from the start of a trajectory to its end."""
     for step in range(len(path) - 1):
         model.tangent(path[step], changes, first + step)
 
@@ -26,6 +26,6 @@ def push_forward(
 def pull_back(
     model: Model, path: Sequence[Sequence[Slab]], gradients: Sequence[Slab], first: int
 ) -> None:
-    """Take gradients from the end of a :func:`trajectory` to its start."""
+    """Apply the adjoint model to ``gradients``, from the end of a trajectory to its start."""
     for step in reversed(range(len(path) - 1)):
         model.adjoint(path[step], gradients, first + step)

@@ -39,7 +39,7 @@ class Lorenz96(Model):
         self._decomposition = layouts[0].decomposition
 
     def initial_state(self, layout: Layout, random: Random) -> Floats:
-        """Mean F/4 and variance F/2, which is near the attractor's."""
+        """Draw a state with mean F/4 and variance F/2, to be spun up onto the attractor."""
         forcing = self.settings.forcing
         draws = random.normal(0, layout.decomposition.columns, 1)
         return forcing / 4 + math.sqrt(abs(forcing) / 2) * draws
@@ -51,10 +51,10 @@ class Lorenz96(Model):
         self._run(slabs[0], steps, -self.dt)
 
     def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
-        self._linear(states[0], changes[0], transpose=False)
+        self._linear_step(states[0], changes[0], transpose=False)
 
     def adjoint(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
-        self._linear(states[0], changes[0], transpose=True)
+        self._linear_step(states[0], changes[0], transpose=True)
 
     def _run(self, slab: Slab, steps: int, dt: float) -> None:
         values = slab.entries
@@ -63,14 +63,18 @@ class Lorenz96(Model):
             values = lorenz.step96(values, self._halo.ghosts(values), self._index, forcing, dt)
         slab.values = values.reshape(slab.values.shape)
 
-    def _linear(self, state: Slab, change: Slab, transpose: bool) -> None:
-        """Each point gathers its terms of the transpose too, so ranks change no sum's order."""
-        around, changes = (self._wide.fetch(slab.entries) for slab in (state, change))
+    def _linear_step(self, state: Slab, change: Slab, transpose: bool) -> None:
+        """Apply one step of the tangent model, or of the adjoint if ``transpose``.
+
+        In both, each point gathers its own terms from a wide halo, so the order of the sums does
+        not depend on the number of ranks.
+        """
+        around, changes = (self._wide_halo.fetch(slab.entries) for slab in (state, change))
         if change.values.size:
             forcing = self.settings.forcing
             values = tangents.step96(around.ravel(), changes[0], forcing, self.dt, transpose)
             change.values = values.reshape(change.values.shape)
 
     @cached_property
-    def _wide(self) -> Halo:
+    def _wide_halo(self) -> Halo:
         return Halo(self._decomposition, ((0, 0), (tangents.HALO, tangents.HALO)), (True, True))

@@ -1,4 +1,4 @@
-"""What every forecast model offers."""
+"""The interface that every forecast model implements."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,10 +11,10 @@ from hpcda.parallel.random import Random
 
 
 class Model:
-    """A model advances slabs, and knows no method.
+    """A forecast model, which advances the members in time and knows nothing of the analysis.
 
-    The contract: a member's result depends on that member alone, and not on the decomposition
-    or on how the steps are split between calls.
+    A member's forecast must depend on that member alone. It must not depend on how the grid is
+    shared among the ranks, or on how the steps are split between calls.
     """
 
     #: The keys of ``[model]`` besides ``name``; the constructor takes an instance.
@@ -26,26 +26,26 @@ class Model:
     grid: Grid
     #: The time that one step covers, in the model's units.
     dt: float
-    #: The values in each column.
+    #: The number of values in each column.
     rows: int = 1
     #: Keys of ``[model]`` that may differ between members, so that they can be estimated.
     estimable: tuple[str, ...] = ()
 
     def __init__(self, settings: Any) -> None:
         self.settings = settings
-        #: Each member's value (members,) of those being estimated; else ``settings`` holds.
+        #: The estimated parameters, with a value for each member. They override ``settings``.
         self.parameters: dict[str, Floats] = {}
         #: The files that it reads or runs. No result may replace them.
         self.inputs: list[Path] = []
 
     def require(self, first: int, last: int) -> None:
-        """Raise an InputError unless its inputs serve from step ``first`` to ``last``."""
+        """Raise an InputError unless the model's inputs cover the steps ``first`` to ``last``."""
 
     def bind(self, layouts: Sequence[Layout]) -> None:
-        """Plan the exchanges for slabs of these layouts. Collective, and called once, first."""
+        """Plan the halo exchanges for these layouts. Collective; called once, before any step."""
 
     def initial_state(self, layout: Layout, random: Random) -> Floats:
-        """Where a twin experiment's truth starts: (columns of the box, rows)."""
+        """Return the state (this rank's columns, rows) that starts a twin experiment's truth."""
         raise NotImplementedError
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
@@ -60,15 +60,16 @@ class Model:
         return getattr(type(self), part) is not getattr(Model, part)
 
     def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
-        """Multiply ``changes``, of any width, by M: the derivative of one step. Collective.
+        """Multiply ``changes`` by M, the derivative of the step that starts at ``step``.
 
-        ``states`` hold one member at step ``step``, where that step starts, and stay as they are.
-        The values of ``changes`` may be changed in place or replaced.
+        ``states`` hold the one member about which the model is linearized, and are not changed.
+        ``changes`` may hold any number of perturbations in place of members; their values may be
+        changed in place or replaced. Collective.
         """
         raise NotImplementedError
 
     def adjoint(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
-        """As :meth:`tangent`, with Mᵀ."""
+        """Multiply ``changes`` by the transpose Mᵀ. The arguments are those of :meth:`tangent`."""
         raise NotImplementedError
 
     def retreat(self, slabs: Sequence[Slab], last: int, steps: int) -> None:

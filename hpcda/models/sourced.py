@@ -12,23 +12,24 @@ from hpcda.parallel.random import Random
 
 
 class Source:
-    """One category of flux, and how it follows from its unknown. Here they are the same."""
+    """One category of flux. Here the estimated unknown is the flux; a subclass may convert it."""
 
     name = "source"
 
     def bind(self, layout: Layout) -> None:
-        """Learn this rank's box."""
+        """Prepare for this rank's part of the grid."""
 
     def flux(self, unknown: Floats, window: int) -> Floats:
-        """Both are (ny, nx, members)."""
+        """Convert the unknown to the flux in a window. Both are (ny, nx, members)."""
         return unknown
 
 
 class Sourced(Model):
-    """Row 0 is the concentration. Each further row is a source's unknown, which a step keeps.
+    """A transport model with sources added.
 
-    ``window`` is the steps over which a flux is constant, and ``gain`` the concentration that
-    a unit of flux adds in one step.
+    Row 0 of the state is the concentration. Each further row is the unknown of one source, which a
+    step leaves unchanged. ``window`` is the number of steps over which a flux is constant, and
+    ``gain`` is the concentration that a unit of flux adds in one step.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class Sourced(Model):
         return state
 
     def fluxes(self, unknowns: Floats, window: int) -> Floats:
-        """Both are (ny, nx, categories, members)."""
+        """Convert all the sources' unknowns to fluxes. Both are (ny, nx, categories, members)."""
         each = [source.flux(unknowns[:, :, n], window) for n, source in enumerate(self.sources)]
         return np.stack(each, axis=2)
 
@@ -65,7 +66,7 @@ class Sourced(Model):
         slab.values[:, :, :1] = tracer.values
 
     def offers(self, part: Literal["tangent", "adjoint", "retreat"]) -> bool:
-        """The linear steps below take each unknown for its flux."""
+        """The tangent and adjoint hold only if every source's unknown is the flux itself."""
         plain = all(type(source).flux is Source.flux for source in self.sources)
         return plain and super().offers(part) and self.transport.offers(part)
 
@@ -86,5 +87,5 @@ def _tracer(slab: Slab) -> Slab:
 
 
 def summed(fluxes: Floats) -> Floats:
-    """The sum over axis 2, the categories, in an order that the array's shape does not change."""
+    """Add up the categories (axis 2) one by one, so that rounding does not depend on the shape."""
     return sum((fluxes[:, :, n] for n in range(1, fluxes.shape[2])), fluxes[:, :, 0])

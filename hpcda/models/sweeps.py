@@ -1,4 +1,4 @@
-"""The exchanges and kernels of transport on one rank's box of cells."""
+"""Advection and diffusion on one rank's part of a latitude-longitude grid."""
 
 import math
 
@@ -11,15 +11,16 @@ from hpcda.models.winds import lengths
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.gather import Gather
 
-#: The share of a cell's air that may enter or leave it along y in one sweep.
-_SAFE = 0.9
+#: The largest fraction of a cell's air that may enter or leave it along y in one sweep.
+_COURANT_LIMIT = 0.9
 
 
 class Advector:
-    """A sweep along x and then one along y, with the air's mass carried between them. Collective.
+    """Finite-volume advection, by a sweep along x and then a sweep along y. Collective.
 
-    Along x a face may look many cells upstream, so narrow cells near a pole do not shorten the
-    step: the halo of each row is as wide as one cell at the equator.
+    The air mass that the first sweep leaves in each cell is passed to the second. Along x, the air
+    that crosses a face may come from many cells upstream, so the narrow cells near a pole do not
+    shorten the step. For that, each row's halo covers the distance of a cell at the equator.
     """
 
     def __init__(self, cells: Cells, decomposition: Decomposition) -> None:
@@ -38,7 +39,10 @@ class Advector:
         self._north = Gather(decomposition, self._meridians(cells))
 
     def _meridians(self, cells: Cells) -> Ints:
-        """Each meridian of the box, two cells longer at each end. It goes on over a pole."""
+        """Return the columns along each of this rank's meridians, with two halo cells at each end.
+
+        At a pole the halo continues down the opposite meridian. Past any other edge it is -1.
+        """
         box, (ny, nx) = self._box, cells.grid.shape
         y, x = np.arange(box.y0 - 2, box.y1 + 2), np.arange(box.x0, box.x1)[:, None]
         beyond = (y < 0) | (y >= ny)
@@ -47,23 +51,25 @@ class Advector:
         return np.where(beyond & ~over_pole, -1, columns)
 
     def rate(self, east: Floats, north: Floats) -> float:
-        """The sweeps a second that the flows of the whole grid need."""
+        """Return how many sweeps a second keep the flows of the whole grid stable."""
         up, down = np.maximum(north, 0), np.maximum(-north, 0)
         traffic = np.maximum(up[:-1] + down[1:], down[:-1] + up[1:])
         fastest = max((traffic / self._area).max(), (abs(east) / self._area / self._reach).max())
-        return float(fastest / _SAFE)
+        return float(fastest / _COURANT_LIMIT)
 
     def cut(self, east: Floats, north: Floats) -> tuple[Floats, Floats]:
-        """This rank's share of the flows."""
+        """Cut out the flows through the faces of this rank's cells."""
         box = self._box
         return east[self._rows, box.x0 : box.x1 + 1], north[box.y0 : box.y1 + 1, box.x0 : box.x1]
 
     def advect(
         self, values: Floats, east: Floats, north: Floats, inflow: tuple[Floats, ...], times: int
     ) -> Floats:
-        """Move ``values`` (columns, members) ``times`` times by areas shaped as from :meth:`cut`.
+        """Advect ``values`` (columns, members) by ``times`` pairs of sweeps.
 
-        ``inflow`` is the air beyond the ends of the box's parallels, and of its meridians.
+        ``east`` and ``north`` are the areas of air that cross each face in one sweep, shaped as
+        :meth:`cut` returns them. ``inflow`` holds the mole fractions outside the grid, at the ends
+        of this rank's parallels and at the ends of its meridians.
         """
         area = self._area[self._rows]
         air = area - np.diff(east, axis=1)

@@ -23,9 +23,9 @@ from hpcda.parallel.random import Random
 from hpcda.schema import SettingError, setting
 
 #: In m s⁻¹. A faster wind is a fill value, or has the wrong units.
-_FASTEST = 300.0
-#: Records kept ready, since a smoother goes through each window several times.
-_KEPT = 64
+_FASTEST_WIND = 300.0
+#: How many records are cached, since a smoother goes through each window several times.
+_CACHED_RECORDS = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,24 +59,26 @@ class Transport(Atmosphere):
         if settings.climatology and u.times is None:
             raise SettingError("model.climatology", "has no effect: the winds have no dates.")
         self._timeline = Timeline(u, settings.climatology)
-        self._outside: Timeline | None = None
+        self._background_timeline: Timeline | None = None
         self.inputs = [u.path, v.path]
         if isinstance(settings.background, MapSettings):
             field = Map(settings.background)
             self._scale = field.factor(("mol mol-1", self.parts))
-            self._outside = Timeline(field, yearly=field.records == 1)
+            self._background_timeline = Timeline(field, yearly=field.records == 1)
             self.inputs.append(field.path)
         else:
             self.background = settings.background
-        self._flows = lru_cache(_KEPT)(self._read_flows)
-        self._background = lru_cache(_KEPT)(self._read_background)
+        self._flows = lru_cache(_CACHED_RECORDS)(self._read_flows)
+        self._background = lru_cache(_CACHED_RECORDS)(self._read_background)
 
     def require(self, first: int, last: int) -> None:
         start, end = self.time(first), self.time(last)
         for record in self._timeline.records(start, end, self.dt):
             self._read_winds(record)
-        if self._outside:
-            self._outside.require(*((self.start,) * 2 if self._closed else (start, end)))
+        if self._background_timeline:
+            self._background_timeline.require(
+                *((self.start,) * 2 if self._closed else (start, end))
+            )
 
     def bind(self, layouts: Sequence[Layout]) -> None:
         decomposition, spread = layouts[0].decomposition, self.settings.diffusivity * self.dt
@@ -86,7 +88,7 @@ class Transport(Atmosphere):
         self._background.cache_clear()
 
     def initial_state(self, layout: Layout, random: Random) -> Floats:
-        return self._surroundings(self.start)[0].reshape(-1, 1)
+        return self._background_at(self.start)[0].reshape(-1, 1)
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         (slab,) = slabs
@@ -99,7 +101,7 @@ class Transport(Atmosphere):
                 np.asarray(sum(part[k] * (share * self.dt / times) for part, share in parts))
                 for k in (1, 2)
             )
-            inflow = self._surroundings(self.start if self._closed else time)[1:]
+            inflow = self._background_at(self.start if self._closed else time)[1:]
             values = self._advector.advect(values, east, north, inflow, times)
             if self._diffuse:
                 values = self._diffuse(values)
@@ -108,25 +110,29 @@ class Transport(Atmosphere):
         slab.values = values.reshape(slab.values.shape)
 
     def _read_winds(self, record: int) -> list[Floats]:
-        """u and v across the faces of all cells, in m s⁻¹."""
+        """Read u and v at the faces of all the cells, in m s⁻¹."""
         cells, centres = self.cells, self.cells.grid
         places = ((centres.y.points, cells.longitudes), (cells.latitudes, centres.x.points))
         found = []
         for wind, factor, place in zip(self._winds, self._speeds, places, strict=True):
             found.append(factor * wind.at(record, *place))
-            if (fastest := np.abs(found[-1]).max()) > _FASTEST:
+            if (fastest := np.abs(found[-1]).max()) > _FASTEST_WIND:
                 raise wind.error(f"reaches {fastest:.4g} m/s. Check its units and fill values.")
         return found
 
     def _read_flows(self, record: int) -> tuple[float, Floats, Floats]:
-        """The sweeps a second that a record needs, and this rank's share of its flows."""
+        """Return the sweeps a second that a wind record needs, and this rank's flows in it."""
         east, north = flows(stream_function(self.cells, *self._read_winds(record)))
         own = self._advector.cut(east, north)
         return self._advector.rate(east, north), own[0].copy(), own[1].copy()
 
-    def _surroundings(self, time: float) -> tuple[Floats, ...]:
-        """The background on the box, and at the far ends of its parallels and its meridians."""
-        shares = self._outside.shares(time) if self._outside else {0: 1.0}
+    def _background_at(self, time: float) -> tuple[Floats, ...]:
+        """Interpolate the background to a time.
+
+        Returns its values on this rank's cells, at the grid's west and east edges, and at its south
+        and north edges.
+        """
+        shares = self._background_timeline.shares(time) if self._background_timeline else {0: 1.0}
         return tuple(
             np.asarray(sum(share * self._background(n)[k] for n, share in shares.items()))
             for k in range(3)
@@ -135,6 +141,8 @@ class Transport(Atmosphere):
     def _read_background(self, record: int) -> tuple[Floats, ...]:
         grid, (y, x) = self.cells.grid, self._box.slices
         whole = np.full(grid.shape, self.background)
-        if self._outside:
-            whole = self._scale * self._outside.field.at(record, grid.y.points, grid.x.points)
+        if self._background_timeline:
+            whole = self._scale * self._background_timeline.field.at(
+                record, grid.y.points, grid.x.points
+            )
         return whole[y, x].copy(), whole[y][:, [0, -1]].copy(), whole[[0, -1], x].T.copy()

@@ -1,4 +1,4 @@
-"""Winds from netCDF, as flows through the faces of cells that neither gather nor lose air."""
+"""Turn winds from netCDF files into non-divergent flows through the faces of cells."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ YEAR = 365.2425 * 86400
 
 
 class Timeline:
-    """Linear interpolation between a map's records. With ``yearly`` they come round each year."""
+    """Linear interpolation in time between a field's records. With ``yearly`` they repeat."""
 
     def __init__(self, field: Map, yearly: bool) -> None:
         self.field, self._axis = field, Axis(np.zeros(1))
@@ -28,13 +28,13 @@ class Timeline:
             self._axis = Axis(field.times - new_year.astype("datetime64[s]").astype(float), YEAR)
 
     def shares(self, time: float) -> dict[int, float]:
-        """The records that make up a time, and their weights."""
+        """Return the records on either side of a time, each with its interpolation weight."""
         self.require(time, time)
         _, (low,), (high,), (weight,) = self._axis.bracket(np.array([time]))
         return {int(n): float(w) for n, w in ((low, 1 - weight), (high, weight)) if w}
 
     def require(self, start: float, end: float) -> None:
-        """Refuse a stretch of time that the records do not span."""
+        """Raise an error unless the records cover the time from ``start`` to ``end``."""
         first, last = self._axis.points[[0, -1]]
         if self._bounded and not first <= start <= end <= last:
             raise self.field.error(
@@ -43,7 +43,7 @@ class Timeline:
             )
 
     def records(self, start: float, end: float, step: float) -> list[int]:
-        """Those that the steps from ``start`` to ``end`` use."""
+        """List the records that the model steps from ``start`` to ``end`` will use."""
         self.require(start, end)
         _, low, high, weight = self._axis.bracket(np.arange(start + step / 2, end, step))
         return np.union1d(low[weight < 1], high[weight > 0]).tolist()
@@ -80,12 +80,12 @@ def stream_function(cells: Cells, u: Floats, v: Floats) -> Floats:
 
 
 def flows(psi: Floats) -> tuple[Floats, Floats]:
-    """The area that crosses each face in a second: eastward (ny, nx + 1), and northward."""
+    """Return the flows in m² s⁻¹ through the faces: east (ny, nx + 1) and north (ny + 1, nx)."""
     return -np.diff(psi, axis=0), np.diff(psi, axis=1)
 
 
 def lengths(cells: Cells) -> tuple[float, Floats, Floats]:
-    """In metres: a cell's height, each row's width (ny,), and each parallel's face (ny + 1,)."""
+    """Return a cell's height, each row's width (ny,) and each parallel's face (ny + 1,), in m."""
     dy, dx = (RADIUS * np.radians(np.diff(e[:2]))[0] for e in (cells.latitudes, cells.longitudes))
     faces = np.where(np.abs(cells.latitudes) == 90, 0.0, np.cos(np.radians(cells.latitudes)))
     return float(dy), dx * np.cos(np.radians(cells.grid.y.points)), dx * faces
