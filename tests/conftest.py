@@ -1,4 +1,6 @@
 import os
+import tempfile
+from pathlib import Path
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
@@ -6,10 +8,41 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+from tests.support import shows  # noqa: E402
 from tests.support.commands import SHARED  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--ignore-shown",
+        action="store_true",
+        help="make hpcda ignore the keys that a test is marked as showing, and expect it to fail",
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "shows(key, where=None): shows the effect of this setting")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Hold a test to its `shows` markers; tests/support/shows.py explains them."""
+    marks = list(item.iter_markers("shows"))
+    if not marks:
+        return (yield)
+    with tempfile.NamedTemporaryFile() as record, pytest.MonkeyPatch.context() as patch:
+        patch.setenv(shows.RECORD, record.name)
+        if item.config.getoption("--ignore-shown"):
+            patch.setenv(shows.IGNORE, " ".join(mark.args[0] for mark in marks))
+            item.add_marker(pytest.mark.xfail(strict=True, reason="its setting is ignored"))
+            return (yield)
+        result = yield
+        for mark in marks:
+            shows.require_read(Path(record.name), *mark.args, **mark.kwargs)
+        return result
 
 
 @pytest.fixture(scope="session")

@@ -102,7 +102,7 @@ def test_memory_falls_as_ranks_are_added(case):
     changes += ["--set=localization.length_scale=0.4", "--set=subdomains.observations="]
     peaks = []
     for ranks, more in ((1, SHORT), (1, changes), (3, SHORT), (3, changes)):
-        hpcda("run", case, *more, "--overwrite", cwd=case.parent, ranks=ranks)
+        hpcda("run", case, *more, "--overwrite", cwd=case.parent, ranks=ranks, fresh=True)
         peaks.append(summary(case.parent / "case")["peak_memory_mb"])
     idle, one, idle_beside_others, three = peaks  # MPI's own buffers come with the second rank
     assert three - idle_beside_others < 0.5 * (one - idle)

@@ -85,6 +85,7 @@ def test_bad_settings_are_named(world, tmp_path, settings, message):
         members(world, tmp_path, plain().isel(member=0), **settings)
 
 
+@pytest.mark.shows("perturb.missing_values")
 def test_land_that_is_stored_as_zero_gets_no_noise(world, tmp_path, caplog):
     one = plain().isel(member=0)
     one.t[..., 0] = 0

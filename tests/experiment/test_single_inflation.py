@@ -24,6 +24,7 @@ def surprising():
     return {**soundings(), "level": 200, "value": 280 + 3 * noise(30)}
 
 
+@pytest.mark.shows("inflation.previous")
 def test_a_second_analysis_goes_on_where_one_method_would(world, case):
     prior = plain().isel(lat=slice(None, None, -1))
     prior.t[:, 0, 0, 0] = np.nan

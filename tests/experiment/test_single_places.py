@@ -172,6 +172,7 @@ def test_lead_times_count_from_the_reference_time(case):
     assert case(prior, table).prior == pytest.approx([12])
 
 
+@pytest.mark.shows("ensemble.missing_values")
 def test_land_that_is_stored_as_zero(case, caplog):
     prior, table = sea(), {"z": 15, "lat": 1, "lon": [0.5, 3], "value": 19}
     prior.t[..., 0] = 0

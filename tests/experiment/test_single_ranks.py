@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from hpcda.errors import RunError
-from hpcda.io.stores import view
-from hpcda.io.stores.stream import write_distributed
+from hpcda.io.stores import hyperslabs
+from hpcda.io.stores.gather import write_distributed
 from hpcda.parallel.decomposition import Decomposition, Tiling
 from tests.support.commands import SHARED, on_ranks
 from tests.support.fields import LAT, LON, Case, noise, plain, run, soundings, write_members
@@ -55,10 +55,10 @@ def two_subdomains(case):
 
 
 def run_all(world, configs, folder):
-    summaries, usual = [], view.PIECE
+    summaries, usual = [], hyperslabs.PIECE
     for number, config in enumerate(configs):
         # Small pieces make the small cases cross their edges, as large ones do.
-        view.PIECE = usual if config.is_relative_to(SHARED) else 100 * view.BATCH
+        hyperslabs.PIECE = usual if config.is_relative_to(SHARED) else 100 * hyperslabs.BATCH
         summaries.append(run(world, config, folder / str(number)))
     return summaries
 
@@ -75,12 +75,16 @@ def contents(folder):
     return found
 
 
-@pytest.fixture(scope="module")
-def reference(world, tmp_path_factory):
-    makers = (staggered, points, two_subdomains)
-    configs = [make(Case(world, tmp_path_factory.mktemp("case"))) for make in makers]
-    configs += [SHARED / f"cases/{name}.toml" for name in ("height500", "era5", "pdaf_letkf")]
-    configs, folder = [path for path in configs if path.exists()], tmp_path_factory.mktemp("one")
+@pytest.fixture(scope="module", params=["made here", "public"])
+def reference(request, world, tmp_path_factory):
+    """Some configurations, and their summaries and output files on one rank."""
+    if request.param == "public":
+        cases = request.getfixturevalue("shared") / "cases"
+        configs = [cases / f"{name}.toml" for name in ("height500", "era5", "pdaf_letkf")]
+    else:
+        makers = (staggered, points, two_subdomains)
+        configs = [make(Case(world, tmp_path_factory.mktemp("case"))) for make in makers]
+    folder = tmp_path_factory.mktemp("one")
     summaries = [run(world, path, folder / str(number)) for number, path in enumerate(configs)]
     return configs, summaries, contents(folder)
 
@@ -120,7 +124,7 @@ def test_a_writer_that_runs_out_of_room_names_its_file_on_every_rank(world, tmp_
 
 
 def write_boxes(world, path, whole):
-    view.PIECE = 10 * view.BATCH
+    hyperslabs.PIECE = 10 * hyperslabs.BATCH
     decomposition, variable = Decomposition(world, Tiling(whole.shape[:2], (2, 3))), None
     if world.is_root:
         dataset = netCDF4.Dataset(path, "w")

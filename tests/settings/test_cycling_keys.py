@@ -3,9 +3,9 @@
 import pytest
 
 from tests.settings.bases import REAL
-from tests.support.effects import Effect, Shown, fails, gives, rows, writes
+from tests.support.effects import Effect, cures, fails, gives, rows, writes
 
-LAST, COUPLING = "observations/20240228T040000.nc", "coupling/test_external.py"
+LAST = "observations/20240228T040000.nc"
 COPYING = REAL.but(
     {
         "model": {
@@ -36,6 +36,11 @@ def fewer_fields(before, after):
 
 
 TALKING = COPYING.but({"model.command": script('echo "tasks: $TASKS"')})
+LAUNCHER = ["env", "TASKS={tasks}"]
+LAUNCHED = TALKING.but({"model.launcher": LAUNCHER})
+#: The first attempt at each output file fails.
+FLAKY = COPYING.but({"model.command": script('mkdir "tried $(echo "$1" | cksum)" && exit 3')})
+SLEEPING = COPYING.but({"model.command": script("sleep 1")})
 
 TABLES = {
     "[cycling]": [
@@ -48,10 +53,10 @@ TABLES = {
     ],
     '[model] with name = "external"': [
         Effect(COPYING, "model.command", script("echo hello"), logs("hello")),
-        Shown("model.time_limit", COUPLING, "test_a_member_that_fails_is_named_with_its_log"),
-        Shown("model.retries", COUPLING, "test_a_retry_starts_from_a_whole_input_and_no_output"),
-        Effect(TALKING, "model.launcher", ["env", "TASKS={tasks}"], logs("tasks: 1")),
-        Shown("model.tasks", COUPLING, "test_a_model_gets_an_mpi_world_of_its_own"),
+        Effect(TALKING, "model.launcher", LAUNCHER, logs("tasks: 1")),
+        Effect(LAUNCHED, "model.tasks", 2, logs("tasks: 2")),
+        Effect(FLAKY, "model.retries", 1, cures("exited with status 3", status=1)),
+        Effect(SLEEPING, "model.time_limit", 0.01, fails("passed model.time_limit", status=1)),
         Effect(COPYING, "model.check_date", True, fails("left old output", status=1)),
     ],
 }

@@ -8,7 +8,6 @@ from tests.settings.bases import FILES, region
 from tests.support.effects import (
     Base,
     Effect,
-    Shown,
     cures,
     gives,
     lowers,
@@ -19,7 +18,6 @@ from tests.support.effects import (
 )
 from tests.support.fields import plain, write_table
 
-LAND = "test_land_that_is_stored_as_zero"
 MEAN, PRIOR = "analysis.nc:t_mean", "observations.nc:prior_mean"
 
 
@@ -84,7 +82,6 @@ TABLES = {
         Effect(
             FILES, "ensemble.bounds", {"t": [0, 281]}, gives("members/prior.nc:t", 281.0, np.max)
         ),
-        Shown("ensemble.missing_values", "experiment/test_single_places.py", LAND),
         Effect(FILES, "ensemble.log_transform", ["t"], moves(MEAN)),
     ],
     "[grid]": [
@@ -102,7 +99,6 @@ TABLES = {
         Effect(PERTURB, "perturb.length_scale", 300, lowers(FIRST, along(2))),
         Effect(PERTURB, "perturb.vertical_length_scale", 0, raises(FIRST, along(0))),
         Effect(PERTURB, "perturb.relative", ["t"], raises(FIRST, np.std)),
-        Shown("perturb.missing_values", "experiment/test_perturb.py", f"{LAND}_gets_no_noise"),
         Effect(PERTURB, "perturb.bounds", {"t": [0, 281]}, gives(FIRST, 281.0, np.max)),
         Effect(
             PERTURB, "perturb.select", {"lev": 0}, gives(FIRST, 9 * 12, lambda t: reached(noise(t)))

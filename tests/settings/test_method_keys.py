@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.settings.bases import FILES, TRACER, TWIN, using
-from tests.support.effects import Effect, Shown, gives, lowers, moves, raises, rows, writes
+from tests.support.effects import Effect, gives, lowers, moves, raises, rows, writes
 
 STATE, SPREAD, INCREMENT = "final.nc:state", "spread_analysis", "analysis.nc:t_increment"
 #: One analysis, so that a direction follows from the equations.
@@ -76,11 +76,6 @@ TABLES = {
         Effect(TWIN, "inflation.estimate_model_error", True, writes("model_error")),
         Effect(
             ONCE, "inflation.estimate_observation_error", True, writes("observation_error_estimate")
-        ),
-        Shown(
-            "inflation.previous",
-            "experiment/test_single_inflation.py",
-            "test_a_second_analysis_goes_on_where_one_method_would",
         ),
     ],
     "[background]": [

@@ -9,6 +9,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.support.shows import IGNORE, RECORD
+from tests.support.warm import Servers
+
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = Path(os.environ.get("HPCDA_SHARED", ROOT.parent / "shared"))
 
@@ -22,12 +25,14 @@ ENVIRONMENT = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
 }
+_SERVERS = Servers(ENVIRONMENT)
 
 
 def launch(command, ranks=1, timeout=200, cwd=None, env=None):
     """Run a command, under mpiexec if ``ranks`` is above one, and return the finished process."""
     if ranks > 1:
         command = [shutil.which("mpiexec", path=ENVIRONMENT["PATH"]), "-n", ranks, *command]
+    marker = {name: os.environ[name] for name in (RECORD, IGNORE) if name in os.environ}
     with subprocess.Popen(
         [str(word) for word in command],
         stdin=subprocess.DEVNULL,
@@ -35,7 +40,7 @@ def launch(command, ranks=1, timeout=200, cwd=None, env=None):
         stderr=subprocess.PIPE,
         text=True,
         cwd=cwd,
-        env={**ENVIRONMENT, **(env or {})},
+        env={**ENVIRONMENT, **marker, **(env or {})},
     ) as process:
         try:
             out, err = process.communicate(timeout=timeout)
@@ -45,9 +50,17 @@ def launch(command, ranks=1, timeout=200, cwd=None, env=None):
     return subprocess.CompletedProcess(command, process.returncode, out, err)
 
 
-def hpcda(*arguments, status=0, **options):
-    """Run the command line and check its exit status."""
-    done = launch([sys.executable, "-m", "hpcda", *arguments], **options)
+def hpcda(*arguments, status=0, ranks=1, fresh=False, **options):
+    """Run the command line and check its exit status.
+
+    The processes are forked with their imports done. With ``fresh`` or ``env`` they are new
+    interpreters, as a test of start-up or of memory needs.
+    """
+    if fresh or options.get("env"):
+        program = [sys.executable, "-m", "hpcda"]
+    else:
+        program = _SERVERS.command(ranks, "command")
+    done = launch([*program, *arguments], ranks, **options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
@@ -60,9 +73,10 @@ def summary(folder):
 def on_ranks(ranks, function, *arguments, timeout=200):
     """Call a test module's ``function(world, *arguments)`` on each rank; list what they return."""
     with tempfile.TemporaryDirectory() as folder:
-        job = (function.__code__.co_filename, function.__name__, arguments)
-        Path(folder, "job").write_bytes(pickle.dumps(job))
-        command = [sys.executable, "-m", "mpi4py", "-m", "tests.support.rank", folder]
+        Path(folder, "arguments").write_bytes(pickle.dumps(arguments))
+        command = _SERVERS.command(
+            ranks, "function", function.__module__, function.__name__, folder
+        )
         done = launch(command, ranks, timeout, cwd=ROOT)
         assert done.returncode == 0, done.stderr
         return [pickle.loads(Path(folder, str(rank)).read_bytes()) for rank in range(ranks)]

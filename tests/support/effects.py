@@ -1,13 +1,11 @@
 """Tiny configurations, run by the commands in this process, and what a key changes."""
 
 import argparse
-import ast
 import contextlib
 import copy
 import functools
 import importlib
 import json
-import re
 import sys
 import tempfile
 from dataclasses import dataclass, field
@@ -21,7 +19,7 @@ import tomli_w
 from hpcda.errors import RunError, log
 from hpcda.parallel.launch import start
 from hpcda.schema import flatten
-from tests.support.commands import ROOT, summary
+from tests.support.commands import summary
 
 #: What a summary says of the machine and the inputs. None of it counts as an effect.
 _NO_RESULT = ("seconds", "peak_memory_mb", "by_rank", "inputs", "warnings", "files")
@@ -166,25 +164,6 @@ class Effect:
         assert before.differs(after), f"{self} has no effect"
         if self.expect:
             self.expect(before, after)
-
-
-@dataclass(frozen=True)
-class Shown:
-    """Another test shows the effect of ``key``, where a case here would be costly."""
-
-    key: str
-    file: str
-    test: str
-    method = None
-
-    def __str__(self):
-        return self.key
-
-    def check(self):
-        text = (ROOT / "tests" / self.file).read_text()
-        found = [node for node in ast.parse(text).body if getattr(node, "name", "") == self.test]
-        assert found, f"{self.file} has no {self.test}"
-        assert re.search(rf"\b{self.key.split('.')[-1]}\b", ast.unparse(found[0]))
 
 
 def rows(tables):
