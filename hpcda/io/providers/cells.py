@@ -1,4 +1,4 @@
-"""A column of text as numbers, in the spellings of people and spreadsheets."""
+"""Convert a column of text to numbers, however people and spreadsheets have written them."""
 
 import re
 from typing import Any
@@ -12,11 +12,11 @@ from hpcda.io.providers.records import Labels, Records, Request
 
 _PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _MISSING = r"(?i)|[-–—.?]+|\*+|[+-]?(?:nan|inf|infinity)|na|nat|n/a|n\.a\.|null|none|missing|#.*"
-#: One mark before three digits may be the decimal mark or part the thousands.
-_DOUBTFUL = r"[+-]?[1-9][0-9]{0,2}[%s][0-9]{3}"
+#: In a number such as 1,234 the mark may be a decimal mark or a thousands separator.
+_AMBIGUOUS = r"[+-]?[1-9][0-9]{0,2}[%s][0-9]{3}"
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([,.' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d*))?")
-_TIDY = str.maketrans("−–’\xa0\u202f\u2009", "--'   ", "\u200b")
-_TIDY |= {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}  # full-width forms
+_TO_ASCII = str.maketrans("−–’\xa0\u202f\u2009", "--'   ", "\u200b")
+_TO_ASCII |= {code + 0xFEE0: code for code in range(ord("!"), ord("~"))}  # full-width forms
 _COMPASS = {"y": "NS", "x": "EW"}
 
 
@@ -25,7 +25,7 @@ def is_missing(cell: str) -> bool:
 
 
 def strings(cells: list[str]) -> Any:
-    """An Arrow array of text. ``pyarrow.array`` would import pandas, which takes long."""
+    """Build an Arrow array of text. ``pyarrow.array`` would import pandas, which is slow."""
     encoded = [cell.encode() for cell in cells]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
@@ -33,7 +33,7 @@ def strings(cells: list[str]) -> Any:
 
 
 def as_numpy(array: Any) -> Array:
-    """A copy of an Arrow array of numbers without nulls, again without pandas."""
+    """Copy an Arrow array of numbers, with no nulls, into NumPy without importing pandas."""
     return np.array(np.from_dlpack(array))
 
 
@@ -44,12 +44,12 @@ def labels(cells: Any) -> Labels:
 
 
 def decimal_mark(columns: list[Any], delimiter: str) -> str | None:
-    """The mark that these cells prove to be the decimal one; None if they leave it open."""
+    """Work out from the cells whether the decimal mark is "." or ","; None if they do not tell."""
     cells = pc.utf8_trim_whitespace(pa.concat_arrays(columns))
 
     def proves(mark: str, other: str) -> bool:
         number = rf"(?:[^.,]*|.*[0-9][{other}][0-9]{{3}})[{mark}][0-9]+[^.,]*"
-        return bool((fit(cells, number) & ~fit(cells, _DOUBTFUL % mark)).any())
+        return bool((fit(cells, number) & ~fit(cells, _AMBIGUOUS % mark)).any())
 
     sure_point, sure_comma = proves(".", ","), proves(",", ".")
     if sure_comma:
@@ -60,7 +60,11 @@ def decimal_mark(columns: list[Any], delimiter: str) -> str | None:
 def numbers(
     cells: Any, name: str, role: str, mark: str | None, request: Request, records: Records
 ) -> Floats:
-    """The column's numbers. Text gives NaN and a note; an ambiguous number is an error."""
+    """Parse a column of text as numbers.
+
+    A cell that is no number becomes NaN and is noted in ``records``. A number that could be read in
+    two ways is an error.
+    """
     stated = request.source.decimal
     mark = stated or mark
     if mark == ".":
@@ -72,7 +76,7 @@ def numbers(
     simple = pc.replace_substring(cells, ",", ".") if mark == "," else cells
     plain = _fullmatch(simple, _PLAIN)
     if mark != ".":
-        plain = pc.and_not(plain, _fullmatch(cells, _DOUBTFUL % "."))
+        plain = pc.and_not(plain, _fullmatch(cells, _AMBIGUOUS % "."))
     done = as_numpy(plain.cast(pa.uint8())).astype(bool)
     result = np.full(len(cells), np.nan)
     result[done] = as_numpy(simple.filter(plain).cast(pa.float64()))
@@ -100,12 +104,16 @@ def numbers(
 
 
 def _number(cell: str, mark: str | None, stated: bool, compass: str) -> float:
-    """NaN if the cell is no number; ValueError if it could be two."""
-    cell, sign = cell.translate(_TIDY).strip(), 1
+    """Parse one cell. Returns NaN if it is no number, and raises ValueError if it is ambiguous.
+
+    ``stated`` says that the user set the decimal ``mark``. ``compass`` holds the letters that may
+    follow a coordinate, the positive one first.
+    """
+    cell, sign = cell.translate(_TO_ASCII).strip(), 1
     if compass and (found := re.fullmatch(rf"([\d.,]+) ?°? ?([{compass}])", cell.upper())):
         cell, sign = found[1], 1 if found[2] == compass[0] else -1
     cell = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d+$)", "e", cell.removesuffix("°"))
-    if re.fullmatch(_DOUBTFUL % ".,", cell):
+    if re.fullmatch(_AMBIGUOUS % ".,", cell):
         if cell[-4] != mark:
             if not stated:
                 raise ValueError(cell)
@@ -121,5 +129,5 @@ def _fullmatch(cells: Any, pattern: str) -> Any:
 
 
 def fit(cells: Any, pattern: str) -> Array:
-    """Whether each cell fits a regular expression."""
+    """Tell for each cell whether the whole of it matches a regular expression."""
     return as_numpy(_fullmatch(cells, pattern).cast(pa.uint8())).astype(bool)

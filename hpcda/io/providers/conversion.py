@@ -1,4 +1,4 @@
-"""From a file's own terms to the ensemble's: units, types, and the statuses that a reader sets."""
+"""Convert observations to the ensemble's units and variables, and mark the unusable ones."""
 
 from dataclasses import dataclass
 from typing import TypeVar
@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Part:
-    """Rows in the ensemble's terms, with no index yet. Their ``kind`` points into ``types``."""
+    """Converted observations, not yet numbered. Each row's ``kind`` is an index into ``types``."""
 
     table: Table
     types: list[tuple[str, str | None]]  #: name and variable
@@ -28,7 +28,7 @@ class Part:
 
 
 def convert_records(request: Request, records: Records, source: int, random: Random) -> Part:
-    """The rows of one part of file number ``source``."""
+    """Convert the records of one part of a file. ``source`` is the file's number."""
     settings, count = request.source, len(records.line)
     labels = records.types or Labels([_title(request)], np.zeros(count, np.int64))
     if len(labels.names) > MOST_TYPES:
@@ -38,7 +38,9 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
         found = records.numbers.get(role, np.full(count, np.nan))
         angle = spherical and role in ("y", "x")
         # A sentinel such as -99 is also a good longitude; impossible ones are rejected later.
-        numbers[role] = _known(found, () if angle or role == "time" else settings.missing_values)
+        numbers[role] = _missing_as_nan(
+            found, () if angle or role == "time" else settings.missing_values
+        )
     table = Table(
         index=np.zeros(count, np.int64),
         source=np.full(count, source),
@@ -48,10 +50,12 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
         **numbers,  # type: ignore[arg-type]
     )
     if settings.predicted:
-        table.extra["predicted"] = _known(records.extra["predicted"], settings.missing_values)
+        table.extra["predicted"] = _missing_as_nan(
+            records.extra["predicted"], settings.missing_values
+        )
     types = [(name, settings.variable or _lookup(settings.types, name)) for name in labels.names]
     variables = Labels([variable or "" for _, variable in types], labels.codes)
-    _mark(table, variables.where("".__eq__), Status.UNMAPPED_TYPE)
+    _set_status(table, variables.where("".__eq__), Status.UNMAPPED_TYPE)
     errors = [
         _lookup(settings.error, name) if isinstance(settings.error, dict) else settings.error
         for name in labels.names
@@ -64,12 +68,15 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
     if settings.variable and records.other_types:
         _note_other_types(records, records.other_types, settings.variable)
     if settings.withheld:
-        _mark(table, _draws(table, random) < settings.withheld, Status.WITHHELD)
+        _set_status(table, _draws(table, random) < settings.withheld, Status.WITHHELD)
     return Part(table, types, records.notes, defaulted)
 
 
 def _note_other_types(records: Records, others: Labels, variable: str) -> None:
-    """A column such as ``type`` may also list the platforms that observe one variable."""
+    """Warn if the file's own types suggest that some rows observe another variable.
+
+    Several types alone are no sign of that, since they may be platforms that observe one variable.
+    """
     named = [name for name in others.names if name]
     if variable in named or (len(named) > 1 and key(records.names["other type"]) == "variable"):
         own = variable if variable in named else named[0]
@@ -90,7 +97,7 @@ def _convert_rows(
     target: Target,
     default: Floats,
 ) -> None:
-    """Convert and judge the rows that observe one variable."""
+    """Convert the rows that observe one variable, and set the status of the unusable ones."""
     settings, raw_error = request.source, table.error.copy()
     scale = error_scale = Conversion()
     # Supplied predictions are in the file's units, whatever the variable's are.
@@ -114,23 +121,23 @@ def _convert_rows(
     if settings.predicted:
         absent |= np.isnan(table.extra["predicted"]).any(axis=1)
     if "kernel" in records.extra:
-        absent |= _column(request, records, table, rows, target, scale)
-    _mark(table, rows & absent, Status.MISSING_VALUE)
-    _mark(table, place_rows(request, records, table, rows, target), Status.MISSING_POSITION)
+        absent |= _add_column_operator(request, records, table, rows, target, scale)
+    _set_status(table, rows & absent, Status.MISSING_VALUE)
+    _set_status(table, place_rows(request, records, table, rows, target), Status.MISSING_POSITION)
     if settings.level_range:
         if "level" not in records.numbers:
             raise request.fail("has no level for `level_range` to test. Remove that setting.")
         (low, high), level = settings.level_range, records.numbers["level"]
         within = (level >= low) & (level <= high) | np.isnan(level) & (not target.level_name)
-        _mark(table, rows & ~within, Status.OUTSIDE_LEVELS)
+        _set_status(table, rows & ~within, Status.OUTSIDE_LEVELS)
     if records.flags:
         accepted = settings.accepted_flags
         good = records.good_flag if accepted is None else lambda flag: _accepts(accepted, flag)
-        _mark(table, rows & ~records.flags.where(good), Status.PROVIDER_FLAG)
+        _set_status(table, rows & ~records.flags.where(good), Status.PROVIDER_FLAG)
     if settings.valid_range:
         low, high = stated.values(np.array(settings.valid_range))
-        _mark(table, rows & ((table.value < low) | (table.value > high)), Status.OUT_OF_RANGE)
-    _mark(table, rows & ~np.isfinite(table.error), Status.MISSING_ERROR)
+        _set_status(table, rows & ((table.value < low) | (table.value > high)), Status.OUT_OF_RANGE)
+    _set_status(table, rows & ~np.isfinite(table.error), Status.MISSING_ERROR)
     if (wrong := rows & (table.status == Status.USED) & (table.error <= 0)).any():
         row = np.argmax(wrong)
         remedy = 'replace the file\'s errors with `error` and columns = { error = "" }'
@@ -143,10 +150,13 @@ def _convert_rows(
         )
 
 
-def _column(
+def _add_column_operator(
     request: Request, records: Records, table: Table, rows: Bools, target: Target, scale: Conversion
 ) -> Bools:
-    """A retrieval's operator, Σ w (1 − a) x_prior + Σ w a x; returns the rows that lack one."""
+    """Store the operator Σ w (1 − a) x_prior + Σ w a x of satellite column retrievals.
+
+    w is the pressure weight and a the averaging kernel. Returns the rows that lack a part of it.
+    """
     if target.level_kind != "pressure":
         raise request.fail(
             "holds columns on pressure levels, but the variable has no pressure coordinate. "
@@ -155,7 +165,7 @@ def _column(
     if isinstance(request.source.level, str):
         raise request.fail("holds whole columns, so `level` has no effect. Remove it.")
     pressure, weight, kernel, prior = (
-        _known(records.extra[name], request.source.missing_values)
+        _missing_as_nan(records.extra[name], request.source.missing_values)
         for name in ("pressure", "weight", "kernel", "prior")
     )
     units = request.source.level_units or records.units["pressure"]
@@ -174,13 +184,13 @@ def _column(
     return rows & (np.isnan(table.extra["column_offset"]) | padding.all(axis=1))
 
 
-def _known(values: Floats, missing: tuple[float, ...]) -> Floats:
-    """A copy with NaN for infinities and sentinels."""
+def _missing_as_nan(values: Floats, missing: tuple[float, ...]) -> Floats:
+    """Return a copy with NaN in place of infinities and missing-value markers."""
     return np.where(np.isfinite(values) & ~is_marker(values, missing), values, np.nan)
 
 
-def _mark(table: Table, rows: Bools, status: Status) -> None:
-    """The first reason found is the one that is kept."""
+def _set_status(table: Table, rows: Bools, status: Status) -> None:
+    """Give ``rows`` a status, except those that have already been rejected for another reason."""
     table.status[rows & (table.status == Status.USED)] = status
 
 

@@ -1,4 +1,4 @@
-"""The top of a text table: its titles, its row of names, its delimiter and its declared units."""
+"""Read the header of a text table: its column names, its delimiter and its declared units."""
 
 import csv
 import re
@@ -11,7 +11,7 @@ from hpcda.io.units import declared
 
 #: A space stands for any run of blanks and tabs.
 DELIMITERS = ",;\t| "
-#: The row of names must be among this many lines.
+#: The row of column names must be within this many lines of the top.
 MOST_TITLES = 2000
 MOST_COLUMNS = 10_000
 _COMMENT = re.compile(r"\s*\"?#(?!N/A|[A-Z/0]+[!?])")
@@ -23,7 +23,7 @@ _NOAA_FILLS = (-999.99, -999.999, -9999.99, -99.99)
 
 @dataclass(frozen=True)
 class Header:
-    lines: int  #: how many come before the rows
+    lines: int  #: the number of lines before the first row of data
     delimiter: str
     names: list[str]
     roles: Roles
@@ -37,10 +37,10 @@ def is_comment(line: str) -> bool:
 
 
 def read_header(request: Request, text: str) -> Header:
-    """Find the line and the delimiter that yield most of the names we look for."""
+    """Read the header. The row of names is the line that holds the most known column names."""
     lines = text.split("\n", MOST_TITLES)[:MOST_TITLES]
-    number, delimiter = _find(request, lines)
-    names = _split(_unmarked(lines[number]), delimiter)
+    number, delimiter = _find_names(request, lines)
+    names = _split(_without_comment_mark(lines[number]), delimiter)
     names = [""] * _has_row_names(lines[number + 1 : number + 3], names, delimiter) + names
     if len(names) > MOST_COLUMNS:
         raise request.fail(f"has over {MOST_COLUMNS} columns, the limit.", f"line {number + 1}")
@@ -68,7 +68,8 @@ def read_header(request: Request, text: str) -> Header:
     return Header(number + 1, delimiter, names, roles, units, fills)
 
 
-def _find(request: Request, lines: list[str]) -> tuple[int, str]:
+def _find_names(request: Request, lines: list[str]) -> tuple[int, str]:
+    """Return the number of the line with the column names, and the delimiter."""
     wanted = [{key(name) for name in names} for names in candidates(request).values()]
     filled = [i for i, line in enumerate(lines) if line.strip(DELIMITERS)]
     if not filled:
@@ -82,7 +83,7 @@ def _find(request: Request, lines: list[str]) -> tuple[int, str]:
             continue
         following = next((lines[i] for i in rows if i > number), "")
         for delimiter in DELIMITERS:
-            names = _split(_unmarked(lines[number]), delimiter)
+            names = _split(_without_comment_mark(lines[number]), delimiter)
             keys = set(map(key, names[:MOST_COLUMNS]))
             count = sum(bool(keys & options) for options in wanted)
             fits = _width(names) <= len(cells := _split(following, delimiter))
@@ -100,18 +101,19 @@ def _find(request: Request, lines: list[str]) -> tuple[int, str]:
 
 
 def _has_row_names(rows: list[str], names: list[str], delimiter: str) -> bool:
-    """R's write.table and pandas' to_string number the rows, and give that column no name."""
+    """Tell whether rows start with an unnamed row number, as R and pandas can write them."""
     cells = [_split(row, delimiter) for row in rows]
     if delimiter == "," or [_width(each) - len(names) for each in cells] != [1, 1]:
         return False
     return [each[0] for each in cells] in (["0", "1"], ["1", "2"])
 
 
-def _unmarked(line: str) -> str:
+def _without_comment_mark(line: str) -> str:
     return line[found.end() :] if (found := _MARKED.match(line)) else line
 
 
 def _width(cells: list[str]) -> int:
+    """Count the cells up to the last one that is not empty."""
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 

@@ -1,4 +1,4 @@
-"""A file's positions and levels, in the terms of the grid."""
+"""Convert the positions and levels of observations to the grid's coordinates."""
 
 import re
 
@@ -13,7 +13,7 @@ from hpcda.observations.thinning import runs
 from hpcda.schema import fold
 
 _LEVEL_UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
-#: The s of "degrees" is no south.
+#: Labels of coordinates that count southward or westward. The s of "degrees" is not one.
 _BACKWARD = {"y": "((?<![eg])s|south)", "x": "w(est)?"}
 _DEGREES = r"(°|º|deg(rees?)?)?[ _.]*"
 
@@ -21,7 +21,7 @@ _DEGREES = r"(°|º|deg(rees?)?)?[ _.]*"
 def place_rows(
     request: Request, records: Records, table: Table, rows: Bools, target: Target
 ) -> Bools:
-    """Set the coordinates of one variable's rows, and return those that lack one."""
+    """Set the coordinates of one variable's rows, and return the rows whose position is missing."""
     settings = request.source
     for role, name, values in (("y", target.y_name, table.y), ("x", target.x_name, table.x)):
         if name is None:
@@ -49,7 +49,7 @@ def place_rows(
 
 
 def _degrees(request: Request, records: Records, role: str, values: Floats) -> Floats:
-    """North or east."""
+    """Convert latitudes (role y) to degrees north, or longitudes (role x) to degrees east."""
     units = (records.units.get(role) or "").strip().lower()
     if re.fullmatch("rad(ians?)?", units):
         return np.degrees(values)
@@ -73,6 +73,7 @@ def _degrees(request: Request, records: Records, role: str, values: Floats) -> F
 def _on_plane(
     request: Request, records: Records, role: str, rows: Bools, values: Floats, target: Target
 ) -> Floats:
+    """Convert positions to the units of a plane grid's axis, after checking that they suit it."""
     name, units = records.names.get(role, role), records.units.get(role) or ""
     axis, own = (target.y_name, target.x_name)[role == "x"], target.plane_units[role == "x"]
     words = [fold(word) for word, column in request.source.columns.items() if column == name]
@@ -103,7 +104,10 @@ def _on_plane(
 def _levels(
     request: Request, records: Records, rows: Bools, given: Floats, target: Target
 ) -> Floats:
-    """For all rows. The model's top and bottom are infinite, until an operator finds them."""
+    """Return the level of every row, in the units of the variable's vertical coordinate.
+
+    "top" and "bottom" become infinities, which the observation operator later replaces.
+    """
     settings, kind = request.source, target.level_kind
     if isinstance(settings.level, str):
         rises = target.below_zero or target.level_rises
@@ -147,7 +151,7 @@ def _levels(
 def _note_profiles(
     request: Request, records: Records, table: Table, rows: Bools, target: Target
 ) -> None:
-    """Name the rows whose level is not that of a variable which has only one."""
+    """Warn if observations at several levels are all compared with one level of a variable."""
     levels, name = records.other_levels, records.names.get("other level", "")
     if levels is None or request.source.predicted:
         return

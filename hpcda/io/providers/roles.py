@@ -1,4 +1,4 @@
-"""Which of a file's columns is the value, which the latitude, and so on."""
+"""Find each column's role: which one holds the value, which the latitude, and so on."""
 
 import fnmatch
 import re
@@ -12,7 +12,7 @@ from hpcda.io.providers.settings import ROLES
 from hpcda.io.providers.time_columns import time_columns, unread_clock
 from hpcda.schema import fold
 
-_USUAL = {
+_USUAL_NAMES = {
     "value": ["value", "analysis_value"],
     "error": ["error", "value_unc", "analysis_uncertainty"],
     "time": [
@@ -27,13 +27,13 @@ _USUAL = {
     "height": ["altitude", "height", "sample_altitude"],
     "depth": ["depth", "depthbelowwatersurface"],
 }
-#: The flags of NOAA's files, which are heeded without being asked for.
+#: The flags of NOAA's files, which are applied by default.
 NOAA_FLAGS = ("qcflag", "analysis_flag")
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Columns, by their place in the file's list of names."""
+    """The column that plays each role, as an index into the file's list of names."""
 
     columns: dict[str, int]
     #: The time: one column, a date and a time of day, or year, month, day and so on.
@@ -43,7 +43,7 @@ class Roles:
     of_day: tuple[int, ...] = ()
     #: A column that may hold the time of day, if the clock turns out to have dates only.
     unread_clock: int | None = None
-    #: A "level" or a "type" that nothing asks for. It is only looked at, for a warning.
+    #: Columns of levels or types that the settings do not use. They are read only for warnings.
     aside: dict[str, int] = field(default_factory=dict)
 
     @property
@@ -53,31 +53,31 @@ class Roles:
 
 
 def key(name: str) -> str:
-    """A column's name without its letter case, punctuation, or units in brackets."""
+    """Reduce a column's name for matching: drop letter case, punctuation and bracketed units."""
     return re.sub(r"\W+", "_", split_units(name)[0].casefold()).strip("_")
 
 
 def measures(name: str) -> str | None:
-    """What a column's name says that it holds: latitude, longitude, pressure, height or depth."""
+    """Tell from its name whether a column holds latitude, longitude, pressure, height or depth."""
     kinds = ("latitude", "longitude", "pressure", "height", "depth")
     word = key(name.rpartition("/")[2])
     other = "depth" if "depth" in word.split("_") else None
-    return next((kind for kind in kinds if word in _USUAL[kind]), other)
+    return next((kind for kind in kinds if word in _USUAL_NAMES[kind]), other)
 
 
 def split_units(name: str) -> tuple[str, str | None]:
-    """A heading such as "value (K)" as its name and its units."""
+    """Split a heading such as "value (K)" into its name and its units."""
     found = re.fullmatch(r"([^(\[（［]+)[(\[（［](.*)[)\]）］]", name.strip())
     return (found[1].strip(), found[2].strip()) if found else (name.strip(), None)
 
 
 def noaa_flag_is_good(flag: str) -> bool:
-    """Of NOAA's three characters, anything but a full stop in the first means rejected."""
+    """NOAA's flags have three characters. Anything but a full stop in the first means rejected."""
     return not re.fullmatch(r"[^.](\..|.\.)", flag) or bool(re.fullmatch(r"\d\.\d", flag))
 
 
 def candidates(request: Request) -> dict[str, list[str]]:
-    """The names that each role may have in this file, best first."""
+    """List the column names that each role may have in this file, the preferred ones first."""
     source, targets = request.source, list(request.targets.values())
     sphere = targets[0].spherical
     own = {
@@ -85,23 +85,27 @@ def candidates(request: Request) -> dict[str, list[str]]:
         "x": [t.x_name for t in targets if t.x_name],
         "level": [t.level_name for t in targets if t.level_name],
     }
-    names = {role: list(_USUAL[role]) for role in ("value", "error", "time")}
+    names = {role: list(_USUAL_NAMES[role]) for role in ("value", "error", "time")}
     names["value"] += [source.variable] if source.variable else []
     for role, geographic in (("y", "latitude"), ("x", "longitude")):
         if own[role]:
             # On a curvilinear grid, x and y are indices and must not be taken for degrees.
             plain = [name for name in own[role] if not (sphere and name in ("x", "y"))]
-            usual = _USUAL[geographic] if sphere else [role, *_USUAL[geographic]]
+            usual = _USUAL_NAMES[geographic] if sphere else [role, *_USUAL_NAMES[geographic]]
             names[role] = plain + usual + own[role]
     kinds = request.level_kinds
     if source.level_range:
         kinds += ["depth", "pressure", "height"] * (source.level is not None or not kinds)
     if (kinds or own["level"]) and (source.level is None or source.level_range):
-        names["level"] = [*own["level"], "level", *(n for k in kinds for n in _USUAL.get(k, []))]
+        names["level"] = [
+            *own["level"],
+            "level",
+            *(n for k in kinds for n in _USUAL_NAMES.get(k, [])),
+        ]
     if source.types or source.roles.get("type"):
-        names["type"] = _USUAL["type"]
+        names["type"] = _USUAL_NAMES["type"]
     asked = source.accepted_flags is not None
-    names["flag"] = _USUAL["flag"] if asked else list(NOAA_FLAGS)
+    names["flag"] = _USUAL_NAMES["flag"] if asked else list(NOAA_FLAGS)
     aliases = {fold(name): role for role, found in own.items() for name in found}
     for word, name in source.roles.items():
         role = word if word in ROLES else aliases.get(word, "")
@@ -139,19 +143,19 @@ def assign(
             raise request.fail(f"has no column {options[0]!r}. {suggest(options[0], names)}")
         elif role not in (*optional, "time") and _needed(request, role):
             remedy = f" Or give all rows one `{role}`." if role in ("level", "error") else ""
-            raise _lacking(request, names, _label(request, role), remedy)
+            raise _missing_column_error(request, names, _label(request, role), remedy)
     if "flag" in source.roles and "flag" in columns and source.accepted_flags is None:
         raise request.fail("columns.flag needs `accepted_flags`, the flags that mean good.")
     clock, of_day = time_columns(columns.pop("time", None), keys, "time" in source.roles)
     if not clock and _needed(request, "time"):
         remedy = " A single analysis can do without, if ensemble.select takes one time."
-        raise _lacking(request, names, "time", remedy)
+        raise _missing_column_error(request, names, "time", remedy)
     read = {*clock, *columns.values()}
     unread = unread_clock(keys, read) if not of_day and len(clock) in (1, 3) else None
-    levels = [*_USUAL["depth"], "level", *_USUAL["pressure"], *_USUAL["height"]]
+    levels = [*_USUAL_NAMES["depth"], "level", *_USUAL_NAMES["pressure"], *_USUAL_NAMES["height"]]
     aside = {
         role: at[0]
-        for role, options in (("type", ["variable", *_USUAL["type"]]), ("level", levels))
+        for role, options in (("type", ["variable", *_USUAL_NAMES["type"]]), ("level", levels))
         for name in reversed(options)
         if role not in wanted and (at := _find(name, names, keys)) and at[0] not in read
     }
@@ -159,7 +163,9 @@ def assign(
     return Roles(columns, clock, predicted, of_day, unread, aside)
 
 
-def _lacking(request: Request, names: Sequence[str], label: str, remedy: str) -> InputError:
+def _missing_column_error(
+    request: Request, names: Sequence[str], label: str, remedy: str
+) -> InputError:
     listed = ", ".join(name[:40] for name in names[:50])
     return request.fail(
         f"has no column for the {label} (it has: {listed}). "
@@ -205,7 +211,7 @@ def _predicted(request: Request, names: Sequence[str], columns: dict[str, int]) 
 
 
 def matching(pattern: str, names: Sequence[str]) -> list[int]:
-    """The places of the names that fit a pattern, in natural order."""
+    """Return the indices of the names that match a pattern, ordered so that 2 precedes 10."""
     found = [i for i, name in enumerate(names) if fits(name, pattern)]
     return sorted(found, key=lambda i: natural(names[i].casefold()))
 

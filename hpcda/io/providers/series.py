@@ -1,4 +1,4 @@
-"""Which variables of a netCDF file make its observations: flat files, retrievals and IODA."""
+"""Find the variables of a netCDF file that hold observations: flat, retrievals or IODA."""
 
 import re
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class Series:
     roles: dict[str, str]
     clock: tuple[str, ...] = ()
     predicted: tuple[str, ...] = ()
-    #: A column's kernel, pressure, weight and prior.
+    #: For a satellite column: its averaging kernel, pressure, weight and prior.
     retrieval: dict[str, str] = field(default_factory=dict)
     #: Set for IODA, where each variable is a type.
     name: str | None = None
@@ -107,7 +107,7 @@ def _every_variable(group: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _ioda(request: Request, dataset: Any) -> list[Series]:
-    """Versions 2 and 3 differ in their names only, so neither needs to be told from the other."""
+    """List a series for each observed variable of an IODA file, of version 2 or 3."""
     source, groups = request.source, dataset.groups
     observed = list(groups["ObsValue"].variables)
     if chosen := source.roles.get("value"):

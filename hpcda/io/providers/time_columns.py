@@ -1,4 +1,4 @@
-"""Which of a file's columns make up a row's time."""
+"""Find the columns of a table that together give each row's time."""
 
 import re
 from collections.abc import Sequence
@@ -14,9 +14,13 @@ _CLOCKLIKE = re.compile(r"(?:.*_)?(?:hours?|hr|hh\w*|time|utc)(?:_.*)?")
 def time_columns(
     time: int | None, keys: list[str], explicit: bool
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """The places among ``keys`` of the time's columns, and of an hour and so on beside a date.
+    """Return the indices in ``keys`` of the columns that hold the time, as two tuples.
 
-    ``time`` is the column that has that role, and ``explicit`` says that the user named it.
+    The first is one column of times, or a date and a time of day, or year, month, day and so on.
+    The second is the hour, minute and second, where those stand beside a column of dates.
+
+    ``time`` is the column that was found for the role, and ``explicit`` says that the user named
+    it.
     """
     if time is not None and "date" in keys and keys[time] in (*_OF_DAY, "date"):
         date, others = keys.index("date"), [keys.index(k) for k in _OF_DAY if k in keys]
@@ -32,11 +36,11 @@ def time_columns(
 
 
 def _parts(keys: list[str], prefix: str, spellings: Sequence[str]) -> tuple[int, ...]:
-    """The column of each unit in turn, up to the first that is not there."""
+    """Find a column for each of ``spellings`` in turn, and stop at the first that is missing."""
     parts = []
     for spelling in spellings:
         found = [i for i, name in enumerate(keys) if re.fullmatch(f"{prefix}(?:{spelling})", name)]
-        # Otherwise these are millimetres and a minimum.
+        # "mm" means minutes only after "hh", and "min" only if there is no "max".
         found = [i for i in found if keys[i] != "mm" or (i and keys[i - 1] == "hh")]
         found = [i for i in found if keys[i] != "min" or "max" not in keys]
         if not found:
@@ -46,5 +50,5 @@ def _parts(keys: list[str], prefix: str, spellings: Sequence[str]) -> tuple[int,
 
 
 def unread_clock(keys: list[str], read: set[int]) -> int | None:
-    """A column whose name suggests a time of day."""
+    """Return a column that is not read although its name suggests a time of day, if any."""
     return next((i for i, k in enumerate(keys) if i not in read and _CLOCKLIKE.fullmatch(k)), None)

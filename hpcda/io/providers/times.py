@@ -1,6 +1,6 @@
-"""Dates and times, however they are spelled, as seconds since 1970 in the ensemble's calendar.
+"""Convert dates and times to seconds since 1970 in the ensemble's calendar.
 
-A date keeps its year, month and day from one calendar to another.
+A date keeps its year, month and day when it moves from one calendar to another.
 """
 
 import calendar as gregorian
@@ -44,7 +44,10 @@ class Ambiguous(ValueError):
 
 
 def day_comes_first(cells: Sequence[str]) -> bool | None:
-    """What a day above 12 proves about dates such as 01/02/2024; None if nothing does."""
+    """Tell whether dates such as 01/02/2024 start with the day; None if the cells do not show it.
+
+    A number above 12 in either place settles it.
+    """
     dates = [found for cell in cells if (found := _YEAR_LAST.match(cell.strip()))]
     first, second = (any(int(date[i]) > 12 for date in dates) for i in (1, 3))
     return None if first == second else first
@@ -53,13 +56,17 @@ def day_comes_first(cells: Sequence[str]) -> bool | None:
 def from_text(
     cells: Labels, day_first: bool | None, strict: bool, request: Request, records: Records
 ) -> Floats:
-    """Parse each distinct cell once. A bad one is an error if ``strict``, else NaN and a note."""
+    """Parse times written as text. A bad one is an error if ``strict``, and otherwise NaN."""
     moments = np.full((len(cells.names), 4), np.nan)
     pattern = request.source.time_format
     for code, cell in enumerate(cells.names):
         try:
             if cell:
-                moments[code] = _formatted(cell, pattern) if pattern else _moment(cell, day_first)
+                moments[code] = (
+                    _parse_with_format(cell, pattern)
+                    if pattern
+                    else _parse_any_format(cell, day_first)
+                )
         except (ValueError, re.error) as error:
             if not strict:
                 continue
@@ -77,13 +84,13 @@ def from_text(
 
 
 def from_parts(parts: Sequence[Floats], request: Request, records: Records) -> Floats:
-    """From year, month, day and, if given, hour, minute and second."""
+    """Build times from columns of year, month, day and, if given, hour, minute and second."""
     seconds = of_day(parts[3:], records)
     return _seconds(np.stack([*parts[:3], seconds], axis=1), request, records)
 
 
 def of_day(parts: Sequence[Floats], records: Records) -> Floats:
-    """Seconds after midnight, from as many of hour, minute and second as there are."""
+    """Return the seconds after midnight, from the hour and, if given, the minute and second."""
     seconds = np.zeros(len(records.line))
     for part, length, most in zip(parts, (3600, 60, 1), (24, 60, 61), strict=False):
         wrong = (part < 0) | (part > most)
@@ -98,7 +105,7 @@ def with_hours(dates: Floats, parts: Sequence[Floats], records: Records) -> Floa
 
 
 def note_unread_clock(seconds: Floats, name: str, request: Request, records: Records) -> None:
-    """For dates that spell no time of day, beside a column ``name`` that may hold it."""
+    """Warn if no date has a time of day, while the unread column ``name`` may hold it."""
     if request.timed and _whole_days(seconds):
         records.note(
             f"dates are taken at midnight, since column {name!r} is not read. If it holds the "
@@ -112,13 +119,13 @@ def _whole_days(seconds: Floats) -> bool:
 
 
 def clock_digits(cells: Sequence[str]) -> int:
-    """How many digits a time of day such as 130 has with its leading zeros; else 0."""
+    """Return the width to which times of day such as 130 (01:30) need padding with zeros."""
     most = max((len(cell) for cell in cells if cell.isdigit()), default=0)
     return most + most % 2
 
 
 def joined(dates: Labels, clocks: Labels) -> Labels:
-    """Whole times from dates and times of day. A time that has its own date keeps it."""
+    """Join dates and times of day into one text. A time that includes a date is left as it is."""
     pairs, codes = np.unique(dates.codes * len(clocks.names) + clocks.codes, return_inverse=True)
     names, digits = [], clock_digits(clocks.names)
     for pair in pairs.tolist():
@@ -129,7 +136,7 @@ def joined(dates: Labels, clocks: Labels) -> Labels:
 
 
 def zone_in_heading(words: str | None, request: Request) -> float:
-    """The seconds by which a column "time (UTC+3)" is ahead of UTC."""
+    """Return the offset from UTC, in seconds, that a heading such as "time (UTC+3)" states."""
     if found := _OFFSET.fullmatch(words or ""):
         hours = float(found[2]) + int(found[3] or 0) / 60
         return int(f"{found[1]}1") * 3600.0 * hours
@@ -144,7 +151,7 @@ def zone_in_heading(words: str | None, request: Request) -> float:
 def from_counts(
     counts: Floats, units: str | None, calendar: str, request: Request, records: Records
 ) -> Floats:
-    """From numbers in CF ``units``, such as "hours since 2020-01-01", in the file's calendar."""
+    """Convert numbers in CF ``units``, such as "hours since 2020-01-01", from ``calendar``."""
     if not units or " since " not in units.lower():
         records.note(
             "times are plain numbers, and are left unread; give their origin as in "
@@ -165,7 +172,7 @@ def from_counts(
 
 
 def recast(seconds: Floats, calendar: str, request: Request, records: Records) -> Floats:
-    """From seconds since 1970 in ``calendar``."""
+    """Convert seconds since 1970 from ``calendar`` to the ensemble's calendar."""
     if calendar == request.calendar or (calendar in REAL and request.calendar in REAL):
         return seconds
     known = np.abs(seconds) < 6e10  # cftime's range in every calendar
@@ -204,14 +211,14 @@ def _midnight(packed: int, calendar: str) -> float:
         return np.nan
 
 
-def _formatted(cell: str, pattern: str) -> Moment:
+def _parse_with_format(cell: str, pattern: str) -> Moment:
     when = datetime.datetime.strptime(cell, pattern)
     seconds = when.hour * 3600 + when.minute * 60 + when.second + when.microsecond / 1e6
     zone = when.utcoffset()
     return when.year, when.month, when.day, seconds - (zone.total_seconds() if zone else 0)
 
 
-def _moment(cell: str, day_first: bool | None) -> Moment:
+def _parse_any_format(cell: str, day_first: bool | None) -> Moment:
     cell = _WEEKDAY.sub("", " ".join(cell.lower().split()))
     if found := _YEAR_FIRST.match(cell):
         year, _, month, day = found.groups()
