@@ -1,9 +1,9 @@
-"""Which coordinate a netCDF variable is, by its CF attributes or by the names that models use."""
+"""Which coordinate a stored variable is, by its CF attributes or by the names that models use."""
 
 import re
 from typing import Any
 
-from hpcda.io.netcdf import text
+from hpcda.io.attributes import text
 
 _UNITS = {
     "longitude": r"degrees?[_ ]?e(ast)?",

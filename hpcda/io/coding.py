@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcda.arrays import Array, Bools, Floats
 from hpcda.errors import InputError
-from hpcda.io.netcdf import attribute, text
+from hpcda.io.attributes import attribute, text
 from hpcda.state.variables import UNBOUNDED
 
 
@@ -30,8 +30,8 @@ class Coding:
         if dtype.kind == "i" and text(variable, "_Unsigned").lower() == "true":
             dtype = np.dtype(f"u{dtype.itemsize}")
         fills = [*_numbers(variable, "_FillValue"), *_numbers(variable, "missing_value")]
-        if "_FillValue" not in variable.ncattrs() and dtype.itemsize > 1:
-            fills.append(netCDF4.default_fillvals[stored.str[1:]])
+        if attribute(variable, "_FillValue") is None and dtype.itemsize > 1:
+            fills.append(netCDF4.default_fillvals.get(stored.str[1:], np.nan))
         if dtype.kind == "f":  # a single-precision marker on a double variable, either way round
             fills += [float(str(fill)) for fill in fills]
         with np.errstate(all="ignore"):
@@ -151,8 +151,9 @@ def _numbers(variable: Any, name: str) -> Array:
     try:
         return np.array(value.split(), float) if isinstance(value, str) else np.atleast_1d(value)
     except ValueError:
+        path = variable.group().filepath() if hasattr(variable, "ncattrs") else variable.path
         raise InputError(
-            f"{variable.group().filepath()}: {variable.name}:{name} is {value!r}, not a number. "
+            f"{path}: {variable.name}:{name} is {value!r}, not a number. "
             "Correct the attribute, or remove it."
         ) from None
 

@@ -1,4 +1,4 @@
-"""One netCDF variable on latitude and longitude, and perhaps time: a wind, an inventory, a mask.
+"""One variable on latitude and longitude, and perhaps time: a wind, an inventory, a mask.
 
 Every rank reads the whole of a record, so all meet the same errors.
 """
@@ -14,11 +14,12 @@ from hpcda.arrays import Floats
 from hpcda.errors import InputError, suggest
 from hpcda.grids.canonical import longitude_axis, plain_axis
 from hpcda.grids.rectilinear import RectilinearGrid
+from hpcda.io.attributes import text
 from hpcda.io.axes import role
 from hpcda.io.clock import show_date
 from hpcda.io.coding import Coding
-from hpcda.io.netcdf import is_numeric, opened, text
-from hpcda.io.truncation import require_whole
+from hpcda.io.stores.formats import open_store
+from hpcda.io.stores.hyperslabs import Span, View
 from hpcda.io.units import conversion, declared
 from hpcda.schema import setting
 
@@ -41,15 +42,10 @@ class Map:
 
     def __init__(self, settings: MapSettings) -> None:
         self.settings, self.path = settings, settings.file
-        require_whole(self.path)
-        with opened(self.path) as dataset:
-            numeric = {name: v for name, v in dataset.variables.items() if is_numeric(v)}
-            if settings.variable not in numeric:
-                hint = suggest(settings.variable, numeric)
-                raise InputError(f"{self.path}: has no variable {settings.variable!r}. {hint}")
-            variable = numeric[settings.variable]
+        with open_store(self.path) as store:
+            variable, numeric = store.variable(settings.variable), store.numeric()
             self.units = settings.units or text(variable, "units")
-            self.attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
+            self.attributes = variable.attributes
             self._sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
             free = set(self._sizes) - set(settings.select)
             axes = {role(v): v for v in numeric.values() if v.ndim == 1 and v.dimensions[0] in free}
@@ -89,13 +85,13 @@ class Map:
     def read(self, record: int = 0) -> Floats:
         """One record on :attr:`grid`, (ny, nx), with NaN where it is missing."""
         chosen = {self._along: record, **self.settings.select}
-        key = tuple(slice(None) if d in self._plane else chosen.get(d, 0) for d in self._sizes)
-        with opened(self.path) as dataset:
-            variable = dataset[self.settings.variable]
-            values = Coding.of(variable).decode(np.asarray(variable[key]))
-        if [name for name in self._sizes if name in self._plane] != self._plane:
-            values = values.T
-        return values[np.ix_(*self._orders)]
+        fixed = {d: chosen.get(d, 0) % n for d, n in self._sizes.items() if d not in self._plane}
+        spans = tuple(map(Span, self._plane))
+        view = View(self.settings.variable, tuple(self._sizes), spans, fixed)
+        with open_store(self.path) as store:
+            variable = store.variable(view.name)
+            stored = view.load(variable, tuple(slice(0, self._sizes[d]) for d in self._plane))
+            return Coding.of(variable).decode(stored)[np.ix_(*self._orders)]
 
     def at(self, record: int, latitudes: Floats, longitudes: Floats) -> Floats:
         """A record, interpolated to every pair of the coordinates: (latitudes, longitudes)."""
@@ -182,4 +178,4 @@ def _periods(times: Floats) -> Floats:
 
 
 def _values(variable: Any) -> Floats:
-    return Coding.of(variable).decode(np.asarray(variable[:]))
+    return Coding.of(variable).decode(variable.whole())

@@ -7,11 +7,12 @@ import unicodedata
 from pathlib import Path
 
 from hpcda.errors import suggest
+from hpcda.io.in_memory import held
 
 
 def matches(pattern: Path) -> list[Path]:
     """The path itself if it exists, or else what fits it, in natural order; perhaps nothing."""
-    if os.path.lexists(pattern):
+    if held(pattern) is not None or os.path.lexists(pattern):
         return [pattern]
     # A folder that exists is no pattern, even with brackets in its name.
     folder = next((parent for parent in pattern.parents if parent.is_dir()), Path())

@@ -13,6 +13,7 @@ from hpcda.io.axes import in_radians, named_role, role
 from hpcda.io.netcdf import text
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.horizontal import find_axes
+from hpcda.io.stores.netcdf import NetcdfStore
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.report.drawing import label
 from hpcda.report.folder import numbers
@@ -45,10 +46,12 @@ class Slices:
         named = {role: tuple(settings.get(f"grid.{role}", ())) for role in roles}
         own = path.name in ("final.nc", "fluxes.nc", "diagnostics.nc")
         free = [d for d in variable.dimensions if not (own and d.rpartition("_")[2] in _OWN)]
+        store = NetcdfStore(path, dataset)
+        stored = store.variables[variable.name]
         try:
-            axes = find_axes(Header(path, dataset, ensemble, GridSettings(**named)), variable, free)
+            axes = find_axes(Header(store, ensemble, GridSettings(**named)), stored, free)
         except InputError:  # a named coordinate has no copy in this file
-            axes = find_axes(Header(path, dataset, ensemble, GridSettings()), variable, free)
+            axes = find_axes(Header(store, ensemble, GridSettings()), stored, free)
         self.spherical = axes.spherical
         lengths = dict(zip(variable.dimensions, variable.shape, strict=True))
         spanned = dict.fromkeys([*axes.y.dimensions, *axes.x.dimensions])

@@ -27,6 +27,19 @@ _TO_1970 = 134774
 _WORST_FLAG = 3
 
 
+def recognise(request: Request, head: bytes) -> "DartSheet | None":
+    if head[4:16] == b"obs_sequence" and b"\0" in head[:4]:
+        raise request.fail(
+            "is a binary DART sequence. Rewrite it with DART's obs_sequence_tool and "
+            "write_binary_obs_sequence = .false."
+        )
+    _, text = next(blocks(request.path, size=4096), (None, b""))
+    if text.split(maxsplit=1)[:1] != [b"obs_sequence"]:
+        return None
+    request.refuse("decimal", "time_format")
+    return DartSheet(request)
+
+
 class DartSheet:
     """A sequence in blocks of whole records. Rows keep the file's order, not its linked list's."""
 

@@ -45,10 +45,13 @@ class DelimitedSheet:
             self.blocks.append(block)
             self.sizes.append(text.count(b"\n") + 1)
         self.header = read_header(request, first.decode())
+        self._settle(self._columns(0, first)[1])
+
+    def _settle(self, columns: dict[int, Any]) -> None:
+        """Learn from the first rows how numbers and dates are written."""
         roles = self.header.roles
-        if request.source.predicted:
-            request.check_members(len(roles.predicted), "its columns")
-        _, columns = self._columns(0, first)
+        if self.request.source.predicted:
+            self.request.check_members(len(roles.predicted), "its columns")
         numeric = [columns[at] for role, at in roles.columns.items() if role in NUMERIC]
         numeric += [columns[at] for at in roles.predicted]
         self.mark = cells.decimal_mark(numeric, self.header.delimiter)
@@ -60,7 +63,7 @@ class DelimitedSheet:
             self.digits = times.clock_digits(cells.labels(columns[roles.clock[1]]).names)
 
     def read(self, part: int) -> Records:
-        line, columns = self._columns(part, self.blocks[part].read())
+        line, columns = self._part(part)
         records, header = Records(line, good_flag=noaa_flag_is_good), self.header
         for role, at in header.roles.columns.items():
             if role in NUMERIC:
@@ -77,6 +80,9 @@ class DelimitedSheet:
             members = [self._numbers(columns, at, "", records) for at in header.roles.predicted]
             records.extra["predicted"] = np.stack(members, axis=1)
         return records
+
+    def _part(self, part: int) -> tuple[Ints, dict[int, Any]]:
+        return self._columns(part, self.blocks[part].read())
 
     def _numbers(self, columns: dict[int, Any], at: int, role: str, records: Records) -> Floats:
         name = self.header.names[at]

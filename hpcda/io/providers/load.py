@@ -8,16 +8,15 @@ import numpy as np
 from hpcda.arrays import Array
 from hpcda.errors import InputError, log, suggest
 from hpcda.io.providers.conversion import Part, convert_records
-from hpcda.io.providers.records import MOST_OBSERVATIONS, Request, Sheet
+from hpcda.io.providers.formats import survey
+from hpcda.io.providers.records import MOST_OBSERVATIONS, Request
 from hpcda.io.providers.roles import fits
 from hpcda.io.providers.settings import SourceSettings
-from hpcda.io.text import blocks, opened
 from hpcda.observations.table import Catalogue, Kind, Table, Target
 from hpcda.parallel.memory import capacity
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
 
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _WHOLE = ("index", "source", "line", "kind", "status")
 _ROW_BYTES = 88
 _SHOWN = 5
@@ -72,37 +71,6 @@ def load_observations(
         _check_settings(sources[number], number, catalogue, bool(count))
     _warn(world, parts, catalogue)
     return _join(world, [part.table for _, part in parts]), catalogue
-
-
-def survey(request: Request) -> Sheet:
-    """Recognise a file's format by its content, and read its header."""
-    with opened(request.path) as file:
-        head = file.read(64)
-    if head.startswith(_NETCDF):
-        from hpcda.io.providers.netcdf import NetcdfSheet
-
-        _refuse(request, "decimal")
-        return NetcdfSheet(request)
-    if head[4:16] == b"obs_sequence" and b"\0" in head[:4]:
-        raise request.fail(
-            "is a binary DART sequence. Rewrite it with DART's obs_sequence_tool and "
-            "write_binary_obs_sequence = .false."
-        )
-    _, text = next(blocks(request.path, size=4096), (None, b""))
-    if text.split(maxsplit=1)[:1] == [b"obs_sequence"]:
-        from hpcda.io.providers.dart import DartSheet
-
-        _refuse(request, "decimal", "time_format")
-        return DartSheet(request)
-    from hpcda.io.providers.delimited import DelimitedSheet
-
-    return DelimitedSheet(request)
-
-
-def _refuse(request: Request, *keys: str) -> None:
-    for key in keys:
-        if getattr(request.source, key) is not None:
-            raise request.fail(f"`{key}` has no effect on a file of this format. Remove it.")
 
 
 def _observed(source: SourceSettings, targets: Mapping[str, Target]) -> dict[str, Target]:

@@ -23,6 +23,13 @@ SLICE = 1 << 16
 MOST_LEVELS = 1000
 
 
+def recognise(request: Request, head: bytes) -> "NetcdfSheet | None":
+    if not head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        return None
+    request.refuse("decimal")
+    return NetcdfSheet(request)
+
+
 class NetcdfSheet:
     """Each series in slices of its first dimension. Records count along the flattened values."""
 

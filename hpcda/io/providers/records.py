@@ -58,6 +58,12 @@ class Request:
                 f"the {what} are in the wrong units: {error}. Convert the file, or {remedy}."
             ) from None
 
+    def refuse(self, *keys: str) -> None:
+        """Refuse settings that have no meaning for this file's format."""
+        for key in keys:
+            if getattr(self.source, key) is not None:
+                raise self.fail(f"`{key}` has no effect on a file of this format. Remove it.")
+
     def check_count(self, count: int) -> None:
         if count > MOST_OBSERVATIONS:
             raise self.fail(

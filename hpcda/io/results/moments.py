@@ -9,10 +9,10 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.grids.slab import mean_and_spread
-from hpcda.io.netcdf import open_raw, opened
-from hpcda.io.output import stamp
-from hpcda.io.stores.coordinates import Copier
+from hpcda.io.results.coordinates import Copier
+from hpcda.io.results.dataset import result_file
 from hpcda.io.stores.ensemble import Ensemble, Field
+from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.gather import guarded_writer, write_view
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.hyperslabs import TIME, Span, View
@@ -43,8 +43,8 @@ def write_moments(
     further fields (ny, nx, rows) by name and slab, which follow as ``V_name``.
     """
     world, diagnostics = decompositions[0].world, diagnostics or {}
-    with guarded_writer(world) as own:
-        dataset = own.attempt(path, open_raw, path, "w") if world.is_root else None
+    title = "Ensemble analysis: mean and spread"
+    with result_file(world, path, title) as dataset, guarded_writer(world) as own:
         plan = (dataset, ensemble, settings, list(diagnostics))
         made = own.attempt(path, _define, *plan) if world.is_root else None
         for slab, (decomposition, prior) in enumerate(zip(decompositions, priors, strict=True)):
@@ -59,7 +59,6 @@ def write_moments(
                     variable, names = made[field.name, suffix] if made else (None, {})
                     view = _view(field, names)
                     write_view(decomposition, view, field.within(array), variable, path, own)
-        own.close(path, dataset)
 
 
 def _statistics(prior: Floats, values: Floats) -> Iterator[Floats]:
@@ -83,12 +82,10 @@ def _define(
     dataset: Any, ensemble: Ensemble, settings: EnsembleSettings, further: Sequence[tuple[str, int]]
 ) -> dict[Any, Any]:
     """Create the variables; gives each one, and its new name for each dimension of the input."""
-    dataset.title = "Ensemble analysis: mean and spread"
-    stamp(dataset)
     made = {}
     for number, (files, fields) in enumerate(ensemble.by_files().items()):
-        with opened(files[0]) as source:
-            header = Header(files[0], source, settings, GridSettings())
+        with open_store(files[0]) as source:
+            header = Header(source, settings, GridSettings())
             copier = Copier(header, dataset, f"_{number + 1}")
             plans = [copier.plan(field) for field in fields]
         copier.flush()

@@ -5,19 +5,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.grids.rectilinear import RectilinearGrid
 from hpcda.grids.slab import Layout, Slab
-from hpcda.io.output import stamp
+from hpcda.io.results.dataset import result_file
 from hpcda.io.stores.ensemble import Ensemble
 from hpcda.io.stores.gather import guarded_writer, write_distributed
 
 
 class GridFile:
-    """A new netCDF file on one grid, which rank 0 writes from every rank's box."""
+    """A grid in a new netCDF file, which rank 0 writes from every rank's box. Collective."""
 
     def __init__(self, path: Path, layout: Layout, dataset: Any, suffix: str = "") -> None:
         self.path, self.layout = path, layout
@@ -25,6 +24,9 @@ class GridFile:
         self.dataset = dataset
         self.axes = _axes(layout, suffix)
         self._suffix = suffix
+        with guarded_writer(layout.decomposition.world) as own:
+            if dataset is not None:
+                own.attempt(path, _add_axes, dataset, layout, suffix)
 
     def write(
         self, name: str, values: Floats, leading: tuple[str | None, ...], **notes: str
@@ -55,13 +57,8 @@ class GridFile:
 def grid_file(path: Path, layout: Layout) -> Iterator[GridFile]:
     """Create the file with its coordinates, and close it. Collective."""
     world = layout.decomposition.world
-    with guarded_writer(world) as own:
-        dataset = own.attempt(path, _create, path, layout) if world.is_root else None
-    with guarded_writer(world) as own:
-        try:
-            yield GridFile(path, layout, dataset)
-        finally:
-            own.close(path, dataset)
+    with result_file(world, path) as dataset:
+        yield GridFile(path, layout, dataset)
 
 
 def write_final(path: Path, slab: Slab, truth: Floats | None, **notes: str) -> None:
@@ -78,13 +75,10 @@ def write_ensemble(path: Path, slabs: Sequence[Slab], ensemble: Ensemble) -> Non
 
     Each further grid of staggered variables adds ``state_1`` and so on, with axes of its own.
     """
-    with grid_file(path, slabs[0].layout) as first:
+    with result_file(slabs[0].layout.decomposition.world, path) as dataset:
         for number, slab in enumerate(slabs):
             suffix, rows = f"_{number}" * bool(number), slab.values.shape[2]
-            file = GridFile(path, slab.layout, first.dataset, suffix)
-            with guarded_writer(slab.layout.decomposition.world) as own:
-                if number and first.dataset is not None:
-                    own.attempt(path, _add_axes, first.dataset, slab.layout, suffix)
+            file = GridFile(path, slab.layout, dataset, suffix)
             fields = [field for field in ensemble.fields if field.slab == number]
             places = ", ".join(f"{f.name} {f.rows.start}:{f.rows.stop}" for f in fields)
             leading = (f"row{suffix}" if rows > 1 else None, "member")
@@ -113,13 +107,6 @@ def _axes(layout: Layout, suffix: str) -> tuple[str | None, str]:
     plain = isinstance(layout.grid, RectilinearGrid)
     y, x = _coordinates(layout, suffix) if plain else (f"j{suffix}", f"i{suffix}")
     return (y if layout.grid.shape[0] > 1 else None), x
-
-
-def _create(path: Path, layout: Layout) -> Any:
-    dataset = netCDF4.Dataset(path, "w")
-    stamp(dataset)
-    _add_axes(dataset, layout, "")
-    return dataset
 
 
 def _add_axes(dataset: Any, layout: Layout, suffix: str) -> None:

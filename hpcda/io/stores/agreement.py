@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Floats
+from hpcda.io.attributes import text
 from hpcda.io.coding import Coding
-from hpcda.io.netcdf import opened, text
 from hpcda.io.stores.ensemble import Field
+from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.header import Header, same_coordinates
 from hpcda.io.stores.hyperslabs import TIME
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.times import read_times
-from hpcda.io.truncation import require_whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,8 @@ class Signature:
 
     def check(self, path: Path, settings: EnsembleSettings, grid: GridSettings) -> None:
         """Raise an InputError that names ``path`` and the first difference."""
-        require_whole(path)
-        with opened(path) as dataset:
-            header = Header(path, dataset, settings, grid)
+        with open_store(path) as store:
+            header = Header(store, settings, grid)
             first = self.files[0]
             for name, expected in self.forms.items():
                 if name not in header.variables:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcda.errors import InputError, suggest
+from hpcda.io.attributes import text
 from hpcda.io.coding import UNBOUNDED, Coding
-from hpcda.io.netcdf import open_raw, reading, text
 from hpcda.io.stores import horizontal, times
 from hpcda.io.stores.agreement import Signature
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import by_variables, expand
+from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.horizontal import Axes, Horizontal
 from hpcda.io.stores.hyperslabs import LEVEL, TIME, View
@@ -67,9 +68,8 @@ def _describe(
     with ExitStack() as stack:
         found, headers = {}, {}
         for names, paths in by_variables(files, settings.variables).items():
-            with reading(paths[0]):
-                header = Header(paths[0], stack.enter_context(open_raw(paths[0])), settings, grid)
-                found.update({name: _roles(header, tuple(paths), name, single) for name in names})
+            header = Header(stack.enter_context(open_store(paths[0])), settings, grid)
+            found.update({name: _roles(header, tuple(paths), name, single) for name in names})
             headers[tuple(paths)] = header
         _check_names(list(headers.values()))
         items = [found[name] for name in settings.variables]
@@ -85,8 +85,7 @@ def _describe(
         for item in items:
             slab, own = slabs[item.variable.name]
             row = max((field.rows.stop for field in fields if field.slab == slab), default=0)
-            with reading(item.header.path):
-                fields.append(_field(item, own, slab, row))
+            fields.append(_field(item, own, slab, row))
         ensemble = Ensemble(tuple(files), members, tuple(grids), tuple(fields))
         _check_effects(ensemble, grid)
         groups = ensemble.by_files().items()
@@ -180,8 +179,7 @@ def _grids(items: list[_Found]) -> tuple[list[Horizontal], dict[str, tuple[int, 
         header = item.header
         if (header.path, item.axes) in built:
             continue
-        with reading(header.path):
-            new = horizontal.build(header, item.axes, grids[0] if grids else None)
+        new = horizontal.build(header, item.axes, grids[0] if grids else None)
         own, first = new.grid, (grids or [new])[0].grid
         if own.metric != first.metric or np.abs(np.subtract(own.shape, first.shape)).max() > 2:
             raise header.error(

@@ -1,4 +1,4 @@
-"""What is known of an ensemble once its files have been described; the same on every rank."""
+"""The description of an ensemble: its variables, grids and files. Every rank holds a copy."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import cftime
 
 from hpcda.arrays import Floats
-from hpcda.io.netcdf import EPOCH
+from hpcda.io.clock import EPOCH
 from hpcda.io.stores.horizontal import Horizontal
 from hpcda.io.stores.hyperslabs import LEVEL, MEMBER, TIME, View
 from hpcda.io.stores.vertical import Vertical

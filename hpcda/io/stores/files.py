@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hpcda.errors import InputError, suggest
-from hpcda.io.netcdf import opened
 from hpcda.io.patterns import matches, nothing_matches
-from hpcda.io.truncation import require_whole
+from hpcda.io.stores.formats import open_store, recognised
 
 
 def expand(patterns: Sequence[Path]) -> list[Path]:
@@ -24,7 +23,7 @@ def expand(patterns: Sequence[Path]) -> list[Path]:
 
 
 def _matches(pattern: Path) -> list[Path]:
-    if pattern.is_dir():
+    if pattern.is_dir() and not recognised(pattern):
         raise InputError(
             f"ensemble.files: {pattern} is a folder. Give a pattern, such as {pattern / '*.nc'}."
         )
@@ -40,10 +39,9 @@ def by_variables(
     groups: dict[tuple[str, ...], list[Path]] = {}
     seen: set[str] = set()
     for path in files:
-        require_whole(path)
-        with opened(path) as dataset:
-            held = tuple(name for name in variables if name in dataset.variables)
-            seen.update(dataset.variables)
+        with open_store(path) as store:
+            held = tuple(name for name in variables if name in store.variables)
+            seen.update(store.variables)
         if path == files[0] and len(held) == len(variables):
             return {held: list(files)}  # the ranks check the others between them
         groups.setdefault(held, []).append(path)

@@ -1,4 +1,4 @@
-"""Bring a distributed array to the ranks that write it, in bounded pieces."""
+"""Gather a distributed array on the ranks that write it, one piece of bounded size at a time."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager

@@ -1,42 +1,36 @@
 """One open member file, with the meaning of its dimensions and coordinate variables."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcda.arrays import Floats, Ints
-from hpcda.errors import InputError, suggest
+from hpcda.arrays import Array, Floats, Ints
+from hpcda.errors import InputError
+from hpcda.io.attributes import text
 from hpcda.io.axes import named_role, role
 from hpcda.io.coding import Coding
-from hpcda.io.netcdf import is_numeric, text
 from hpcda.io.stores.hyperslabs import Span
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
+from hpcda.io.stores.store import Store
 
 
 class Header:
-    """A dataset under the settings' selection. ``coordinates`` collects those that were read."""
+    """A store under the settings' selection. ``coordinates`` collects those that were read."""
 
-    def __init__(
-        self, path: Path, dataset: Any, settings: EnsembleSettings, grid: GridSettings
-    ) -> None:
-        self.path, self.dataset, self.settings, self.grid = path, dataset, settings, grid
-        self.variables = {k: v for k, v in dataset.variables.items() if is_numeric(v)}
+    def __init__(self, store: Store, settings: EnsembleSettings, grid: GridSettings) -> None:
+        self.path, self.store, self.settings, self.grid = store.path, store, settings, grid
+        self.variables: dict[str, Any] = store.numeric()
         self.coordinates: dict[str, Floats] = {}
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {problem}")
 
     def variable(self, name: str) -> Any:
-        if name in self.dataset.variables and name not in self.variables:
-            raise self.error(f"{name} does not hold numbers. Name a variable that does.")
-        if name not in self.variables:
-            raise self.error(f"has no variable {name!r}. {suggest(name, self.variables)}")
-        return self.variables[name]
+        return self.store.variable(name)
 
     def selected(self, dimension: str) -> range:
         """The indices of a dimension that are in use."""
-        length, choice = len(self.dataset.dimensions[dimension]), self.settings.selection(dimension)
+        length, choice = self.store.dimensions[dimension], self.settings.selection(dimension)
         if isinstance(choice, int):
             chosen = range(length)[choice:][:1] if choice >= -length else range(0)
         else:
@@ -82,11 +76,14 @@ class Header:
         others = set(variable.dimensions) - set(field.dimensions)
         return 0 not in variable.shape and all(len(self.selected(name)) == 1 for name in others)
 
+    def stored(self, variable: Any) -> Array:
+        """A variable's selected values as they are stored."""
+        chosen = [self.selected(name) for name in variable.dimensions]
+        return variable[tuple(slice(c[0], c[-1] + 1, c.step) for c in chosen)]
+
     def values(self, variable: Any, dimensions: tuple[str, ...] | None = None) -> Floats:
         """A variable's selected values; with ``dimensions``, it must vary along those only."""
-        chosen = [self.selected(name) for name in variable.dimensions]
-        raw = np.asarray(variable[tuple(slice(c[0], c[-1] + 1, c.step) for c in chosen)])
-        values = Coding.of(variable).decode(raw)
+        values = Coding.of(variable).decode(self.stored(variable))
         if dimensions is None:
             return values
         for axis, name in enumerate(variable.dimensions):

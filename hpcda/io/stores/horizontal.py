@@ -11,8 +11,8 @@ from hpcda.grids import canonical
 from hpcda.grids.canonical import Ordered
 from hpcda.grids.protocol import Grid
 from hpcda.grids.rectilinear import Axis, RectilinearGrid
+from hpcda.io.attributes import text
 from hpcda.io.axes import in_radians, named_role, role
-from hpcda.io.netcdf import text
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.hyperslabs import Span
 from hpcda.schema import fold
@@ -117,7 +117,7 @@ def _spare(header: Header, free: list[str], y: Coordinate, x: Coordinate) -> lis
         for name in free
         if name not in taken
         and header.dimension_role(name) not in ("level", "member")
-        and len(header.dataset.dimensions[name]) > 1
+        and header.store.dimensions[name] > 1
         and not isinstance(header.settings.selection(name), int)
     ]
 
@@ -239,8 +239,8 @@ def _read(header: Header, axes: Axes, axis: int, along: tuple[str, ...]) -> tupl
         r"(?i)degrees?[_ ](w(est)?|s(outh)?)", text(variable, "units")
     ):
         raise header.error(
-            f"{variable.name} is in {variable.units}. Negate it, and label it degrees_east or "
-            "degrees_north."
+            f"{variable.name} is in {text(variable, 'units')}. Negate it, and label it "
+            "degrees_east or degrees_north."
         )
     size = np.abs(values[np.isfinite(values)]).max(initial=0.0)
     if axes.spherical and size > (90.001, 720)[axis]:

@@ -1,6 +1,7 @@
-"""A netCDF variable seen along five axes: member, time, level, y and x.
+"""Cut a stored variable into hyperslabs along five axes: member, time, level, y and x.
 
-A view hides the file's order of dimensions, their directions and the part that is selected.
+A :class:`View` puts every variable in that order, whatever the order of its dimensions in the
+file, their directions and the part of them that is selected.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcda.arrays import PIECE, Array, Ints
-from hpcda.io.netcdf import cache_chunks
 
 MEMBER, TIME, LEVEL, Y, X = range(5)
 #: Members that move together: eight of them fill a cache line of the ensemble.
@@ -77,12 +77,12 @@ class View:
         return product(*reversed(ranges))
 
     def cache(self, variable: Any) -> None:
-        """Size the variable's chunk cache for :meth:`pieces`."""
+        """Tell the variable how large the :meth:`pieces` will be, so that it can cache them."""
         lengths = dict(zip(variable.dimensions, variable.shape, strict=True))
         extent = {s.dimension: lengths[s.dimension] for s in self.spans[Y:] if s.dimension}
         for axis, count in ((MEMBER, BATCH), (LEVEL, _LEVELS)):
             extent[self.spans[axis].dimension or ""] = count
-        cache_chunks(variable, extent)
+        variable.expect(extent)
 
     def load(self, variable: Any, ranges: Ranges) -> Array:
         """The stored values in five ranges of the file, with the axes in the view's order."""

@@ -2,14 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.io.netcdf import opened
 from hpcda.io.stores.ensemble import Ensemble, Field
+from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.hyperslabs import LEVEL, MEMBER, TIME, Span, View
 from hpcda.io.stores.read import boxed, decoded_pieces
@@ -40,10 +39,10 @@ def _coordinate(field: Field, view: View, settings: EnsembleSettings) -> Floats:
     terms: dict[str, Any] = defaultdict(float)
     if all(view.shape):
         for path in field.files:
-            with opened(path) as dataset:
-                header = Header(path, dataset, settings, GridSettings())
+            with open_store(path) as store:
+                header = Header(store, settings, GridSettings())
                 for term, (name, factor) in field.vertical.terms.items():
-                    mean = _member_mean(header, path, header.variables[name], view)
+                    mean = _member_mean(header, header.variables[name], view)
                     terms[term] = terms[term] + mean * (factor / len(field.files))
     with np.errstate(all="ignore"):
         formula = field.vertical.formula
@@ -51,23 +50,23 @@ def _coordinate(field: Field, view: View, settings: EnsembleSettings) -> Floats:
     return np.ascontiguousarray(np.broadcast_to(total, view.shape[TIME:]).transpose(2, 3, 0, 1))
 
 
-def _member_mean(header: Header, path: Path, term: Any, view: View) -> Floats:
+def _member_mean(header: Header, term: Any, view: View) -> Floats:
     """A term's mean over one file's members at the points of ``view``: (time, level, y, x).
 
     An axis that the term lacks has length one. Along a staggered one, the term is interpolated.
     """
     pairs = counterparts(header, term, header.variables[view.name]) or {}
     own = {theirs: name for name, theirs in pairs.items()}
-    lengths = {name: len(dimension) for name, dimension in header.dataset.dimensions.items()}
+    lengths = header.store.dimensions
     spans, between = [], {}
     for axis, span in enumerate(view.spans):
         name = own.get(span.dimension or "")
         if name is None:
             spans.append(Span())
-        elif lengths[name] == lengths[span.dimension]:
+        elif lengths[name] == lengths[span.dimension or ""]:
             spans.append(Span(name, span.places))
         else:
-            place = span.places + (lengths[name] - lengths[span.dimension]) / 2
+            place = span.places + (lengths[name] - lengths[span.dimension or ""]) / 2
             if axis != LEVEL:  # levels must stay apart, so they alone are extrapolated
                 place = np.clip(place, 0, lengths[name] - 1)
             low = np.clip(np.floor(place), 0, lengths[name] - 2).astype(np.int64)
@@ -79,7 +78,7 @@ def _member_mean(header: Header, path: Path, term: Any, view: View) -> Floats:
     total = np.zeros((1, *stored.shape[TIME:]))
     for member in range(stored.shape[MEMBER]):
         one = stored.narrowed({MEMBER: slice(member, member + 1)})
-        for key, values in decoded_pieces(one, {path: term}):
+        for key, values in decoded_pieces(one, [term]):
             total[key] += values
     mean = total[0] / stored.shape[MEMBER]
     for axis, (low, weight) in between.items():

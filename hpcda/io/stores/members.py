@@ -1,7 +1,6 @@
 """Write each member as a copy of its input, with only the analysed values changed."""
 
 import itertools
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,20 +9,22 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import log
+from hpcda.io.attributes import attribute
 from hpcda.io.coding import UNBOUNDED, Coding
-from hpcda.io.netcdf import attribute, open_raw
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import output_names
+from hpcda.io.stores.formats import format_of
 from hpcda.io.stores.gather import GuardedWriter, gathered, guarded_writer
 from hpcda.io.stores.hyperslabs import BATCH, MEMBER, PIECE, Ranges
+from hpcda.io.stores.store import Store
 from hpcda.parallel.decomposition import Decomposition
 
 
 class _Patch:
     """Changes one variable of one copied file."""
 
-    def __init__(self, field: Field, dataset: Any, extremes: tuple[float, float]) -> None:
-        self.field, self.variable = field, dataset[field.name]
+    def __init__(self, field: Field, store: Store, extremes: tuple[float, float]) -> None:
+        self.field, self.variable = field, store.variables[field.name]
         field.view.cache(self.variable)
         self.old = Coding.of(self.variable)
         given = attribute(self.variable, "scale_factor", attribute(self.variable, "add_offset"))
@@ -34,10 +35,10 @@ class _Patch:
 
     def _repack(self, precision: Any) -> None:
         for key in _blocks(self.variable.shape):
-            raw = np.asarray(self.variable[key])
+            raw = self.variable[key]
             repacked = self.new.encode(self.old.decode(raw)).astype(raw.dtype)
             self.variable[key] = np.where(self.old.missing(raw), raw, repacked)
-        self.variable.setncatts(
+        self.variable.set_attributes(
             {"scale_factor": precision(self.new.scale), "add_offset": precision(self.new.offset)}
         )
 
@@ -91,8 +92,8 @@ def write_members(
                     repacked[place] += sum(p.new is not p.old for _, p in patches if p)
                     values = field.within(slabs[field.slab])
                     _stream(field, decompositions[field.slab], values, turn, patches, own)
-                for number, dataset in copies.items():
-                    own.close(paths[number], dataset)
+                for number, store in copies.items():
+                    own.close(paths[number], store)
         for field, count in zip(fields, world.reduce(repacked, "sum"), strict=True):
             if count:
                 log.warning(
@@ -102,10 +103,10 @@ def write_members(
                 )
 
 
-def _copy(source: Path, target: Path) -> Any:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    shutil.copyfile(source, target)  # not its permissions: the input may be read-only
-    return open_raw(target, "r+")
+def _copy(source: Path, target: Path) -> Store:
+    store = format_of(source)
+    store.start_copy(source, target)
+    return store.open_copy(source, target)
 
 
 def _extremes(field: Field, decomposition: Decomposition, slab: Floats) -> Floats:

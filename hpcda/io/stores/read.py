@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.grids.scattered import ScatteredGrid
 from hpcda.io.coding import Coding
-from hpcda.io.netcdf import open_raw, reading
 from hpcda.io.stores.ensemble import Ensemble, Field
+from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.hyperslabs import BATCH, MEMBER, View, X, Y, assign, meet, outer
+from hpcda.io.stores.store import StoredVariable
 from hpcda.parallel.decomposition import Box, Decomposition
 
 
@@ -48,15 +48,13 @@ def _read_fields(
     for start in range(0, -(-members // per_file), together):
         first, last = start * per_file, min((start + together) * per_file, members)
         with ExitStack() as stack:
-            datasets = {}
-            for path in files[start : -(-last // per_file)]:
-                with reading(path):
-                    datasets[path] = stack.enter_context(open_raw(path))
+            paths = files[start : -(-last // per_file)]
+            stores = [stack.enter_context(open_store(path)) for path in paths]
             for field in fields:
                 view = boxed(field.view, decompositions[field.slab].box)
                 view = view.narrowed({MEMBER: slice(last - first)})
                 target = field.within(slabs[field.slab])[first:last]
-                sources = {path: dataset[field.name] for path, dataset in datasets.items()}
+                sources = [store.variable(field.name) for store in stores]
                 for key, values in decoded_pieces(view, sources):
                     assign(target, key, values)
 
@@ -66,13 +64,13 @@ def boxed(view: View, box: Box) -> View:
     return view.narrowed(dict(zip((Y, X), box.slices, strict=True)))
 
 
-def decoded_pieces(view: View, sources: dict[Path, Any]) -> Iterator[tuple[Any, Floats]]:
+def decoded_pieces(view: View, sources: list[StoredVariable]) -> Iterator[tuple[Any, Floats]]:
     """Pieces of a view, as where each goes along the five axes and its values.
 
     ``sources`` is one variable, or that variable in several files of one member each.
     """
-    codings = {path: Coding.of(variable) for path, variable in sources.items()}
-    for variable in sources.values():
+    codings = [Coding.of(variable) for variable in sources]
+    for variable in sources:
         view.cache(variable)
     for members in view.spans[MEMBER].ranges(BATCH):
         for piece in view.pieces():
@@ -81,9 +79,7 @@ def decoded_pieces(view: View, sources: dict[Path, Any]) -> Iterator[tuple[Any, 
             if len(sources) > 1:
                 places[MEMBER] = np.arange(len(sources))
             values = np.empty([len(each) for each in places])
-            for (path, variable), out in zip(
-                sources.items(), np.split(values, len(sources)), strict=True
-            ):
-                with reading(path):
-                    codings[path].decode(view.load(variable, ranges)[outer(inner)], out)
+            parts = np.split(values, len(sources))
+            for variable, coding, out in zip(sources, codings, parts, strict=True):
+                coding.decode(view.load(variable, ranges)[outer(inner)], out)
             yield outer(places), values

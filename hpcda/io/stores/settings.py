@@ -15,7 +15,7 @@ class EnsembleSettings:
     """``[ensemble]`` of files"""
 
     files: tuple[Path, ...] = setting(
-        "The members' netCDF files: a path, a pattern (taken in natural order) or a list."
+        "The members' files: a path, a pattern (taken in natural order) or a list."
     )
     variables: tuple[str, ...] = setting("The variables to analyse.")
     member_dimension: str | None = setting(

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.io.netcdf import epoch_seconds, text
+from hpcda.io.attributes import text
+from hpcda.io.clock import epoch_seconds
 from hpcda.io.stores.header import Header
 from hpcda.io.units import unit_ratio
 
@@ -35,10 +35,11 @@ def is_time(header: Header, field: Any, dimension: str) -> bool:
 def read_times(header: Header, field: Any, dimension: str) -> Floats:
     """The selected times: seconds since 1970-01-01, or the file's numbers if they have no date."""
     clock = next((v for v in clocks(header, field) if v.dimensions == (dimension,)), None)
-    stamps = header.dataset.variables.get("Times")  # WRF
+    stamps = header.store.variables.get("Times")  # WRF
     remedy = f"Correct it, or take one time with ensemble.select = {{ {dimension} = 0 }}."
     if clock is None and stamps is not None and stamps.dimensions[:1] == (dimension,):
-        words = netCDF4.chartostring(stamps[:])[header.span(dimension).places]
+        rows = stamps.whole()[header.span(dimension).places]  # of characters, or one word each
+        words = ["".join(np.atleast_1d(row).astype(str)) for row in rows]
         try:
             dates = np.array([word.replace("_", "T") for word in words], "datetime64[s]")
         except ValueError:

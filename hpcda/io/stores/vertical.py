@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Floats
+from hpcda.io.attributes import text
 from hpcda.io.axes import role
-from hpcda.io.netcdf import text
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.hyperslabs import Span
 from hpcda.io.units import unit_ratio
@@ -120,7 +120,7 @@ def counterparts(header: Header, term: Any, field: Any) -> dict[str, str] | None
     pairs = {name: name for name in term.dimensions if name in field.dimensions}
     if header.fits(term, field):
         return pairs
-    lengths = header.dataset.dimensions
+    lengths = header.store.dimensions
     others = [name for name in reversed(field.dimensions) if name not in pairs]
     for own in reversed(term.dimensions):
         if own in pairs or len(header.selected(own)) == 1:
@@ -128,7 +128,7 @@ def counterparts(header: Header, term: Any, field: Any) -> dict[str, str] | None
         alike = [
             other
             for other in others
-            if abs(len(lengths[own]) - len(lengths[other])) <= 1
+            if abs(lengths[own] - lengths[other]) <= 1
             and header.dimension_role(own) == header.dimension_role(other)
         ]
         if not alike or term.ndim < 2:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcda.io.attributes import text
 from hpcda.io.axes import in_radians, role
-from hpcda.io.netcdf import text
 from hpcda.io.stores.ensemble import Field
 from hpcda.io.stores.header import Header
 
@@ -37,7 +37,7 @@ class Copier:
             and (source.name in needed or (member not in source.dimensions and source.ndim <= 2))
         ]
         attributes = {key: text(variable, key) for key in ("units", "standard_name")}
-        if (mapping := header.dataset.variables.get(text(variable, "grid_mapping"))) is not None:
+        if (mapping := header.store.variables.get(text(variable, "grid_mapping"))) is not None:
             attributes["grid_mapping"] = self._copy(mapping, [])
         kept = self._kept(variable)
         copied = {source.name: self._copy(source, kept) for source in wanted}
@@ -77,11 +77,8 @@ class Copier:
     def _values(self, source: Any, kept: list[str]) -> Any:
         if source.name not in self.header.variables:  # a grid mapping of type char
             return np.int32(0)
-        key = []
-        for name in source.dimensions:
-            chosen = self.header.selected(name)
-            key.append(slice(chosen[0], chosen[-1] + 1, chosen.step) if name in kept else chosen[0])
-        values = np.asarray(source[tuple(key)])
+        values = self.header.stored(source)
+        values = values[(*(slice(None) if name in kept else 0 for name in source.dimensions), ...)]
         return values.astype(values.dtype.newbyteorder("="))
 
     def _differs(self, name: str, values: Any) -> bool:
@@ -94,9 +91,9 @@ class Copier:
         name = source.name
         if self._differs(name, values) or name + self.suffix in dimensions:
             name += self.suffix
-        attributes = {key: source.getncattr(key) for key in source.ncattrs() if key not in _DROPPED}
-        if "_FillValue" in source.ncattrs() and (values == source.getncattr("_FillValue")).any():
-            attributes["missing_value"] = source.getncattr("_FillValue")
+        attributes = {key: value for key, value in source.attributes.items() if key not in _DROPPED}
+        if (fill := source.attributes.get("_FillValue")) is not None and (values == fill).any():
+            attributes["missing_value"] = fill
         self.copies[name] = (dimensions, *_conforming(source, values, attributes))
         return name
 

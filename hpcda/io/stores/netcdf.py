@@ -1,0 +1,93 @@
+"""A netCDF file, classic or netCDF-4, as a store."""
+
+import math
+import shutil
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from hpcda.arrays import Array
+from hpcda.io.netcdf import open_raw, reading
+from hpcda.io.stores.store import Key, Store, StoredVariable
+from hpcda.io.truncation import require_whole
+
+
+class NetcdfStore(Store):
+    """The root group of an open netCDF4 dataset."""
+
+    title = "netCDF"
+
+    def __init__(self, path: Path, dataset: Any, is_copy: bool = False) -> None:
+        self.path, self._dataset, self._is_copy = path, dataset, is_copy
+        self.dimensions = {name: len(each) for name, each in dataset.dimensions.items()}
+        self.variables = {name: _Variable(self, each) for name, each in dataset.variables.items()}
+        self.attributes = dataset.__dict__
+
+    @classmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        return head.startswith((b"CDF", b"\x89HDF"))
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        require_whole(path)
+        with reading(path):
+            return cls(path, open_raw(path))
+
+    @classmethod
+    def start_copy(cls, source: Path, target: Path) -> None:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, target)  # not its permissions: the input may be read-only
+
+    @classmethod
+    def open_copy(cls, source: Path, target: Path) -> Self:
+        return cls(target, open_raw(target, "r+"), is_copy=True)
+
+    def close(self) -> None:
+        with self.guard():
+            self._dataset.close()
+
+    def guard(self) -> AbstractContextManager[None]:
+        """A failure of the library is the input's fault, unless this is a copy that we write."""
+        return nullcontext() if self._is_copy else reading(self.path)
+
+
+class _Variable(StoredVariable):
+    def __init__(self, store: NetcdfStore, variable: Any) -> None:
+        self._guard, self._variable, self.path = store.guard, variable, store.path
+        self.name, self.dimensions = variable.name, variable.dimensions
+        self.shape = tuple(store.dimensions[name] for name in self.dimensions)
+        plain = isinstance(variable.datatype, np.dtype)
+        self.dtype = variable.dtype if plain else np.dtype(object)
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:  # type: ignore[override]
+        with self._guard():
+            return dict(self._variable.__dict__)
+
+    def __getitem__(self, key: Key) -> Array:
+        with self._guard():
+            return np.asarray(self._variable[key])
+
+    def __setitem__(self, key: Key, values: Array) -> None:
+        self._variable[key] = values
+
+    def set_attributes(self, attributes: Mapping[str, Any]) -> None:
+        super().set_attributes(attributes)
+        self._variable.setncatts(attributes)
+
+    def expect(self, extent: Mapping[str, int]) -> None:
+        """Cache the compressed chunks that a piece touches, so that each is inflated once."""
+        variable, chunks = self._variable, self._variable.chunking()
+        if not isinstance(chunks, list) or not any(variable.filters().values()):
+            return
+        count = math.prod(
+            math.ceil(extent.get(name, 1) / size)
+            for name, size in zip(self.dimensions, chunks, strict=True)
+        )
+        size = (count + 1) * math.prod(chunks) * self.dtype.itemsize
+        if size > variable.get_var_chunk_cache()[0]:
+            variable.set_var_chunk_cache(size, 10 * count + 1009)

@@ -1,0 +1,120 @@
+"""What a format must provide so that an ensemble can be read from it and written back to it.
+
+A store gives dimensions, variables, attributes and hyperslabs, and writes a changed copy of
+itself. It says what its numbers mean through CF attributes, and interprets none of them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from hpcda.arrays import Array
+from hpcda.errors import InputError, suggest
+
+#: A slice for each dimension of a variable. Steps are positive.
+Key = tuple[slice, ...]
+
+
+class StoredVariable(ABC):
+    """One array of a store. Its values come as they are stored: not masked and not unpacked."""
+
+    path: Path  #: of its store, for messages
+    name: str
+    dimensions: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    attributes: dict[str, Any]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.dtype.kind in "iuf"
+
+    @abstractmethod
+    def __getitem__(self, key: Key) -> Array:
+        """A hyperslab, as an array that the caller may change."""
+
+    @abstractmethod
+    def __setitem__(self, key: Key, values: Array) -> None:
+        """Change a hyperslab of a copy."""
+
+    def set_attributes(self, attributes: Mapping[str, Any]) -> None:
+        """Change some attributes of a copy."""
+        self.attributes.update(attributes)
+
+    def expect(self, extent: Mapping[str, int]) -> None:  # noqa: B027
+        """A hint that hyperslabs of so many values along each dimension will follow."""
+
+    def whole(self) -> Array:
+        """All of its values."""
+        return self[(slice(None),) * self.ndim]
+
+
+class Store(ABC):
+    """An open file, folder or object. Whatever cannot be read raises InputError, with the path.
+
+    To write, one rank calls :meth:`start_copy`, and then :meth:`open_copy` gives a store that
+    can be changed. Whatever cannot be written raises OSError or RuntimeError.
+    """
+
+    #: The format's name, for messages.
+    title: ClassVar[str]
+
+    path: Path
+    dimensions: dict[str, int]  #: the length of each
+    variables: dict[str, StoredVariable]
+    attributes: dict[str, Any]
+
+    @classmethod
+    @abstractmethod
+    def recognises(cls, path: Path, head: bytes) -> bool:
+        """Whether a source is in this format. ``head`` is its start, if it is a file."""
+
+    @classmethod
+    @abstractmethod
+    def open(cls, path: Path) -> Self:
+        """Open a source for reading. It is never changed, and nothing is written beside it."""
+
+    @classmethod
+    @abstractmethod
+    def start_copy(cls, source: Path, target: Path) -> None:
+        """Make ``target`` hold everything that ``source`` holds."""
+
+    @classmethod
+    @abstractmethod
+    def open_copy(cls, source: Path, target: Path) -> Self:
+        """Open the copy for changes."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release the source, and store any changes that are pending."""
+
+    def numeric(self) -> dict[str, StoredVariable]:
+        """The variables that hold integers or floats."""
+        return {name: each for name, each in self.variables.items() if each.is_numeric}
+
+    def variable(self, name: str) -> StoredVariable:
+        """A variable of numbers that the user named."""
+        if name not in self.variables:
+            hint = suggest(name, self.numeric())
+            raise InputError(f"{self.path}: has no variable {name!r}. {hint}")
+        if not self.variables[name].is_numeric:
+            raise InputError(
+                f"{self.path}: {name} does not hold numbers. Name a variable that does."
+            )
+        return self.variables[name]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
