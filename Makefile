@@ -15,10 +15,10 @@ demo: $(VENV)/installed
 	$(BIN)/hpcda report demo/tracer
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -rsfE -n 2 --dist worksteal
 
 test-slow: $(VENV)/installed-test
-	$(BIN)/pytest -q -n 2 -m slow --timeout 1800
+	$(BIN)/pytest -q -rsfE -n 2 --dist worksteal -m slow --timeout 1800
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ import xarray
 
 from hpcda.examples import examples
 from tests.support.cases import contents
-from tests.support.commands import hpcda, launch, summary
+from tests.support.commands import hpcda, launch, script, summary
 from tests.support.fields import Case, plain, soundings
 
 SHORT = ["--set", "twin.steps=10", "--set", "twin.discard=0", "--set", "twin.spin_up=10"]
@@ -74,7 +74,7 @@ def fail(self):
 Cycling.step = fail
 sys.exit(main(sys.argv[1:]))
 """
-    done = launch([sys.executable, "-c", program, "run", case, *SHORT], 2, 60, case.parent)
+    done = script(program, "run", case, *SHORT, ranks=2, timeout=60, cwd=case.parent)
     assert done.returncode and not (case.parent / "case/summary.json").exists()
 
 
@@ -118,8 +118,7 @@ from mpi4py import MPI
 resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
 sys.exit(main())
 """
-    command = [sys.executable, "-c", program, "run", case, *SHORT, "--overwrite", "--quiet"]
-    done = launch(command, 2, cwd=case.parent)
+    done = script(program, "run", case, *SHORT, "--overwrite", "--quiet", ranks=2, cwd=case.parent)
     assert done.returncode == 1 and done.stderr.count("hpcda: error") == 1, done.stderr
     assert "case/history.nc: cannot be written" in done.stderr and "free space" in done.stderr
     assert {path: path.read_bytes() for path in (case.parent / "case").iterdir()} == before

@@ -5,8 +5,10 @@ import pytest
 from hpcda.examples import examples
 from tests.support.cases import scores
 
-QUICK = ("letkf", "denkf", "serial", "nudging", "ekf")
-SLOW = ("pi", "mixture", "enkf", "double-enkf", "enoi", "cressman", "polynomial", "bfn")
+METHODS = (
+    *("letkf", "denkf", "serial", "pi", "mixture", "enkf", "double-enkf", "enoi"),
+    *("nudging", "ekf", "cressman", "polynomial", "bfn"),
+)
 
 # The members and the analysis error that DAPPER 1.8.1 lists for this set-up.
 DAPPER = {"letkf": (7, 0.22), "enkf": (40, 0.22), "denkf": (40, 0.18), "ekf": (1, 0.24)}
@@ -16,9 +18,8 @@ def expected(name):
     return float(examples()[name].splitlines()[1].rpartition(" ")[2])
 
 
-@pytest.mark.parametrize(
-    "method", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_standard_lorenz96(world, method):
     name = f"lorenz96-standard/{method}"
     found = scores(world, name)["rmse_analysis"]

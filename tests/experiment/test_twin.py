@@ -17,9 +17,8 @@ TABLE = {
 }
 
 
-@pytest.mark.parametrize(
-    "members", [pytest.param(n, marks=[] if n == 20 else [pytest.mark.slow]) for n in TABLE]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("members", TABLE)
 def test_lorenz96_table(world, members):
     found = []
     for name in ("lorenz96", "lorenz96-mixture"):

@@ -88,13 +88,9 @@ def test_the_oracle_has_the_error_of_an_independent_one(world):
     assert errors[4:].mean() == pytest.approx(0.0018, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "prior", "window"),
-    [
-        pytest.param(*row, window, marks=[] if (row[0], window) == ("pi", 20) else pytest.mark.slow)
-        for row in TABLE
-        for window in TABLE[row]
-    ],
+    ("method", "prior", "window"), [(*row, window) for row in TABLE for window in TABLE[row]]
 )
 def test_the_papers_case(world, tmp_path, method, prior, window):
     changes = {"analysis.method": method, "flux.prior": prior, "flux.window": window}

@@ -60,9 +60,19 @@ def test_xarray_has_no_warning(results):
             assert xr.load_dataset(path).attrs["hpcda_format_version"] == 1
 
 
-def test_the_checker_has_no_error_or_warning(results):
+@pytest.fixture(scope="module")
+def suite():
+    """The checker, which would otherwise parse its table of standard names for every file."""
     suite = pytest.importorskip("compliance_checker.suite").CheckSuite()
     suite.checkers = {"cf": pytest.importorskip("compliance_checker.cf.cf").CF1_8Check}
+    util = pytest.importorskip("compliance_checker.cf.util")
+    table = util.StandardNameTable()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(util.StandardNameTable, "__init__", lambda new: vars(new).update(vars(table)))
+        yield suite
+
+
+def test_the_checker_has_no_error_or_warning(suite, results):
     for path in results:
         with netCDF4.Dataset(path) as dataset:
             assert dataset.Conventions == "CF-1.8"

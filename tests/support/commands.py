@@ -66,6 +66,11 @@ def hpcda(*arguments, status=0, ranks=1, fresh=False, **options):
     return done
 
 
+def script(text, *arguments, ranks=1, **options):
+    """Run Python as `python -c` does, but with hpcda imported. Returns the finished process."""
+    return launch([*_SERVERS.command(ranks, "script"), text, *arguments], ranks, **options)
+
+
 def summary(folder):
     return json.loads((Path(folder) / "summary.json").read_text())
 

@@ -28,6 +28,12 @@ import traceback
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
+#: What a server imports besides the command or the test module. The last ones are those that many
+#: runs load only when they need them.
+_ALWAYS = (
+    *("tests.support.shows", "hpcda.cli.main", "hpcda.parallel.launch", "mpi4py"),
+    *("numpy.random", "scipy.spatial"),
+)
 
 
 class Servers:
@@ -92,8 +98,8 @@ def _import_for(kind, first="", *_):
     """A module that fails to import, or that needs MPI for it, is left to the copy."""
     sys.modules["mpi4py.MPI"] = None
     gc.disable()
-    common = ["tests.support.shows", "hpcda.cli.main", "hpcda.parallel.launch", "mpi4py"]
-    for name in [*common, f"hpcda.cli.{first}" if kind == "command" else first]:
+    own = {"command": f"hpcda.cli.{first}", "script": "hpcda.cli.run", "function": first}[kind]
+    for name in [*_ALWAYS, own]:
         with contextlib.suppress(Exception):
             importlib.import_module(name)
     gc.freeze()
@@ -146,6 +152,9 @@ def _work_and_exit(words):
         status = _work(*words)
     except SystemExit as error:
         status = error.code or 0
+        if not isinstance(status, int):
+            print(status, file=sys.stderr)
+            status = 1
     except BaseException:
         traceback.print_exc()
         os._exit(1)  # without finalizing, so the launcher ends the ranks that wait for this one
@@ -158,10 +167,17 @@ def _work_and_exit(words):
 
 
 def _work(kind, *words):
-    """`command WORDS...` runs hpcda. `function MODULE NAME FOLDER` is a rank of `on_ranks`."""
+    """Do one kind of work.
+
+    `command WORDS...` runs hpcda, `script TEXT WORDS...` runs Python as `python -c` does, and
+    `function MODULE NAME FOLDER` is one rank of `on_ranks`.
+    """
     if kind == "command":
         sys.argv[1:] = words
         runpy.run_module("hpcda", run_name="__main__", alter_sys=True)
+    elif kind == "script":
+        sys.argv[:] = ["-c", *words[1:]]
+        exec(words[0], {"__name__": "__main__"})
     else:
         from hpcda.parallel.launch import start
 

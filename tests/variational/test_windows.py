@@ -175,17 +175,18 @@ def test_4dvar_estimates_the_flux(world, shared):
     assert np.isnan(experiment.fields["posterior 0", 0][..., 1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "listed"),
     [
         ("tracer-4dvar", np.inf),
         (STANDARD + "3dvar", 0.41),
         (STANDARD + "4denvar", np.inf),
-        pytest.param(STANDARD + "oi", 0.95, marks=pytest.mark.slow),
-        pytest.param(STANDARD + "4dvar", 0.37, marks=pytest.mark.slow),
-        pytest.param(STANDARD + "4dvar-weak", np.inf, marks=pytest.mark.slow),
-        pytest.param(STANDARD + "hybrid-3dvar", np.inf, marks=pytest.mark.slow),
-        pytest.param(STANDARD + "hybrid-4dvar", np.inf, marks=pytest.mark.slow),
+        (STANDARD + "oi", 0.95),
+        (STANDARD + "4dvar", 0.37),
+        (STANDARD + "4dvar-weak", np.inf),
+        (STANDARD + "hybrid-3dvar", np.inf),
+        (STANDARD + "hybrid-4dvar", np.inf),
     ],
 )
 def test_examples_meet_their_scores_and_those_that_dapper_lists(world, name, listed):
