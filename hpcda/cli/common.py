@@ -8,11 +8,15 @@ from typing import Any
 
 from hpcda.commands.choose import require_command
 from hpcda.commands.costs import costs
+from hpcda.commands.outputs import outputs_of
 from hpcda.config.document import Config
 from hpcda.errors import log
-from hpcda.experiment.changes import protect_finished
+from hpcda.experiment.changes import fingerprints, protect_finished
 from hpcda.io.results.folder import Results
 from hpcda.parallel.world import World
+
+#: Commands for which --resume can only repeat the whole of the work.
+WITHOUT_CHECKPOINTS = ("analyse", "perturb")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -53,19 +57,37 @@ class Job(logging.Handler):
         if len(self._warnings) < 100:
             self._warnings.append(record.getMessage())
 
-    def produce(
-        self, inputs: Iterable[Path], work: Callable[[Results], dict[str, Any]]
-    ) -> dict[str, Any]:
-        """Refuse unread settings, let ``work`` fill the output folder, and publish it."""
+    def results(self, inputs: Iterable[Path], outputs: Iterable[str], overwrite: bool) -> Results:
+        """The output folder, not yet opened."""
+        config, resume = self.config, self.arguments.resume
+        return Results(
+            self.world,
+            self.folder,
+            [config.path, *inputs],
+            overwrite,
+            resume,
+            outputs,
+            config.resolved_text(),
+        )
+
+    def produce(self, subject: Any, work: Callable[[Results], dict[str, Any]]) -> dict[str, Any]:
+        """Refuse unread settings, let ``work`` fill the output folder, and publish it.
+
+        ``subject`` is the command's own object, which knows its inputs.
+        """
         world, arguments, config = self.world, self.arguments, self.config
         config.finish(self.command)
-        protected = [config.path, *inputs]
-        with Results(
-            world, self.folder, protected, arguments.overwrite, arguments.resume
-        ) as results:
+        if isinstance(subject, list):  # the inputs alone
+            inputs, outputs = subject, []
+        else:
+            inputs, outputs = subject.inputs, outputs_of(self.command, subject)
+        with self.results(inputs, outputs, arguments.overwrite) as results:
+            summary: dict[str, Any] = {"command": self.command}
+            if self.command in WITHOUT_CHECKPOINTS:
+                summary["inputs"] = fingerprints(world, inputs, quick=True)
             if arguments.resume and self.command != "run":  # a run makes its own, finer check
-                protect_finished(config, results)
-            summary = {"command": self.command, **work(results)}
+                protect_finished(config, results, summary.get("inputs"))
+            summary |= work(results)
             summary.setdefault("pi_fallbacks", 0)
             summary |= {"warnings": self._warnings, **costs(world)}
             results.publish(summary, config.resolved_text())

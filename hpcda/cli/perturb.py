@@ -12,6 +12,6 @@ add_arguments = add_options
 def execute_on(world: World, arguments: argparse.Namespace) -> None:
     job = Job(world, arguments, "perturb")
     perturb = Perturb(world, job.config)
-    summary = job.produce(perturb.inputs, perturb.run)
+    summary = job.produce(perturb, perturb.run)
     members, names = plural(summary["members"], "member"), ", ".join(summary["variables"])
     job.close_with(summary, f"{members} with noise in {names}: {job.folder}/members/member_*.nc")

@@ -39,7 +39,7 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
         world.on_root(lambda: _plot(results))
         return summary
 
-    summary = job.produce(search.inputs, work)
+    summary = job.produce(search, work)
     fresh, score = summary["fresh"], summary["score"]
     ending = f", converged in generation {summary['generations']}" if summary["converged"] else ""
     finalists = summary["playoff"]["finalists"]

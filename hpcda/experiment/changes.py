@@ -1,7 +1,9 @@
 """Whether ``--resume`` continues the run in the output folder, or would mix it with another."""
 
+import hashlib
 import json
 import os
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -11,9 +13,11 @@ from typing import Any
 from hpcda.config.document import Config
 from hpcda.errors import InputError
 from hpcda.io.results.checkpoints import digest
-from hpcda.io.results.folder import SUMMARY, Results, checkpoints_in
+from hpcda.io.results.earlier import checkpoints_in
+from hpcda.io.results.folder import Results
+from hpcda.io.results.released import SUMMARY
 from hpcda.parallel.world import World
-from hpcda.schema import flatten
+from hpcda.schema import flatten, fold
 
 #: Settings that only say when the run ends. They may change, if it gets no shorter.
 LENGTHS = ("twin.steps", "cycling.end", "flux.windows")
@@ -24,23 +28,45 @@ FREE = (
 )
 
 _NAMED = 5
+#: The bytes of the largest file that a quick fingerprint reads.
+_SMALL = 1 << 20
 
 #: What is known of a run: ``settings`` (resolved), and if known the configuration's ``folder``,
 #: ``inputs`` (checksums by path) and ``cycles``.
 Record = Mapping[str, Any]
 
 
-def fingerprints(world: World, paths: Iterable[Path]) -> dict[str, str]:
-    """The checksum of each file that exists. The ranks share the reading. Collective."""
+def fingerprints(world: World, paths: Iterable[Path], quick: bool = False) -> dict[str, str]:
+    """The checksum of each input that exists. The ranks share the reading. Collective.
+
+    An input may be a folder, as a Zarr store is. With ``quick``, the size and date of a large file
+    stand in for its content, so a copy of it counts as changed.
+    """
     own = {}
     with world.together():
         for path in sorted({path.absolute() for path in paths})[world.rank :: world.size]:
             try:
-                if path.is_file():
-                    own[str(path)] = digest(path)
+                if path.is_file() or path.is_dir():
+                    own[str(path)] = _fingerprint(path, quick)
             except OSError as error:
                 raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     return dict(sorted(item for share in world.collect(own) for item in share.items()))
+
+
+def _fingerprint(path: Path, quick: bool) -> str:
+    if path.is_dir():
+        files = sorted(each for each in path.rglob("*") if each.is_file())
+        # A store can have very many small files, so a quick look reads none of them.
+        listing = [
+            (str(f.relative_to(path)), _size_and_date(f) if quick else digest(f)) for f in files
+        ]
+        return hashlib.sha256(json.dumps(listing).encode()).hexdigest()
+    return _size_and_date(path) if quick and path.stat().st_size > _SMALL else digest(path)
+
+
+def _size_and_date(path: Path) -> str:
+    status = path.stat()
+    return f"{status.st_size} bytes, modified at {status.st_mtime_ns} ns"
 
 
 def finished(results: Results) -> Record | None:
@@ -62,13 +88,34 @@ def finished(results: Results) -> Record | None:
     return results.world.on_root(read)
 
 
-def protect_finished(config: Config, results: Results) -> None:
-    """For a command with no checkpoints, where ``--resume`` may only repeat the same work."""
+def protect_finished(config: Config, results: Results, inputs: Mapping[str, str] | None) -> None:
+    """Let ``--resume`` only repeat the same work, for a command with no checkpoints. Collective.
+
+    ``inputs`` are the fingerprints of the input files, unless the command compares them itself.
+    """
     if results.world.on_root(lambda: checkpoints_in(results.folder)):
         raise refusal(results.folder, ["it holds the checkpoints of a cycling run"])
     record = finished(results)
-    if record and (changes := _changed(record, config, FREE)):
-        raise refusal(results.folder, changes)
+    if record is None:
+        return
+    # A setting that the record lacks is one of a later release, unless the user has given it.
+    given = {fold(key) for key in (*flatten(config.original), *config.changes)}
+    given |= {re.sub(r"^(\w+)\.", r"\1.0.", key) for key in given}  # a single [[table]]
+    defaults = {key for key in _added(record, config) if key not in given}
+    changes = _changed(record, config, (*FREE, *defaults))
+    if inputs is not None and "inputs" in record:
+        altered, new = changed_inputs(record, inputs)
+        changes += [*altered, *(f"{path} is a new input" for path in new)]
+    elif inputs is not None:
+        changes += results.world.on_root(lambda: _newer(inputs, results.folder / SUMMARY))
+    if changes:
+        raise refusal(results.folder, changes, "--resume may only repeat the same work")
+
+
+def _newer(inputs: Iterable[str], summary: Path) -> list[str]:
+    """Release 0.1.0 kept no fingerprints for a single analysis, so dates must tell."""
+    written = summary.stat().st_mtime_ns
+    return [f"{path} has changed" for path in inputs if os.stat(path).st_mtime_ns > written]
 
 
 def moved(record: Record, config: Config, inputs: Mapping[str, str]) -> Record:
@@ -110,12 +157,15 @@ def changed_length(record: Record, config: Config) -> list[str]:
     return [change for change in _changed(record, config, ()) if change.startswith(LENGTHS)]
 
 
-def refusal(folder: Path, changes: list[str]) -> InputError:
+def refusal(
+    folder: Path, changes: list[str], rule: str = "A resumed run may only get longer"
+) -> InputError:
+    """The error that names the ``changes`` which forbid resuming in ``folder``."""
     more = f"; and {len(changes) - _NAMED} more" if len(changes) > _NAMED else ""
     return InputError(
-        f"{folder}: cannot be resumed, since {'; '.join(changes[:_NAMED])}{more}. A resumed run "
-        "may only get longer. Undo the change, choose another --output, or add --overwrite in "
-        "place of --resume to start afresh."
+        f"{folder}: cannot be resumed, since {'; '.join(changes[:_NAMED])}{more}. {rule}. Undo "
+        "the change, choose another --output, or add --overwrite in place of --resume to start "
+        "afresh."
     )
 
 

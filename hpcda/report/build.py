@@ -8,7 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hpcda.errors import InputError, RunError
-from hpcda.io.results.folder import DRAWN
+from hpcda.io.output import remedy
+from hpcda.io.results.clashes import require_unchanged
+from hpcda.io.results.folder import is_report
+from hpcda.io.results.record import append, describe
+from hpcda.io.results.released import REPORT, read_record
 from hpcda.report import drawing
 from hpcda.report.account import Account
 from hpcda.report.comparison import comparison, judge_comparison
@@ -16,14 +20,15 @@ from hpcda.report.content import Block, Heading, Verdict
 from hpcda.report.folder import Folder
 from hpcda.report.page import Page
 
-_OURS = Path(DRAWN).name
-
 
 def write_report(paths: Sequence[Path], output: Path | None = None) -> tuple[Path, Verdict]:
     """Report on the first folder, beside the others if there are any. Returns the page's path."""
     places = {path.resolve(): path for path in paths}
     folders = [Folder(*pair) for pair in zip(places.values(), _labels(list(places)), strict=True)]
     first, *others = folders
+    target = output or first.path
+    record, _ = read_record(target)
+    require_unchanged(record, [REPORT, *filter(is_report, record.files())])
     with drawing.style():
         with _understanding(first):
             account = Account(first)
@@ -39,15 +44,13 @@ def write_report(paths: Sequence[Path], output: Path | None = None) -> tuple[Pat
             verdict = judge_comparison(folders, verdicts)
         with _understanding(first):
             page = Page(title, about, verdict, blocks)
-    target = output or first.path
     try:
         _publish(page, target)
     except OSError as error:
         raise RunError(
-            f"{target}: the report cannot be written there ({error.strerror}). Check the free "
-            "space and permissions, or choose another folder with --output."
+            f"{target}: the report cannot be written there ({error.strerror}). {remedy(error)}"
         ) from None
-    return target / "report.html", verdict
+    return target / REPORT, verdict
 
 
 def judge(folder: Folder) -> Verdict:
@@ -78,18 +81,20 @@ def _labels(paths: list[Path]) -> list[str]:
 
 
 def _publish(page: Page, target: Path) -> None:
-    figures = target / "figures"
-    figures.mkdir(parents=True, exist_ok=True)
-    listed = figures / _OURS
-    earlier = listed.read_text(errors="replace").split() if listed.exists() else []
+    """Replace the last report and its figures. The user's files in figures/ stay."""
+    files = {f"figures/{name}": content for name, content in page.figures.items()}
+    files[REPORT] = page.html.encode(errors="replace")
+    record, recognised = read_record(target)
+    require_unchanged(record, files)
+    (target / "figures").mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".report-", dir=target) as scratch:
-        staged = Path(scratch)
-        files = {**page.figures, _OURS: "\n".join(page.figures).encode()}
+        staged = {name: Path(scratch, Path(name).name) for name in files}
         for name, content in files.items():
-            (staged / name).write_bytes(content)
-        (staged / "report.html").write_bytes(page.html.encode(errors="replace"))
-        for name in files:
-            os.replace(staged / name, figures / name)
-        os.replace(staged / "report.html", target / "report.html")
-    for name in set(earlier).intersection(os.listdir(figures)).difference(files):
-        (figures / name).unlink()
+            staged[name].write_bytes(content)
+        append(target, [line for line in recognised if is_report(line[1])])
+        append(target, [describe(name, path) for name, path in staged.items()])
+        for name, path in staged.items():
+            os.replace(path, target / name)
+    for name in filter(is_report, record.files()):
+        if name not in files and record.owns(name):
+            (target / name).unlink()

@@ -13,7 +13,8 @@ from typing import Any
 from hpcda.config.document import Config
 from hpcda.experiment import changes
 from hpcda.io.output import writing
-from hpcda.io.results.folder import Results, checkpoints_in
+from hpcda.io.results.earlier import checkpoints_in
+from hpcda.io.results.folder import Results
 from hpcda.tuning.trial import Trial
 
 #: The parameters' values and the seed.

@@ -16,6 +16,7 @@ from hpcda.errors import InputError, RunError
 from hpcda.examples import examples
 from hpcda.experiment.checkpoints import Stopped
 from hpcda.experiment.twin import Twin
+from hpcda.io.output import write_whole
 from hpcda.io.results import checkpoints as store
 from tests.support.cases import example
 from tests.support.commands import on_ranks, summary
@@ -128,7 +129,7 @@ def test_a_full_disk_spares_the_earlier_checkpoints(world, tmp_path, unbroken):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
     try:
-        with pytest.raises(RunError, match=r"cycle-00000008: cannot be written.*free space"):
+        with pytest.raises(RunError, match=r"cycle-00000008: cannot be written.*ulimit -f"):
             run(world, brief(), tmp_path, resume=True)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
@@ -149,8 +150,7 @@ class WithFiles(Twin):
     def analysed(self, cycle, outcome):
         past = self.files["a/restart"].read_text() if cycle else ""
         self.files["a/restart"] = self.folder / f"fields/{cycle}"
-        self.files["a/restart"].parent.mkdir(exist_ok=True)
-        self.files["a/restart"].write_text(f"{past}{cycle} ")
+        write_whole(self.world, self.files["a/restart"], lambda p: p.write_text(f"{past}{cycle} "))
         self.notes["total"] += cycle
         return {"total": self.notes["total"][0]}
 
@@ -203,6 +203,7 @@ def test_files_notes_and_live_folders(world, tmp_path, case):
 
 def test_a_users_folder_is_never_taken(world, tmp_path, case):
     (tmp_path / "fields").mkdir()
+    (tmp_path / "fields/mine").touch()
     with pytest.raises(InputError, match="fields exists and is not a result"):
         run(world, case(), tmp_path, overwrite=True)
 

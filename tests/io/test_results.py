@@ -33,7 +33,8 @@ def test_overwrite_replaces_results_and_nothing_else(world, tmp_path):
         (tmp_path / "figures" / name).write_text("drawn.png")
     publish(world, tmp_path, "new.nc", overwrite=True)
     names = sorted(path.name for path in tmp_path.rglob("*"))
-    assert names == ["config.toml", "figures", "mine.png", "new.nc", "notes.txt", "summary.json"]
+    own = [".written", "config.toml", "new.nc", "summary.json"]
+    assert names == sorted([*own, "figures", "mine.png", "notes.txt"])
 
 
 @pytest.mark.parametrize("name", ["members/a.nc", "observations.nc", "config.toml"])
@@ -47,12 +48,11 @@ def test_an_input_is_never_replaced(world, tmp_path, name):
 
 
 def test_results_that_were_set_aside_are_not_removed_while_they_are_inputs(world, tmp_path):
+    publish(world, tmp_path / ".earlier", "members/a.nc")
     path = tmp_path / ".earlier/members/a.nc"
-    path.parent.mkdir(parents=True)
-    path.write_text("input")
     with pytest.raises(InputError, match="is an input"):
         publish(world, tmp_path, "members/a.nc", inputs=[path], overwrite=True)
-    assert path.read_text() == "input"
+    assert path.read_text() == "members/a.nc"
 
 
 def test_a_configuration_in_the_way_is_refused_before_the_work(world, tmp_path):
@@ -99,7 +99,7 @@ def test_publishing_that_is_cut_short_gets_finished(world, tmp_path, monkeypatch
             raise failure
         replace(*paths)
 
-    for moment in range(9):  # five names move out, and four in
+    for moment in range(8):  # three names move out, and five in
         folder, moves = tmp_path / str(moment), itertools.count()
         fill(folder, "old", "members/a.nc", "final.nc", "gone.nc")
         with monkeypatch.context() as patch, pytest.raises((Killed, RunError)):
@@ -109,5 +109,5 @@ def test_publishing_that_is_cut_short_gets_finished(world, tmp_path, monkeypatch
         with pytest.raises(InputError, match="already holds results"):
             publish(world, folder, "c.nc")
         found = {path.name: path.read_text() for path in folder.rglob("*.*")}
-        assert found.pop("summary.json")
+        assert found.pop("summary.json") and found.pop(".written")
         assert found == dict.fromkeys(["b.nc", "final.nc", "config.toml"], "new")

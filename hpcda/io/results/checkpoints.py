@@ -18,7 +18,9 @@ import numpy as np
 from hpcda.arrays import Array
 from hpcda.errors import InputError, RunError, log
 from hpcda.io.output import writing
-from hpcda.io.results.folder import CHECKPOINTS, Results, checkpoints_in
+from hpcda.io.results.earlier import CHECKPOINTS, checkpoint_parts, checkpoints_in
+from hpcda.io.results.folder import Results
+from hpcda.io.results.record import append
 from hpcda.parallel.decomposition import Box
 from hpcda.parallel.world import World
 
@@ -166,9 +168,21 @@ class Store:
         trash = self._results.path(".trash")
         trash.mkdir(exist_ok=True)
         for folder in checkpoints_in(self._results.folder):
-            if folder != self.last:
+            if folder == self.last:
+                continue
+            parts = checkpoint_parts(folder)
+            if len(parts) == len(os.listdir(folder)):
                 folder.rename(trash / folder.name)
-        draft.rename(final)
+            else:  # the user has put files there, and they stay
+                for part in parts:
+                    part.rename(trash / f"{folder.name}-{part.name}")
+        if final.exists():  # with only the user's files in it; the manifest comes last
+            for part in reversed(checkpoint_parts(draft)):
+                part.rename(final / part.name)
+        else:
+            draft.rename(final)
+        if self._results.fills_in_place:
+            append(self._results.folder, [["checkpoint"]])
         _sync([self._folder, self._results.folder])
         shutil.rmtree(trash, ignore_errors=True)
 

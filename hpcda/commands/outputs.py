@@ -1,0 +1,54 @@
+"""The names that each command writes into its output folder.
+
+They are declared here so that a clash with a file of the user's is refused before any work, and by
+``hpcda check``. ``hpcda/io/results/folder.py`` says how to add one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from hpcda.io.stores.files import output_names
+
+
+def outputs_of(command: str, subject: Any) -> list[str]:
+    """What ``command`` may write besides its summary and settings.
+
+    ``subject`` is the command's own object, as ``choose.prepare`` builds it.
+    """
+    return _OUTPUTS[command](subject)
+
+
+def _analyse(analysis: Any) -> list[str]:
+    return ["analysis.nc", "observations.nc", "inflation.nc", *_members(analysis.ensemble)]
+
+
+def _run(run: Any) -> list[str]:
+    experiment, config = run.experiment, run.config
+    names = ["history.nc", "final.nc", "diagnostics.nc", *experiment.live]
+    if config.has("flux"):
+        names += ["fluxes.nc", "totals.csv"]
+        names += [] if config.has("twin") else ["observations.nc"]
+    elif not config.has("twin"):
+        names += _members(experiment.ensemble)
+    return names
+
+
+def _perturb(perturb: Any) -> list[str]:
+    return [f"members/member_{number:03d}.nc" for number in range(perturb.settings.size)]
+
+
+def _tune(_: Any) -> list[str]:
+    return ["best.toml", "generations.csv", "evaluations.csv", "convergence.png", "search"]
+
+
+def _members(ensemble: Any, subfolder: str = "members") -> list[str]:
+    """A file, or a store, for each of the ensemble's own."""
+    return [f"{subfolder}/{name.as_posix()}" for name in output_names(ensemble.files).values()]
+
+
+_OUTPUTS: dict[str, Callable[[Any], list[str]]] = {
+    "analyse": _analyse,
+    "run": _run,
+    "perturb": _perturb,
+    "tune": _tune,
+}
