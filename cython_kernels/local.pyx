@@ -3,13 +3,16 @@
 A site is the values of one column that share a taper. It takes the first solver that holds:
 Krylov (local/krylov.h) if it has few values, else an iteration for the whole root
 (local/roots.h), else LAPACK (local/stable.pxi). That choice rests on the site alone.
+
+The symbols and equation numbers are those of hpcda/analysis/reference.py, which has each filter in
+a few lines of NumPy. The kernels compute the same analyses, and are tested against it.
 """
 
 cimport cython
-from libc.math cimport INFINITY, asin, exp, fabs, hypot, isfinite, rint, sqrt
+from libc.math cimport INFINITY, asin, exp, fabs, fmax, hypot, isfinite, isnan, rint, sqrt
 from libc.stdint cimport INT64_MAX, int64_t
 from libc.stdlib cimport calloc, free, malloc
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport dgemm
 from scipy.linalg.cython_lapack cimport dgees, dgesv, dgesvd, dpotrf, dtrsyl
 
@@ -18,6 +21,7 @@ import numpy as np
 include "local/api.pxi"
 include "local/members.pxi"
 include "local/index.pxi"
+include "local/reach.pxi"
 include "local/stable.pxi"
 include "local/column.pxi"
 include "local/mixture.pxi"
@@ -40,39 +44,35 @@ cdef Rule as_rule(const double[:, ::1] nodes):
 cdef class Analyser:
     cdef Solvers solvers
     cdef Tile tile
-    cdef Taper across, upward
+    cdef Reach reach
     cdef Column column
-    cdef double chord
-    cdef bint disjoint
     cdef int members, stride, most_rows
     cdef object rules
-    cdef Buffer vectors, found, horizontal, taper, which, packed, work
+    cdef Buffer vectors, packed, work
     # One call's arguments and results.
     cdef Index index
     cdef Mixing mixing
     cdef bint mixes, inflate_everywhere
     cdef double[:, :, ::1] values
     cdef const double[:, ::1] rows
-    cdef double inflation, factor
+    cdef double inflation
     cdef int64_t fallbacks, sites, pairs
 
     def __init__(
-        self, int method, int members, bint mixes, rule, check, across, upward, double chord,
-        bint disjoint, int most_rows, int isa,
+        self, int method, int members, bint mixes, bint exact_gain, rule, check, Reach reach,
+        int most_rows, int isa,
     ):
         self.members, self.stride, self.mixes = members, padded(members), mixes
-        self.solvers, self.column = solvers_for(isa), Column(method, members, mixes, isa)
-        self.across.shape, self.across.radius = across
-        self.upward.shape, self.upward.radius = upward
-        self.chord, self.disjoint, self.most_rows = chord * (1 + 1e-9), disjoint, most_rows
+        self.column = Column(method, members, mixes, exact_gain and method == PI, isa)
+        self.solvers, self.reach, self.most_rows = solvers_for(isa), reach, most_rows
         self.rules = (rule, check)
         self.tile.rule, self.tile.check = as_rule(rule), as_rule(check)
         self.tile.problem = self.column.problem
         if not reserve(&self.vectors, 3 * (TILE + CHUNK) * self.stride):
             raise MemoryError
-        self.tile.x = self.vectors.data
-        self.tile.analysis = self.tile.x + TILE * self.stride
-        self.tile.pull = self.tile.x + 2 * TILE * self.stride if mixes else NULL
+        self.tile.Xf = self.vectors.data
+        self.tile.Xa = self.tile.Xf + TILE * self.stride
+        self.tile.pull = self.tile.Xf + 2 * TILE * self.stride if mixes else NULL
 
     @property
     def flops(self):
@@ -80,106 +80,51 @@ cdef class Analyser:
 
     def __dealloc__(self):
         free(self.vectors.block)
-        free(self.found.block)
-        free(self.horizontal.block)
-        free(self.taper.block)
-        free(self.which.block)
         free(self.packed.block)
         free(self.work.block)
 
     def update(
-        self, double[:, :, ::1] values, const int64_t[:, ::1] tiles, const double[:, ::1] position,
-        const int64_t[::1] subdomain, const int64_t[::1] order, const int64_t[::1] bounds,
-        const double[:, ::1] levels, Index index, const double[:, ::1] rows, double inflation,
-        bint inflate_everywhere, Mixing mixing,
+        self, double[:, :, ::1] values, sites, Index index, const double[:, ::1] rows,
+        double inflation, bint inflate_everywhere, Mixing mixing,
     ):
+        cdef const int64_t[:, ::1] tiles = sites.tiles
+        cdef const double[:, ::1] position = sites.position, levels = sites.levels
+        cdef const int64_t[::1] subdomain = sites.subdomain, classes = sites.classes
+        cdef const int64_t[::1] order = sites.order, bounds = sites.bounds
         self.values, self.index, self.rows, self.mixing = values, index, rows, mixing
         self.inflation, self.inflate_everywhere = inflation, inflate_everywhere
-        self.factor = inflation * mixing.gamma if self.mixes else inflation
-        self.across.sphere, self.across.period = index.sphere, index.period
         self.tile.problem.width = rows.shape[1]
         self.fallbacks = self.sites = self.pairs = 0
         self.tile.flops = self.column.matrices.flops = 0
-        cdef Failure failure = FINE if reserve(&self.found, index.count + 1) else NO_MEMORY
-        cdef Py_ssize_t t, g, count
-        cdef double[16] level
-        cdef int lane
+        self.reach.use(index)
+        cdef Failure failure = FINE
+        cdef Py_ssize_t t, site
+        cdef Local local
         with nogil:
             for t in range(tiles.shape[0]):
-                count = 0 if failure else self.search(&tiles[t, 0], position, subdomain)
-                if count < 0:
-                    failure = NO_MEMORY
-                for g in range(bounds.shape[0] - 1):
+                failure = self.reach.search(&tiles[t, 0], position, subdomain)
+                for site in range(bounds.shape[0] - 1):
                     if failure:
                         break
-                    for lane in range(TILE):
-                        level[lane] = levels[max(tiles[t, lane], 0) if levels.shape[0] > 1 else 0, g]
-                    failure = self.analyse(
-                        &tiles[t, 0], &order[bounds[g]], bounds[g + 1] - bounds[g], level, count
+                    local = self.reach.at_site(
+                        &tiles[t, 0], levels, site, classes[site], &rows[0, 0], rows.shape[1]
                     )
+                    failure = self.analyse(
+                        &tiles[t, 0], &order[bounds[site]], bounds[site + 1] - bounds[site], local
+                    )
+                if failure:
+                    break
         self.values = self.rows = None
         raise_for(failure)
         return self.fallbacks, self.sites, self.pairs
 
-    cdef Py_ssize_t search(
-        self, const int64_t* columns, const double[:, ::1] position, const int64_t[::1] subdomain
-    ) noexcept nogil:
-        """List in ``found`` the observations that reach the tile, with their horizontal tapers."""
-        cdef double[48] points
-        cdef int64_t[16] homes
-        cdef Node box
-        cdef int lane, axis
-        cdef int64_t column
-        empty(&box)
-        for lane in range(TILE):
-            column = columns[lane] if columns[lane] >= 0 else columns[0]
-            enclose(&box, &position[column, 0], &position[column, 0])
-            homes[lane] = subdomain[column]
-            for axis in range(3):
-                points[axis * TILE + lane] = position[column, axis]
-        cdef int64_t* found = <int64_t*>self.found.data
-        cdef Py_ssize_t j, kept = 0
-        cdef Py_ssize_t count = self.index.search(
-            &box, self.chord, &homes[0] if self.disjoint else NULL, found, 1, 0
-        )
-        if not (
-            reserve(&self.horizontal, count * TILE)
-            and reserve(&self.taper, count * TILE)
-            and reserve(&self.which, count)
-            and reserve(&self.packed, (count + 4) * self.rows.shape[1])
-            and reserve(&self.work, tile_work(self.stride, count))
-        ):
-            return -1
-        cdef double* taper
-        for j in range(count):
-            taper = self.horizontal.data + kept * TILE
-            self.solvers.horizontal(&self.across, points, &self.index.position[found[j], 0], taper)
-            if self.disjoint:
-                for lane in range(TILE):
-                    if homes[lane] != self.index.subdomain[found[j]]:
-                        taper[lane] = 0
-            found[kept] = found[j]
-            kept += reaches(taper)
-        return kept
-
     cdef Failure analyse(
-        self, const int64_t* columns, const int64_t* group, int size, const double* level,
-        Py_ssize_t count,
+        self, const int64_t* columns, const int64_t* group, int size, Local near
     ) noexcept nogil:
-        """Update the values ``group`` of the tile's columns, which share the ``level``."""
-        cdef int64_t* which = <int64_t*>self.found.data
-        cdef double* taper = self.horizontal.data
-        cdef Py_ssize_t j, kept = 0
-        if self.upward.radius < INFINITY:
-            for j in range(count):
-                self.solvers.vertical(
-                    &self.upward, level, self.index.level[which[j]], taper + j * TILE,
-                    self.taper.data + kept * TILE,
-                )
-                (<int64_t*>self.which.data)[kept] = which[j]
-                kept += reaches(self.taper.data + kept * TILE)
-            which, taper, count = <int64_t*>self.which.data, self.taper.data, kept
-
+        """Update the values ``group`` of the tile's columns: one site in each."""
+        cdef int64_t* which = near.which
+        cdef double* taper = near.taper
+        cdef Py_ssize_t j, count = near.count
         cdef double[16] local, informed, correlated
         cdef int[16] done  # how many of the lane's values are finished
         cdef bint[16] quick
@@ -204,13 +149,18 @@ cdef class Analyser:
                 done[lane] = 0
                 quick[lane] = (
                     size <= self.most_rows and correlated[lane] == 0
-                    and informed[lane] <= KRYLOV_TRACE
+                    and informed[lane] <= KRYLOV_TRACE and self.ratio(columns[lane]) == 1
                 )
                 any_quick |= quick[lane]
             elif self.inflation != 1 and (local[lane] > 0 or self.inflate_everywhere):
                 for r in range(size):
                     inflate(self.members, &self.values[columns[lane], group[r], 0], self.inflation)
         if any_quick:
+            if not (
+                reserve(&self.packed, (count + 4) * self.rows.shape[1])
+                and reserve(&self.work, tile_work(self.stride, count))
+            ):
+                return NO_MEMORY
             self.pack(which, taper, count)
             for r in range(size):
                 self.by_krylov(columns, group[r], quick, done)
@@ -219,7 +169,8 @@ cdef class Analyser:
         for lane in range(TILE):
             if done[lane] < size:
                 failure = self.column.solve(
-                    self.index, &self.rows[0, 0], self.rows.shape[1], which, count, taper + lane
+                    self.index, &self.rows[0, 0], self.rows.shape[1], which, count, taper + lane,
+                    self.ratio(columns[lane]),
                 )
                 if failure:
                     return failure
@@ -229,6 +180,10 @@ cdef class Analyser:
                     self.by_matrices(columns[lane], group + done[lane], r)
                     done[lane] += r
         return FINE
+
+    cdef inline double ratio(self, int64_t column) noexcept nogil:
+        """The column's γ over the one that the rows carry."""
+        return self.mixing.gamma_at(column) / self.mixing.gamma if self.mixes else 1
 
     cdef bint wet(self, int64_t column, const int64_t* group, int size) noexcept nogil:
         cdef int r
@@ -254,18 +209,18 @@ cdef class Analyser:
         cdef bint[16] tried
         cdef Tile* tile = &self.tile
         cdef int lane
-        memset(tile.x, 0, self.stride * TILE * 8)
+        memset(tile.Xf, 0, self.stride * TILE * 8)
         for lane in range(TILE):
             tried[lane] = quick[lane] and self.load(
-                columns[lane], row, &mean[lane], tile.x + lane, TILE
+                columns[lane], row, &mean[lane], tile.Xf + lane, TILE
             )
             tile.solved[lane] = tried[lane]
         self.solvers.solve(tile)
         for lane in range(TILE):
             if tile.solved[lane]:
                 self.store(
-                    columns[lane], row, mean[lane] + tile.increment[lane], tile.x + lane,
-                    tile.analysis + lane, tile.pull + lane, TILE,
+                    columns[lane], row, mean[lane] + tile.increment[lane], tile.Xf + lane,
+                    tile.Xa + lane, tile.pull + lane, TILE,
                 )
             elif tried[lane]:
                 quick[lane] = False
@@ -276,55 +231,46 @@ cdef class Analyser:
         cdef double[32] mean
         cdef bint[32] present
         cdef Matrices* matrices = &self.column.matrices
-        cdef double* x = self.vectors.data + 3 * TILE * n
-        cdef double* analysis = x + CHUNK * n
-        cdef double* pull = analysis + CHUNK * n
+        cdef double* Xf = self.vectors.data + 3 * TILE * n
+        cdef double* Xa = Xf + CHUNK * n
+        cdef double* pull = Xa + CHUNK * n
         for r in range(size):
-            present[r] = self.load(column, group[r], &mean[r], x + r * n, 1)
-        self.solvers.apply(size, n, x, matrices.transform, analysis)
+            present[r] = self.load(column, group[r], &mean[r], Xf + r * n, 1)
+        self.solvers.apply(size, n, Xf, matrices.W, Xa)
         matrices.flops += 2.0 * size * n * n
         if self.mixes:
-            self.solvers.apply(size, n, x, matrices.pull, pull)
+            self.solvers.apply(size, n, Xf, matrices.GY, pull)
         for r in range(size):
             if present[r]:
                 self.store(
-                    column, group[r], mean[r] + dot(n, x + r * n, matrices.mean), x + r * n,
-                    analysis + r * n, pull + r * n, 1,
+                    column, group[r], mean[r] + dot(n, Xf + r * n, matrices.w), Xf + r * n,
+                    Xa + r * n, pull + r * n, 1,
                 )
 
     cdef inline bint load(
-        self, int64_t column, int64_t row, double* mean, double* x, int step
+        self, int64_t column, int64_t row, double* mean, double* Xf, int step
     ) noexcept nogil:
         """The mean and the inflated anomalies of one value; False if it is masked."""
         cdef const double* members = &self.values[column, row, 0]
-        cdef double middle = average(self.members, members), factor = self.factor
+        cdef double middle = average(self.members, members), factor = self.inflation
         cdef int i
+        if self.mixes:
+            factor *= self.mixing.gamma_at(column)
         if not isfinite(middle):
             return False
         for i in range(self.members):
-            x[i * step] = factor * (members[i] - middle)
+            Xf[i * step] = factor * (members[i] - middle)
         mean[0] = middle
         return True
 
     cdef inline void store(
-        self, int64_t column, int64_t row, double mean, const double* x, const double* analysis,
+        self, int64_t column, int64_t row, double mean, const double* Xf, const double* Xa,
         const double* pull, int step,
     ) noexcept nogil:
         cdef double* members = &self.values[column, row, 0]
         cdef int i
         if self.mixes:
-            self.mixing.update(column, members, mean, x, analysis, pull, step)
+            self.mixing.update(column, members, mean, Xf, Xa, pull, step)
         else:
             for i in range(self.members):
-                members[i] = mean + analysis[i * step]
-
-
-cdef inline bint reaches(const double* taper) noexcept nogil:
-    cdef int lane
-    for lane in range(TILE):
-        if taper[lane] > 0:
-            return True
-    return False
-
-
-include "local/sums.pxi"
+                members[i] = mean + Xa[i * step]

@@ -1,5 +1,7 @@
 /* What local.pyx asks of the vectorised solvers.
  *
+ * Symbols are those of hpcda/analysis/reference.py, where each filter is written out in NumPy.
+ *
  * An observation is a row of `width` doubles, divided by its error and by sqrt(N - 1): the
  * innovation d, |y|^2, padding up to HEAD, the predicted anomalies y and, for the stochastic
  * methods, z = y + s. Both y and z are padded with zeros to `stride`, a multiple of eight. */
@@ -20,6 +22,7 @@ typedef struct {
 
 typedef struct {
     int method, members, stride, width;
+    int exact_gain;     /* whether `pi` takes the gain of reference.gain in place of its own */
     int count;          /* observations; zero rows follow, up to a multiple of four */
     const double *rows; /* [count][width] */
 } Problem;
@@ -33,15 +36,17 @@ typedef struct {
     double *work;                          /* tile_work(stride, count) doubles */
     double tolerance[TILE];                /* set by begin */
     int solved[TILE];                      /* in: lanes to solve; out: those that converged */
-    double *x, *analysis, *pull;           /* pull = Y'k, or NULL if it is not wanted */
-    double increment[TILE];
+    double *Xf, *Xa;                       /* one value's anomalies in each lane */
+    double *pull;                          /* Xf G Y, or NULL if it is not wanted */
+    double increment[TILE];                /* Xf w */
     double flops; /* products add theirs */
 } Tile;
 
-/* One column's whole transform: a row x of anomalies becomes x * transform, the mean moves by
- * x . mean, and Y'k is x * pull. Matrices are [stride][stride]. */
+/* One site's weights: Xa = Xf W, and the mean moves by Xf w, where w = G d and G is the filter's
+ * gain in ensemble space. The mixture moves member i by Xf G (d - Y[:, i]), so it needs G Y too.
+ * Matrices are [stride][stride]. */
 typedef struct {
-    double *transform, *mean, *pull; /* pull may be NULL */
+    double *W, *w, *GY;              /* GY may be NULL */
     double *work;                    /* MATRIX_WORK matrices */
     double flops;                    /* products and inversions add theirs */
 } Matrices;
@@ -56,8 +61,10 @@ typedef struct {
 } Taper;
 
 typedef struct {
-    void (*horizontal)(const Taper *, const double *columns, const double *observation, double *out);
-    void (*vertical)(const Taper *, const double *levels, double level, const double *in, double *out);
+    void (*horizontal)(const Taper *, const double *radii, int each, const double *points,
+                       const double *point, double *out);
+    void (*vertical)(const Taper *, const double *radii, int each, const double *levels,
+                     double level, const double *in, double *out);
     void (*begin)(Tile *);
     void (*solve)(Tile *);
     int (*matrices)(const Problem *, Matrices *);

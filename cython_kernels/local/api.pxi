@@ -6,6 +6,8 @@ cdef extern from "local/api.h" nogil:
         LETKF
         ENKF
         PI
+        BOXCAR
+        GASPARI_COHN
 
     ctypedef struct Rule:
         int count
@@ -13,7 +15,7 @@ cdef extern from "local/api.h" nogil:
         const double* weight
 
     ctypedef struct Problem:
-        int method, members, stride, width, count
+        int method, members, stride, width, exact_gain, count
         const double* rows
 
     ctypedef struct Tile:
@@ -22,16 +24,16 @@ cdef extern from "local/api.h" nogil:
         Rule rule, check
         double* work
         int solved[16]
-        double* x
-        double* analysis
+        double* Xf
+        double* Xa
         double* pull
         double increment[16]
         double flops
 
     ctypedef struct Matrices:
-        double* transform
-        double* mean
-        double* pull
+        double* W
+        double* w
+        double* GY
         double* work
         double flops
 
@@ -41,8 +43,12 @@ cdef extern from "local/api.h" nogil:
         double period[3]
 
     ctypedef struct Solvers:
-        void (*horizontal)(const Taper*, const double*, const double*, double*) noexcept nogil
-        void (*vertical)(const Taper*, const double*, double, const double*, double*) noexcept nogil
+        void (*horizontal)(
+            const Taper*, const double*, int, const double*, const double*, double*
+        ) noexcept nogil
+        void (*vertical)(
+            const Taper*, const double*, int, const double*, double, const double*, double*
+        ) noexcept nogil
         void (*begin)(Tile*) noexcept nogil
         void (*solve)(Tile*) noexcept nogil
         int (*matrices)(const Problem*, Matrices*) noexcept nogil

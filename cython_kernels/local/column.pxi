@@ -8,15 +8,15 @@ cdef class Column:
     cdef Buffer storage, rows, which, scratch
     cdef bint fell_back
 
-    def __init__(self, int method, int members, bint with_pull, int isa):
+    def __init__(self, int method, int members, bint mixes, bint exact_gain, int isa):
         cdef int stride = padded(members), size = stride * stride
         self.solvers = solvers_for(isa)
-        self.problem = Problem(method, members, stride, 0, 0, NULL)
+        self.problem = Problem(method, members, stride, 0, exact_gain, 0, NULL)
         if not reserve(&self.storage, (3 + MATRIX_WORK) * size):
             raise MemoryError
-        self.matrices.transform = self.storage.data
-        self.matrices.mean = self.storage.data + size
-        self.matrices.pull = self.storage.data + 2 * size if with_pull else NULL
+        self.matrices.W = self.storage.data
+        self.matrices.w = self.storage.data + size
+        self.matrices.GY = self.storage.data + 2 * size if mixes else NULL
         self.matrices.work = self.storage.data + 3 * size
 
     def __dealloc__(self):
@@ -27,9 +27,12 @@ cdef class Column:
 
     cdef Failure solve(
         self, Index index, const double* rows, int width, const int64_t* which, Py_ssize_t count,
-        const double* taper,
+        const double* taper, double ratio,
     ) noexcept nogil:
-        """``taper`` holds a value every TILE doubles, or is NULL for none."""
+        """``taper`` holds a value every TILE doubles, or is NULL for none.
+
+        ``ratio`` multiplies Y and not S: it is the mixture's γ over the one that the rows carry.
+        """
         if not (reserve(&self.rows, count * width) and reserve(&self.which, count)):
             return NO_MEMORY
         cdef int64_t* kept = <int64_t*>self.which.data
@@ -47,6 +50,8 @@ cdef class Column:
                 for m in range(width):
                     row[m] = root * source[m]
                 row[1] *= root
+                if ratio != 1:
+                    rescale(row, self.problem.stride, width, ratio)
                 correlated |= index.scale[which[j]] > 0
                 kept[p] = which[j]
                 p += 1
@@ -62,3 +67,14 @@ cdef class Column:
         if self.solvers.matrices(&self.problem, &self.matrices):
             return FINE
         return stable_matrices(&self.problem, &self.matrices, &self.scratch, &self.fell_back)
+
+
+cdef inline void rescale(double* row, int stride, int width, double ratio) noexcept nogil:
+    cdef double* y = row + HEAD
+    cdef int i
+    row[1] *= ratio * ratio
+    if width > HEAD + stride:
+        for i in range(stride):
+            y[stride + i] += (ratio - 1) * y[i]
+    for i in range(stride):
+        y[i] *= ratio

@@ -10,13 +10,13 @@ cdef struct Normal:  # equations for the terms 1, u, v, u², uv, v²
 
 
 cdef inline Py_ssize_t around(
-    Index index, const double* point, double chord, int64_t* found
+    Index index, const double* point, double chord, bint own_radii, int64_t* found
 ) noexcept nogil:
     """List the observations within ``chord`` of one point, in order."""
     cdef Node box
     empty(&box)
     enclose(&box, point, point)
-    return index.search(&box, chord, NULL, found, 1, 0)
+    return index.search(&box, chord, own_radii, NULL, found, 1, 0)
 
 
 cdef void offsets(Index index, const double* point, int64_t j, double* u, double* v) noexcept nogil:
@@ -91,7 +91,7 @@ def fit_innovations(
     cdef int a, b, terms = (degree + 1) * (degree + 2) // 2
     with nogil:
         for column in range(position.shape[0]):
-            for k in range(around(index, &position[column, 0], chord, &found[0])):
+            for k in range(around(index, &position[column, 0], chord, False, &found[0])):
                 j = found[k]
                 offsets(index, &position[column, 0], j, &u, &v)
                 u, v = u / radius, v / radius

@@ -7,6 +7,8 @@ cdef struct Node:
     double[3] low
     double[3] high
     int64_t first_subdomain, last_subdomain
+    double radius  # the largest of its observations' own radii
+    bint defaults  # whether any of them has none
 
 
 cdef inline void enclose(Node* node, const double* low, const double* high) noexcept nogil:
@@ -21,6 +23,7 @@ cdef inline void empty(Node* node) noexcept nogil:
     for axis in range(3):
         node.low[axis], node.high[axis] = INFINITY, -INFINITY
     node.first_subdomain, node.last_subdomain = INT64_MAX, -1
+    node.radius, node.defaults = 0, False
 
 
 @cython.final
@@ -32,14 +35,20 @@ cdef class Index:
     """
 
     cdef const double[:, ::1] position
-    cdef const double[::1] level, scale
-    cdef const int64_t[::1] subdomain, group
+    cdef const double[::1] level, scale, radius, vertical_radius
+    cdef const int64_t[::1] subdomain, group, updates
+    cdef bint has_vertical_radii
     cdef double[3] period
     cdef double sphere
     cdef Py_ssize_t count, leaves
     cdef Node* nodes
 
-    def __init__(self, position, level, subdomain, group, scale, periods, double sphere):
+    def __init__(
+        self, position, level, subdomain, group, scale, radius, vertical_radius, updates, periods,
+        double sphere,
+    ):
+        self.radius, self.vertical_radius, self.updates = radius, vertical_radius, updates
+        self.has_vertical_radii = not np.isnan(vertical_radius).all()
         self.position, self.level, self.subdomain = position, level, subdomain
         self.group, self.scale, self.sphere = group, scale, sphere
         self.period = [periods[0], periods[1], 0]
@@ -65,11 +74,15 @@ cdef class Index:
             enclose(node, &self.position[i, 0], &self.position[i, 0])
             node.first_subdomain = min(node.first_subdomain, self.subdomain[i])
             node.last_subdomain = self.subdomain[i]
+            node.radius = fmax(node.radius, self.radius[i])
+            node.defaults |= isnan(self.radius[i])
         for i in range(2 * self.leaves - 1, 1, -1):
             node = &self.nodes[i // 2]
             enclose(node, self.nodes[i].low, self.nodes[i].high)
             node.first_subdomain = min(node.first_subdomain, self.nodes[i].first_subdomain)
             node.last_subdomain = max(node.last_subdomain, self.nodes[i].last_subdomain)
+            node.radius = max(node.radius, self.nodes[i].radius)
+            node.defaults |= self.nodes[i].defaults
 
     cdef inline bint near(
         self, const double* low, const double* high, const Node* box, double chord
@@ -86,16 +99,20 @@ cdef class Index:
         return total <= chord * chord
 
     cdef Py_ssize_t search(
-        self, const Node* box, double chord, const int64_t* only, int64_t* found,
+        self, const Node* box, double chord, bint own_radii, const int64_t* only, int64_t* found,
         Py_ssize_t at, Py_ssize_t count,
     ) noexcept nogil:
         """Append to ``found`` what may be within ``chord`` of ``box``, below node ``at``.
 
-        ``only`` is NULL, or the TILE subdomains that are wanted.
+        With ``own_radii``, an observation's own radius stands in for ``chord``; no chord is longer
+        than its arc. ``only`` is NULL, or the TILE subdomains that are wanted.
         """
         cdef const Node* node = &self.nodes[at]
         cdef Py_ssize_t i
-        if node.last_subdomain < 0 or not self.near(node.low, node.high, box, chord):
+        cdef double reach = chord
+        if own_radii:
+            reach = max(node.radius * (1 + 1e-9), chord if node.defaults else 0)
+        if node.last_subdomain < 0 or not self.near(node.low, node.high, box, reach):
             return count
         if only != NULL:
             for i in range(TILE):
@@ -104,10 +121,11 @@ cdef class Index:
             else:
                 return count
         if at < self.leaves:
-            count = self.search(box, chord, only, found, 2 * at, count)
-            return self.search(box, chord, only, found, 2 * at + 1, count)
+            count = self.search(box, chord, own_radii, only, found, 2 * at, count)
+            return self.search(box, chord, own_radii, only, found, 2 * at + 1, count)
         for i in range((at - self.leaves) * LEAF, min((at - self.leaves + 1) * LEAF, self.count)):
-            if self.near(&self.position[i, 0], &self.position[i, 0], box, chord):
+            reach = self.radius[i] * (1 + 1e-9) if own_radii and self.radius[i] > 0 else chord
+            if self.near(&self.position[i, 0], &self.position[i, 0], box, reach):
                 found[count] = i
                 count += 1
         return count
@@ -175,6 +193,12 @@ cdef class Index:
             if self.group[which[j]] == self.group[which[at]]:
                 return False
         return True
+
+    def whiten(self, const int64_t[::1] which, double[:, ::1] rows):
+        cdef Buffer work = Buffer(NULL, NULL, 0)
+        failure = self.correlate(&which[0], len(which), &rows[0, 0], rows.shape[1], True, &work)
+        free(work.block)
+        raise_for(failure)
 
     def colour(self, double[:, ::1] noise):
         cdef int64_t[::1] everything = np.arange(self.count)

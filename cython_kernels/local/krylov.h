@@ -17,9 +17,9 @@ typedef struct {
     double *below;      /* [j][TILE]: 1 / H[j + 1][j], or 0 from a lane's last step on */
     double *last;       /* [j][TILE]: 1 at a lane's last step */
     double *residual;   /* [j][TILE]: the recurrence whose growth measures convergence */
-    double *first, *second; /* coefficients in the basis */
-    double *forcing;    /* Y' diag(taper) d, [stride][TILE] */
-    double *gain;       /* u, with k = diag(taper) Y u */
+    double *by_rule, *by_check; /* coefficients in the basis, from each quadrature rule */
+    double *YTd;        /* Y' diag(taper) d, [stride][TILE] */
+    double *gain;       /* u, with Xf G = u' Y' diag(taper) */
     double *scratch;    /* [count][TILE] */
 } Space;
 
@@ -29,16 +29,16 @@ static Space carve(const Tile *tile)
 {
     const size_t vector = (size_t)tile->problem.stride * TILE, steps = MOST_STEPS + 2;
     Space s;
-    s.forcing = tile->work;
-    s.gain = s.forcing + vector;
+    s.YTd = tile->work;
+    s.gain = s.YTd + vector;
     s.basis = s.gain + vector;
     s.h = s.basis + steps * vector;
     s.below = s.h + H(0, steps) * TILE;
     s.last = s.below + steps * TILE;
     s.residual = s.last + steps * TILE;
-    s.first = s.residual + steps * TILE;
-    s.second = s.first + steps * TILE;
-    s.scratch = s.second + steps * TILE;
+    s.by_rule = s.residual + steps * TILE;
+    s.by_check = s.by_rule + steps * TILE;
+    s.scratch = s.by_check + steps * TILE;
     return s;
 }
 
@@ -202,26 +202,27 @@ static void expand(const Tile *tile, const Space *s, const double *coefficients,
     }
 }
 
-/* out = (I/2 + sqrt(C + I/4))^-1 in. Two rules must agree: they do not when an eigenvalue is
- * near the negative axis, where the root is ill-defined. */
+/* out = (I + Pi')^-1 in = (I/2 + sqrt(C + I/4))^-1 in: equation (11), as in reference.pi. Two rules
+ * must agree: they do not when an eigenvalue is near the negative axis, where the root is
+ * ill-defined. */
 static void pi_transform(Tile *tile, Space *s, const double *left, const double *right,
                          const double *in, double *out)
 {
     double gap[TILE];
     build(tile, s, left, right, 0.25, in);
-    resolve(s, tile->rule, s->first);
-    resolve(s, tile->check, s->second);
+    resolve(s, tile->rule, s->by_rule);
+    resolve(s, tile->check, s->by_check);
     EACH_PART {
         vec sum = SPLAT(0.0);
         for (int j = 0; j < s->steps; j++) {
-            vec difference = PART(s->first, j) - PART(s->second, j);
+            vec difference = PART(s->by_rule, j) - PART(s->by_check, j);
             sum = FMA(difference, difference, sum);
         }
         PART(gap, 0) = sum;
     }
     for (int l = 0; l < TILE; l++)
         tile->solved[l] &= sqrt(gap[l]) <= 300 * tile->tolerance[l] * s->norm[l];
-    expand(tile, s, s->first, out);
+    expand(tile, s, s->by_rule, out);
 }
 
 /* What all values of the tile's columns share. */
@@ -238,7 +239,7 @@ static void begin(Tile *tile)
             PART(size, 0) = FMA(PART(s.scratch, j), SPLAT(row[0]), PART(size, 0));
         }
     }
-    multiply(p->members, TILE, p->count, p->rows + HEAD, 1, p->width, s.scratch, TILE, s.forcing);
+    multiply(p->members, TILE, p->count, p->rows + HEAD, 1, p->width, s.scratch, TILE, s.YTd);
     /* A residual r moves the mean by at most |r| |d| / 2, and |x| is sqrt(N) spreads. */
     for (int l = 0; l < TILE; l++) {
         double leverage = 0.5 * sqrt(p->members * size[l]);
@@ -254,25 +255,26 @@ static void solve(Tile *tile)
     const double *y = p->rows + HEAD, *z = y + p->stride;
     Space s = carve(tile);
 
-    if (p->method == PI) {
-        pi_transform(tile, &s, y, z, tile->x, tile->analysis);
-        pi_transform(tile, &s, z, y, tile->analysis, s.gain);
-    } else {
-        build(tile, &s, y, y, 1.0, tile->x);
-        resolve(&s, inverse, s.first);
-        expand(tile, &s, s.first, s.gain);
-        if (p->method == LETKF) {
-            resolve(&s, tile->rule, s.first);
-            expand(tile, &s, s.first, tile->analysis);
-        } else {
-            product(tile, &s, z, y, s.gain, tile->analysis);
+    if (p->method == PI)
+        pi_transform(tile, &s, y, z, tile->Xf, tile->Xa);
+    if (p->method == PI && !p->exact_gain) { /* (10): G = W W' Y' */
+        pi_transform(tile, &s, z, y, tile->Xa, s.gain);
+    } else { /* reference.gain: G = (I + Y'Y)^-1 Y' */
+        build(tile, &s, y, y, 1.0, tile->Xf);
+        resolve(&s, inverse, s.by_rule);
+        expand(tile, &s, s.by_rule, s.gain);
+        if (p->method == LETKF) { /* reference.letkf: W = (I + Y'Y)^(-1/2) */
+            resolve(&s, tile->rule, s.by_rule);
+            expand(tile, &s, s.by_rule, tile->Xa);
+        } else if (p->method == ENKF) { /* reference.enkf: W = I - G (Y + S) */
+            product(tile, &s, z, y, s.gain, tile->Xa);
             for (int i = 0; i < p->members; i++)
-                EACH_PART PART(tile->analysis, i) = PART(tile->x, i) - PART(tile->analysis, i);
+                EACH_PART PART(tile->Xa, i) = PART(tile->Xf, i) - PART(tile->Xa, i);
         }
     }
-    dot((p->members + 3) / 4 * 4, s.forcing, s.gain, tile->increment);
+    dot((p->members + 3) / 4 * 4, s.YTd, s.gain, tile->increment);
     for (int l = 0; l < TILE; l++)
-        tile->solved[l] &= isfinite(tile->increment[l] + tile->analysis[l]) != 0;
+        tile->solved[l] &= isfinite(tile->increment[l] + tile->Xa[l]) != 0;
     if (tile->pull)
         product(tile, &s, y, y, s.gain, tile->pull);
 }

@@ -63,3 +63,8 @@ def observation_rows(
                 for i in range(n):
                     y[stride + i] = y[i] + root * noise[j, i]
     return result
+
+
+def split_rows(rows, int members):
+    Y, Z = rows[:, HEAD : HEAD + members], rows[:, HEAD + padded(members) :][:, :members]
+    return Y, rows[:, 0], Z - Y if Z.shape[1] else np.zeros_like(Y)

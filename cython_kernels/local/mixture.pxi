@@ -1,15 +1,18 @@
 # The Gaussian mixture: weights and resampling for a subdomain, and the update of one value.
+# They follow mixture_weights, resample and mixture in hpcda/analysis/reference.py.
 
 def mixture_weights(
     Index index, const double[:, ::1] rows, const int64_t[::1] bounds, int members, double gamma,
-    double blend, int isa,
+    blend, int isa, gammas=None,
 ):
-    # With A = I + Y'Y on the scaled rows, the log weight of member i is, but for a constant,
-    # (N - 1) (A⁻¹ Y'd / gamma - diag(A⁻¹ Y'Y) / (2 gamma²)): `enkf`'s mean and pull.
+    # On rows scaled by γ, the logarithm of the weight (7) of member i is, but for a constant,
+    # (N − 1) (w[i] / γ − GY[i, i] / 2γ²), with the w and G of `enkf`.
+    cdef const double[::1] blends = for_each(bounds.shape[0] - 1, blend)
+    cdef const double[::1] own = for_each(bounds.shape[0] - 1, gamma if gammas is None else gammas)
     result = np.full((bounds.shape[0] - 1, members), 1 / <double>members)
     cdef double[:, ::1] weights = result
     cdef int64_t[::1] everything = np.arange(rows.shape[0])
-    cdef Column column = Column(ENKF, members, True, isa)
+    cdef Column column = Column(ENKF, members, True, False, isa)
     cdef Failure failure = FINE
     cdef Py_ssize_t block
     cdef int i
@@ -21,24 +24,28 @@ def mixture_weights(
                 continue
             failure = column.solve(
                 index, &rows[0, 0], rows.shape[1], &everything[bounds[block]],
-                bounds[block + 1] - bounds[block], NULL,
+                bounds[block + 1] - bounds[block], NULL, own[block] / gamma,
             )
             if failure:
                 break
             alpha, largest, total = &weights[block, 0], -INFINITY, 0
             for i in range(members):
-                alpha[i] = (members - 1) / gamma * (
-                    column.matrices.mean[i]
-                    - column.matrices.pull[i * (padded(members) + 1)] / (2 * gamma)
+                alpha[i] = (members - 1) / own[block] * (
+                    column.matrices.w[i]
+                    - column.matrices.GY[i * (padded(members) + 1)] / (2 * own[block])
                 )
                 largest = max(largest, alpha[i])
             for i in range(members):
                 alpha[i] = exp(alpha[i] - largest)
                 total += alpha[i]
-            for i in range(members):
-                alpha[i] = blend * alpha[i] / total + (1 - blend) / members
+            for i in range(members):  # (14)
+                alpha[i] = blends[block] * alpha[i] / total + (1 - blends[block]) / members
     raise_for(failure)
     return result
+
+
+cdef for_each(Py_ssize_t count, figures):
+    return np.full(count, figures, np.float64)
 
 
 def resample(const double[:, ::1] weights, const double[::1] draws):
@@ -73,32 +80,43 @@ def resample(const double[:, ::1] weights, const double[::1] draws):
 cdef class Mixing:
     cdef const double[:, ::1] weights, shares
     cdef const int64_t[:, ::1] parents, sources
-    cdef double gamma
+    cdef const double[::1] gammas
+    cdef double gamma  # the one that the observations' rows carry
     cdef double[:, ::1] work
 
-    def __init__(self, double gamma, weights, parents, sources, shares):
+    def __init__(self, double gamma, weights, parents, sources, shares, gammas=None):
         self.gamma, self.weights, self.parents = gamma, weights, parents
         self.sources, self.shares = sources, shares
+        self.gammas = for_each(len(weights), gamma if gammas is None else gammas)
         self.work = np.empty((3, self.weights.shape[1]))
 
+    cdef inline double gamma_at(self, Py_ssize_t column) noexcept nogil:
+        """The γ of the column's own subdomain, blended with its neighbours' in a seam."""
+        cdef double own = self.gammas[self.sources[column, 0]], change = 0
+        cdef Py_ssize_t k
+        for k in range(1, self.sources.shape[1]):
+            change += self.shares[column, k] * (self.gammas[self.sources[column, k]] - own)
+        return min(own + change, 1.0)
+
     cdef void update(
-        self, Py_ssize_t column, double* members, double mean, const double* x,
-        const double* analysis, const double* pull, int step,
+        self, Py_ssize_t column, double* members, double mean, const double* Xf,
+        const double* Xa, const double* pull, int step,
     ) noexcept nogil:
-        """``x`` is gamma times the anomalies, and ``mean`` already holds the increment k·d."""
+        """``Xf`` is γ times the anomalies, ``pull`` is Xf G Y, and ``mean`` already holds Xf w."""
         cdef int i, k, n = self.weights.shape[1]
         cdef double* centres = &self.work[0, 0]
         cdef double* alpha = &self.work[1, 0]
-        cdef double* other = &self.work[2, 0]
-        cdef double share, shift, target, actual, beta = sqrt(1 - self.gamma * self.gamma)
+        cdef double* squares = &self.work[2, 0]
+        cdef double gamma = self.gamma_at(column), beta = sqrt(1 - gamma * gamma)
+        cdef double share, shift, wanted, actual, rescaling
         cdef const int64_t* parents
         cdef const double* weights
         for i in range(n):
-            centres[i] = (x[i * step] - pull[i * step]) * (1 / self.gamma)
-            members[i] = analysis[i * step]
+            centres[i] = (Xf[i * step] - pull[i * step]) * (1 / gamma)  # (4), less their mean
+            members[i] = Xa[i * step]
             alpha[i] = 0
         centre(n, members)
-        target = dot(n, members, members)
+        wanted = dot(n, members, members)
         for k in range(self.sources.shape[1]):
             share = self.shares[column, k]
             if share:
@@ -106,13 +124,13 @@ cdef class Mixing:
                 parents = &self.parents[self.sources[column, k], 0]
                 for i in range(n):
                     alpha[i] += share * weights[i]
-                    members[i] += share * beta * centres[parents[i]]
-        shift = dot(n, alpha, centres)
+                    members[i] += share * beta * centres[parents[i]]  # (13)
+        shift = dot(n, alpha, centres)  # (1)
         for i in range(n):
-            other[i] = (centres[i] - shift) * (centres[i] - shift)
-        target += n * beta * beta * dot(n, alpha, other)
+            squares[i] = (centres[i] - shift) * (centres[i] - shift)
+        wanted += n * beta * beta * dot(n, alpha, squares)  # (2)
         centre(n, members)
         actual = dot(n, members, members)
-        share = sqrt(target / actual) if actual > 0 else 0
+        rescaling = sqrt(wanted / actual) if actual > 0 else 0
         for i in range(n):
-            members[i] = mean + shift + share * members[i]
+            members[i] = mean + shift + rescaling * members[i]

@@ -193,48 +193,54 @@ static int matrices(const Problem *p, Matrices *out)
 {
     const int n = p->stride, size = n * n;
     const double *y = p->rows + HEAD, *z = y + n;
-    double *c = out->work, *m = c + size, *work = m + size, *t = out->transform;
-    double *forcing = work + 3 * size, *half = forcing + n;
+    double *C = out->work, *m = C + size, *work = m + size, *W = out->W;
+    double *YTd = work + 3 * size, *WTYTd = YTd + n;
 
     double trace = 0;
     for (int j = 0; j < p->count; j++)
         trace += p->rows[(ptrdiff_t)j * p->width + 1];
     if (!(trace <= LARGEST_TRACE))
         return 0;
-    combine_rows(p->count, n, p->rows, p->width, y, p->width, forcing);
-    /* For `pi` this is C', whose function is the T' that rows are multiplied by. */
-    multiply(n, n, p->count, p->method == PI ? z : y, 1, p->width, y, p->width, c);
-    affine(n, c, 1, p->method == PI ? 0.25 : 1, m);
+    combine_rows(p->count, n, p->rows, p->width, y, p->width, YTd);
+    /* For `pi` this is C', whose function is the W that rows are multiplied by. */
+    multiply(n, n, p->count, p->method == PI ? z : y, 1, p->width, y, p->width, C);
     out->flops += 2.0 * size * p->count;
 
-    if (p->method == ENKF) {
-        invert(n, m, work);
-        row_times(n, forcing, m, out->mean);
-        if (out->pull)
-            apply(n, n, m, c, out->pull);
-        multiply(n, n, p->count, y, 1, p->width, z, p->width, c);
-        apply(n, n, m, c, t);
-        affine(n, t, -1, 1, t);
-        out->flops += 2.0 * size * (2 * n + p->count);
-        return 1;
-    }
-    const int iterations = square_root(p->members, n, m, p->method == LETKF, t, work);
-    if (!iterations)
-        return 0;
-    out->flops += 4.0 * size * n * (iterations + (p->method == PI));
-    if (p->method == PI) {
-        affine(n, t, 1, 0.5, t);
-        invert(n, t, work);
-        if (!solves_pi(p->members, n, c, t, work))
+    if (p->method != ENKF) {
+        affine(n, C, 1, p->method == PI ? 0.25 : 1, m);
+        const int iterations = square_root(p->members, n, m, p->method == LETKF, W, work);
+        if (!iterations)
             return 0;
+        out->flops += 4.0 * size * n * (iterations + (p->method == PI));
     }
-    row_times(n, forcing, t, half);
-    for (int i = 0; i < n; i++)
-        out->mean[i] = inner(n, t + i * n, half);
-    if (out->pull) { /* T' T Y'Y */
-        multiply(n, n, p->count, y, 1, p->width, y, p->width, c);
-        multiply(n, n, n, t, 1, n, c, n, m);
-        apply(n, n, t, m, out->pull);
+    if (p->method == PI) { /* (11): W = (I + Pi)^-1, with Pi = sqrt(C' + I/4) - I/2 */
+        affine(n, W, 1, 0.5, W);
+        invert(n, W, work);
+        if (!solves_pi(p->members, n, C, W, work))
+            return 0;
+        if (out->GY || p->exact_gain)
+            multiply(n, n, p->count, y, 1, p->width, y, p->width, C);
+    }
+    if (p->method == ENKF || p->exact_gain) { /* reference.gain: G = (I + Y'Y)^-1 Y' */
+        affine(n, C, 1, 1, m);
+        invert(n, m, work);
+        row_times(n, YTd, m, out->w);
+        if (out->GY)
+            apply(n, n, m, C, out->GY);
+    } else { /* (10): G = W W' Y' */
+        row_times(n, YTd, W, WTYTd);
+        for (int i = 0; i < n; i++)
+            out->w[i] = inner(n, W + i * n, WTYTd);
+        if (out->GY) {
+            multiply(n, n, n, W, 1, n, C, n, m);
+            apply(n, n, W, m, out->GY);
+        }
+    }
+    if (p->method == ENKF) { /* reference.enkf: W = I - G (Y + S) */
+        multiply(n, n, p->count, y, 1, p->width, z, p->width, C);
+        apply(n, n, m, C, W);
+        affine(n, W, -1, 1, W);
+        out->flops += 2.0 * size * (2 * n + p->count);
     }
     return 1;
 }

@@ -1,7 +1,9 @@
-# A column's transform by LAPACK: slow, and accurate however ill-conditioned the column is.
-# It works from Y = U diag(s) V', so nothing is squared and the order is min(p, N).
+# A site's weights by LAPACK: slow, and accurate however ill-conditioned the site is.
+# Like reference.gain it works from Y = U diag(s) Vt, so nothing is squared and the order is
+# r = min(p, N). Names ending in _V are r rows of coordinates along the singular vectors V.
 
-# `pi` falls back to `enkf` if C + I/4 has an eigenvalue within this angle of the negative axis.
+# `pi` falls back to `enkf` if C + I/4 has an eigenvalue within this angle of the negative axis;
+# see reference.has_principal_root.
 cdef double FALLBACK_ANGLE = 0.01
 
 
@@ -24,7 +26,7 @@ cdef void scale_rows(
 
 
 cdef int pi_function(int n, double* k, double* work) noexcept nogil:
-    """k <- (I/2 + sqrt(k + I/4))^-1 by the real Schur form (Higham, 1987).
+    """Equation (11), k <- (I/2 + sqrt(k + I/4))^-1, by the real Schur form (Higham, 1987).
 
     Returns 1 if the root is ill-defined, and -1 if LAPACK fails. Work: n (2 n + 68) doubles.
     """
@@ -75,69 +77,68 @@ cdef Failure stable_matrices(
 ) noexcept nogil:
     cdef int p = problem.count, n = problem.members, r = min(p, n), ld = problem.stride
     cdef int i, j, info, method = problem.method, room = 70 * (n + p) + 8 * n * n
-    if not reserve(buffer, <size_t>p * (n + r) + 5 * n * n + 5 * n + room):
+    if not reserve(buffer, <size_t>p * (n + r) + 6 * n * n + 5 * n + room):
         return NO_MEMORY
-    cdef double* y = buffer.data
-    cdef double* u = y + <size_t>p * n
-    cdef double* vt = u + <size_t>p * r
-    cdef double* b = vt + n * n  # diag(s) U'Z, so that C = V b
-    cdef double* k = b + n * n
-    cdef double* one = k + n * n
-    cdef double* two = one + n * n
-    cdef double* s = two + n * n
-    cdef double* forcing = s + n  # diag(s) U'd, so that Y'd = V forcing
-    cdef double* factor = forcing + n
-    cdef double* half = factor + n
-    cdef double* work = half + 2 * n
+    cdef double* Y = buffer.data
+    cdef double* U = Y + <size_t>p * n
+    cdef double* Vt = U + <size_t>p * r
+    cdef double* C_V = Vt + n * n  # C = Yᵀ(Y + S) = V C_V
+    cdef double* WT_V = C_V + n * n  # for `pi`: Wᵀ V = V WT_V, r by r
+    cdef double* change_V = WT_V + n * n  # I − Wᵀ = V change_V; for `enkf` that is I − W
+    cdef double* gain_V = change_V + n * n  # G = gain_Vᵀ diag(s) Uᵀ
+    cdef double* product = gain_V + n * n
+    cdef double* s = product + n * n
+    cdef double* YTd_V = s + n  # Yᵀd = V YTd_V
+    cdef double* inverse = YTd_V + n  # the eigenvalues of (I + YᵀY)⁻¹
+    cdef double* shrinkage = inverse + n  # those of I − (I + YᵀY)^(−½)
+    cdef double* work = shrinkage + 2 * n
 
     for j in range(p):
-        memcpy(y + <size_t>j * n, problem.rows + <size_t>j * problem.width + HEAD, n * 8)
-    dgesvd("S", "S", &n, &p, y, &n, s, vt, &n, u, &r, work, &room, &info)
+        memcpy(Y + <size_t>j * n, problem.rows + <size_t>j * problem.width + HEAD, n * 8)
+    dgesvd("S", "S", &n, &p, Y, &n, s, Vt, &n, U, &r, work, &room, &info)
     if info or not isfinite(s[0]):
         return NO_CONVERGENCE
-    gemm("T", "N", r, 1, p, 1, u, r, problem.rows, problem.width, forcing, 1)
-    scale_rows(r, 1, s, forcing, forcing)
+    gemm("T", "N", r, 1, p, 1, U, r, problem.rows, problem.width, YTd_V, 1)
+    scale_rows(r, 1, s, YTd_V, YTd_V)
     if method != LETKF:
-        gemm("T", "N", r, n, p, 1, u, r, problem.rows + HEAD + ld, problem.width, b, n)
-        scale_rows(r, n, s, b, b)
+        gemm("T", "N", r, n, p, 1, U, r, problem.rows + HEAD + ld, problem.width, C_V, n)
+        scale_rows(r, n, s, C_V, C_V)
     if method == PI:
-        gemm("N", "T", r, r, n, 1, b, n, vt, n, k, r)
-        info = pi_function(r, k, work)
+        gemm("N", "T", r, r, n, 1, C_V, n, Vt, n, WT_V, r)
+        info = pi_function(r, WT_V, work)
         if info < 0:
             return NO_CONVERGENCE
         if info:
             method, fell_back[0] = ENKF, True
 
-    # T is I - V two; for `enkf` that is its transpose.
     for i in range(r):
-        factor[i] = 1 / (1 + s[i] * s[i])
-        half[i] = 1 - sqrt(factor[i])
-    if method == PI:
-        gemm("N", "N", r, n, r, 1, k, r, b, n, one, n)
-        gemm("N", "N", r, n, r, 1, k, r, one, n, two, n)
-    elif method == ENKF:
-        scale_rows(r, n, factor, b, two)
-    else:
-        scale_rows(r, n, half, vt, two)
-    memset(out.transform, 0, ld * ld * 8)
-    memset(out.mean, 0, ld * 8)
+        inverse[i] = 1 / (1 + s[i] * s[i])
+        shrinkage[i] = 1 - sqrt(inverse[i])
+    if method == PI:  # reference.pi: since Πᵀ Πᵀ + Πᵀ = C, I − Wᵀ = Wᵀ Wᵀ C
+        gemm("N", "N", r, n, r, 1, WT_V, r, C_V, n, product, n)
+        gemm("N", "N", r, n, r, 1, WT_V, r, product, n, change_V, n)
+    elif method == ENKF:  # reference.enkf: I − W = G (Y + S)
+        scale_rows(r, n, inverse, C_V, change_V)
+    else:  # reference.letkf
+        scale_rows(r, n, shrinkage, Vt, change_V)
+    memset(out.W, 0, ld * ld * 8)
+    memset(out.w, 0, ld * 8)
     if method == ENKF:
-        gemm("T", "N", n, n, r, -1, vt, n, two, n, out.transform, ld)
+        gemm("T", "N", n, n, r, -1, Vt, n, change_V, n, out.W, ld)
     else:
-        gemm("T", "N", n, n, r, -1, two, n, vt, n, out.transform, ld)
+        gemm("T", "N", n, n, r, -1, change_V, n, Vt, n, out.W, ld)
     for i in range(n):
-        out.transform[i * (ld + 1)] += 1
+        out.W[i * (ld + 1)] += 1
 
-    # The mean is two' forcing and the pull two' diag(s)² V', for another `two`.
-    if method == PI:  # T' T V = T' V k
-        gemm("N", "T", r, n, n, 1, vt, n, out.transform, ld, one, n)
-        gemm("T", "N", r, n, r, 1, k, r, one, n, two, n)
-    else:
-        scale_rows(r, n, factor, vt, two)
-    gemm("T", "N", n, 1, r, 1, two, n, forcing, 1, out.mean, 1)
-    if out.pull != NULL:
-        memset(out.pull, 0, ld * ld * 8)
-        scale_rows(r, n, s, vt, one)
-        scale_rows(r, n, s, one, one)
-        gemm("T", "N", n, n, r, 1, two, n, one, n, out.pull, ld)
+    if method == PI and not problem.exact_gain:  # (10): G = W Wᵀ Yᵀ
+        gemm("N", "T", r, n, n, 1, Vt, n, out.W, ld, product, n)
+        gemm("T", "N", r, n, r, 1, WT_V, r, product, n, gain_V, n)
+    else:  # reference.gain: G = (I + YᵀY)⁻¹ Yᵀ
+        scale_rows(r, n, inverse, Vt, gain_V)
+    gemm("T", "N", n, 1, r, 1, gain_V, n, YTd_V, 1, out.w, 1)
+    if out.GY != NULL:
+        memset(out.GY, 0, ld * ld * 8)
+        scale_rows(r, n, s, Vt, product)
+        scale_rows(r, n, s, product, product)
+        gemm("T", "N", n, n, r, 1, gain_V, n, product, n, out.GY, ld)
     return FINE

@@ -1,15 +1,23 @@
-/* The taper between one observation and the TILE columns of a tile. */
+/* The taper between one point and TILE others. An observation's own radius comes in `radii`: one
+ * for each lane if `each`, else one for all. NaN stands for the taper's default radius. */
 
 #define EACH_LANE for (int l = 0; l < TILE; l++)
 
-static void taper_at(const Taper *taper, const double *restrict distance, double *restrict out)
+INLINE double radius_of(const Taper *taper, const double *radii, int each, int lane)
 {
-    const double radius = taper->radius;
+    const double own = radii[each ? lane : 0];
+    return own == own ? own : taper->radius;
+}
+
+INLINE void shaped(const Taper *taper, const double *restrict radii, const int each,
+                   const double *restrict distance, double *restrict out)
+{
     /* The margin keeps a point that is on the edge, but for rounding, inside. */
-    const double edge = radius * (1 + 1e-12);
+    const double margin = 1 + 1e-12;
     switch (taper->shape) {
     case GASPARI_COHN:
         EACH_LANE {
+            const double radius = radius_of(taper, radii, each, l);
             double r = distance[l] * (2 / radius), rest = (2 - r) * (2 - r);
             double inner = 1 + r * r * (-5.0 / 3 + r * (0.625 + r * (0.5 - 0.25 * r)));
             /* Factored, so that it cannot round below zero near the edge. */
@@ -19,24 +27,34 @@ static void taper_at(const Taper *taper, const double *restrict distance, double
         break;
     case GAUSSIAN:
         EACH_LANE {
+            const double radius = radius_of(taper, radii, each, l);
             double r = distance[l] * (3.65 / radius);
-            out[l] = distance[l] > edge ? 0 : exp(-0.5 * r * r);
+            out[l] = distance[l] > radius * margin ? 0 : exp(-0.5 * r * r);
         }
         break;
     default:
-        EACH_LANE out[l] = distance[l] <= edge;
+        EACH_LANE out[l] = distance[l] <= radius_of(taper, radii, each, l) * margin;
     }
 }
 
-/* `columns` is [3][TILE]. */
-static void horizontal(const Taper *taper, const double *columns, const double *observation,
-                       double *out)
+static void taper_at(const Taper *taper, const double *radii, int each, const double *distance,
+                     double *out)
+{
+    if (each)
+        shaped(taper, radii, 1, distance, out);
+    else
+        shaped(taper, radii, 0, distance, out);
+}
+
+/* `points` is [3][TILE]. */
+static void horizontal(const Taper *taper, const double *radii, int each, const double *points,
+                       const double *point, double *out)
 {
     double distance[TILE] = {0};
     for (int axis = 0; axis < 3; axis++) {
         const double period = taper->period[axis], turns = period ? 1 / period : 0;
         EACH_LANE {
-            double gap = columns[axis * TILE + l] - observation[axis];
+            double gap = points[axis * TILE + l] - point[axis];
             gap -= period * rint(gap * turns);
             distance[l] += gap * gap;
         }
@@ -46,21 +64,21 @@ static void horizontal(const Taper *taper, const double *columns, const double *
     if (diameter)
         EACH_LANE {
             /* An arc is longer than its chord, so a chord past the radius needs no more work. */
-            if (distance[l] <= taper->radius)
+            if (distance[l] <= radius_of(taper, radii, each, l))
                 distance[l] = diameter * asin(distance[l] < diameter ? distance[l] / diameter : 1);
         }
-    taper_at(taper, distance, out);
+    taper_at(taper, radii, each, distance, out);
 }
 
 /* out = in * the vertical taper; a NaN level on either side counts as no distance. */
-static void vertical(const Taper *taper, const double *levels, double level, const double *in,
-                     double *out)
+static void vertical(const Taper *taper, const double *radii, int each, const double *levels,
+                     double level, const double *in, double *out)
 {
     double distance[TILE], factor[TILE];
     EACH_LANE {
         double gap = fabs(levels[l] - level);
         distance[l] = gap == gap ? gap : 0;
     }
-    taper_at(taper, distance, factor);
+    taper_at(taper, radii, each, distance, factor);
     EACH_LANE out[l] = in[l] * factor[l];
 }

@@ -1,4 +1,12 @@
+from typing import Protocol
+
 from hpcda.arrays import Floats, Ints
+
+class Sites(Protocol):
+    """The sites of a slab; see ``hpcda.analysis.local.sites.Sites``."""
+
+    @property
+    def tiles(self) -> Ints: ...
 
 #: The Krylov solver takes sites whose trace of YᵀY is below this, so its rules must reach it.
 LARGEST_EIGENVALUE: float
@@ -7,7 +15,11 @@ class SingularErrors(ArithmeticError):
     """A block's error correlation has no Cholesky factor."""
 
 class Index:
-    """A search tree over observations that are in the global order."""
+    """A search tree over observations that are in the global order.
+
+    ``radius`` and ``vertical_radius`` (p,) say where each observation's tapers end, with NaN for
+    the default. ``updates`` (p,) is a bit mask over the classes of rows that it may change.
+    """
 
     def __init__(
         self,
@@ -16,9 +28,15 @@ class Index:
         subdomain: Ints,
         group: Ints,
         scale: Floats,
+        radius: Floats,
+        vertical_radius: Floats,
+        updates: Ints,
         periods: tuple[float, float],
         sphere: float,
     ) -> None: ...
+    def whiten(self, which: Ints, rows: Floats) -> None:
+        """Make the errors of the observations ``which`` independent, in their ``rows``."""
+
     def colour(self, noise: Floats) -> None:
         """Give white ``noise`` (p, members) the correlation of the errors, in place."""
 
@@ -30,23 +48,75 @@ def observation_rows(
     ``noise`` is S in units of σ.
     """
 
+def split_rows(rows: Floats, members: int) -> tuple[Floats, Floats, Floats]:
+    """Y (p, members), d (p,) and S (p, members) of :func:`observation_rows`."""
+
 def mixture_weights(
-    index: Index, rows: Floats, bounds: Ints, members: int, gamma: float, blend: float, isa: int
+    index: Index,
+    rows: Floats,
+    bounds: Ints,
+    members: int,
+    gamma: float,
+    blend: float | Floats,
+    isa: int,
+    gammas: Floats | None = None,
 ) -> Floats:
-    """Blended weights (blocks, members); block b is ``rows[bounds[b]:bounds[b + 1]]``."""
+    """Blended weights (blocks, members); block b is ``rows[bounds[b]:bounds[b + 1]]``.
+
+    ``gamma`` is the γ that the rows were scaled by. ``gammas`` (blocks,) gives each block another,
+    and ``blend`` is one number or one for each block.
+    """
 
 def resample(weights: Floats, draws: Floats) -> Ints:
     """Each slot's parent by systematic resampling; a survivor keeps its own slot."""
 
 class Mixing:
-    """Column c mixes by blocks ``sources[c]`` of the weights and parents, in ``shares[c]``."""
+    """Column c mixes by blocks ``sources[c]`` of the weights and parents, in ``shares[c]``.
+
+    ``gamma`` is the γ that the observations' rows were scaled by. ``gammas`` (blocks,) gives each
+    block another, which the columns take in the same shares. A column's own block comes first.
+    """
 
     def __init__(
-        self, gamma: float, weights: Floats, parents: Ints, sources: Ints, shares: Floats
+        self,
+        gamma: float,
+        weights: Floats,
+        parents: Ints,
+        sources: Ints,
+        shares: Floats,
+        gammas: Floats | None = None,
     ) -> None: ...
 
+class Reach:
+    """Finds the observations that reach each site, and their tapers.
+
+    ``across`` and ``upward`` are the tapers' shape and default radius, and ``chord`` is the
+    straight line that the horizontal radius spans. If ``most`` is above 0, a site keeps only that
+    many observations: those of the largest taper times predicted variance over error variance.
+    """
+
+    def __init__(
+        self,
+        across: tuple[int, float],
+        upward: tuple[int, float],
+        chord: float,
+        disjoint: bool,
+        most: int,
+        isa: int,
+    ) -> None: ...
+    def sums(self, sites: Sites, index: Index, terms: Floats) -> Floats:
+        """Σ taper · ``terms`` (p, k) at each site, with no cap: (columns, sites of one, k)."""
+
+    def of_tile(
+        self, sites: Sites, tile: int, index: Index, rows: Floats
+    ) -> list[tuple[Ints, Floats]]:
+        """For each site of a tile's columns, the observations (q,) and their tapers (q, 16)."""
+
 class Analyser:
-    """One method's settings and work space. ``across`` and ``upward`` are (shape, cut-off)."""
+    """One method's settings and work space.
+
+    With ``exact_gain``, π and the mixture move the mean and the centres by the Kalman gain.
+    """
 
     #: Operations in the vectorised matrix products of the last update.
     flops: float
@@ -56,24 +126,17 @@ class Analyser:
         method: int,
         members: int,
         mixes: bool,
+        exact_gain: bool,
         rule: Floats,
         check: Floats,
-        across: tuple[int, float],
-        upward: tuple[int, float],
-        chord: float,
-        disjoint: bool,
+        reach: Reach,
         most_rows: int,
         isa: int,
     ) -> None: ...
     def update(
         self,
         values: Floats,
-        tiles: Ints,
-        position: Floats,
-        subdomain: Ints,
-        order: Ints,
-        bounds: Ints,
-        levels: Floats,
+        sites: Sites,
         index: Index,
         rows: Floats,
         inflation: float,
@@ -82,21 +145,8 @@ class Analyser:
     ) -> tuple[int, int, int]:
         """Analyse ``values`` (columns, rows, members) in place.
 
-        ``tiles`` (n, 16) lists neighbouring columns, with -1 for a hole but not at the front.
-        Rows ``order[bounds[g]:bounds[g + 1]]`` share the level ``levels[column or 0, g]``.
         Returns the counts of fallbacks, of sites reached and of site-observation pairs.
         """
-
-def tapered_sums(
-    analyser: Analyser,
-    tiles: Ints,
-    position: Floats,
-    subdomain: Ints,
-    levels: Floats,
-    index: Index,
-    terms: Floats,
-) -> Floats:
-    """Σ taper · ``terms`` (p, k) at each site of ``tiles``: (columns, levels.shape[1], k)."""
 
 #: A fit drops to a lower degree where it would be more uncertain than this many means.
 LARGEST_LEVERAGE: float
@@ -131,7 +181,10 @@ class Serial:
         isa: int,
     ) -> None: ...
     def condition(self, rows: Floats) -> None:
-        """Turn each row, in place, into what it is once all earlier ones are assimilated."""
+        """Turn each row, in place, into what it is once all earlier ones are assimilated.
+
+        An observation acts with its own radii, on those that share a bit of ``updates`` with it.
+        """
 
     def update(
         self,
@@ -141,5 +194,9 @@ class Serial:
         rows: Floats,
         inflation: float,
         inflate_everywhere: bool,
+        classes: Ints | None = None,
     ) -> None:
-        """Analyse ``values`` (columns, rows, members) at ``levels`` (columns, rows) in place."""
+        """Analyse ``values`` (columns, rows, members) at ``levels`` (columns, rows) in place.
+
+        ``classes`` (rows,) is the layout's ``row_classes``.
+        """

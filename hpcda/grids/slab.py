@@ -27,6 +27,8 @@ class Layout:
     levels: Floats | None = None
     #: The name of each row's variable; empty where the rows have no names.
     variables: tuple[str, ...] = ()
+    #: (rows,) each row's class, 0 to 62, for ``Network.updates``; None if all rows are alike.
+    row_classes: Ints | None = None
 
     @cached_property
     def positions(self) -> Floats:

@@ -68,16 +68,6 @@ def test_the_cases_include_fallbacks(world):
     assert 0 < problem.solve()[1].counts["pi_fallbacks"] < 90
 
 
-def test_the_pi_twin_is_the_printed_formula():
-    rng = np.random.default_rng(0)
-    y, s = rng.standard_normal((2, 9, 6)) * [[[1.0]], [[0.2]]]
-    t, gain, fell = twins.transform("pi", y, s)
-    root = np.linalg.inv(t) - np.eye(6) / 2
-    assert not fell and np.linalg.eigvals(root).real.min() > 0
-    np.testing.assert_allclose(root @ root, y.T @ (y + s) + np.eye(6) / 4, atol=1e-11)
-    np.testing.assert_allclose(gain, y @ t.T @ t, atol=1e-12)
-
-
 @pytest.mark.parametrize("error_scale", [0.0, 2.0])
 @pytest.mark.parametrize("taper", [{"taper": "none"}, {"taper": "boxcar", "radius": 99}])
 @pytest.mark.parametrize("method", ["letkf", "enkf"])

@@ -31,18 +31,18 @@ class Extents:
         self.ranks = np.flatnonzero(np.isfinite(boxes[:, 0, 0]))
         self.boxes = boxes[self.ranks]
 
-    def wanting(self, position: Floats, chord: float) -> tuple[Array, Array]:
-        """Pairs of another rank and a row of ``position`` that is within ``chord`` of its box."""
+    def wanting(self, position: Floats, chord: Floats) -> tuple[Array, Array]:
+        """Pairs of another rank and a row of ``position`` within its ``chord`` of its box."""
         ranks, rows = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
         if len(position):
             centre, half = _bounds(position)
-            near = self._within(centre, self.boxes[:, 0], self.boxes[:, 1] + half, chord)
+            near = self._within(centre, self.boxes[:, 0], self.boxes[:, 1] + half, chord.max())
             for rank, (centre, half) in zip(self.ranks[near], self.boxes[near], strict=True):
                 rows.append(np.flatnonzero(self._within(position, centre, half, chord)))
                 ranks.append(np.full(len(rows[-1]), rank))
         return np.concatenate(ranks), np.concatenate(rows)
 
-    def _within(self, points: Floats, centre: Floats, half: Floats, chord: float) -> Bools:
+    def _within(self, points: Floats, centre: Floats, half: Floats, chord: Floats) -> Bools:
         gap = np.maximum(self.metric.separation(points, centre) - half, 0)
         return np.square(gap).sum(axis=-1) <= (chord * (1 + 1e-6)) ** 2
 
@@ -50,7 +50,8 @@ class Extents:
 class Neighbourhood:
     """A rank's own observations and those that reach it, merged in the global order. Collective.
 
-    Without ``extents`` a rank sees only its own.
+    An observation is sent as far as ``chord``, or its own radius if that is longer. Without
+    ``extents`` a rank sees only its own.
     """
 
     def __init__(self, own: Network, layout: Layout, extents: Extents | None, chord: float) -> None:
@@ -63,7 +64,9 @@ class Neighbourhood:
                 self._check_correlation(layout)
         self._route = None
         if extents is not None and world.size > 1:
-            self._route = Route(world, *extents.wanting(own.position, chord))
+            self._route = Route(
+                world, *extents.wanting(own.position, np.fmax(limits(own)[0], chord))
+            )
             subdomain, key = (np.append(a, self._route.send(a)) for a in (own.subdomain, own.key))
             self._slot = np.empty_like(key)
             self._slot[np.lexsort((key, subdomain))] = np.arange(len(key))
@@ -107,12 +110,16 @@ class Neighbourhood:
 
 def index_of(network: Network, metric: Metric) -> local.Index:
     """The kernels' search tree over a network."""
-    names = ("position", "level", "subdomain", "group", "error_scale")
-    position, level, subdomain, group, scale = (
-        np.ascontiguousarray(getattr(network, name)) for name in names
-    )
+    arrays = network.position, network.level, network.subdomain, network.group, network.error_scale
     sphere = EARTH_RADIUS_KM if metric.spherical else 0.0
-    return local.Index(position, level, subdomain, group, scale, metric.periods, sphere)
+    contiguous = (np.ascontiguousarray(array) for array in (*arrays, *limits(network)))
+    return local.Index(*contiguous, metric.periods, sphere)  # type: ignore[call-arg]
+
+
+def limits(network: Network) -> tuple[Array, ...]:
+    """Each observation's own radius, vertical radius and mask of rows that it may update."""
+    defaults = {"radius": np.nan, "vertical_radius": np.nan, "updates": -1}
+    return tuple(getattr(network, k, np.full(len(network), v)) for k, v in defaults.items())
 
 
 def _bounds(points: Floats) -> tuple[Floats, Floats]:

@@ -11,25 +11,40 @@ _TILE = 16
 
 
 class Sites(NamedTuple):
-    """The arguments of ``Analyser.update`` that describe the slab."""
+    """A slab's sites. A site is the rows of one column that share their observations and tapers.
 
-    tiles: Ints
-    position: Floats
-    subdomain: Ints
+    Site s of every column holds the rows ``order[bounds[s]:bounds[s + 1]]``.
+    """
+
+    tiles: Ints  #: (tiles, 16) neighbouring columns, with −1 for a hole but not at the front
+    position: Floats  #: (columns, 3)
+    subdomain: Ints  #: (columns,)
     order: Ints
     bounds: Ints
-    levels: Floats
+    levels: Floats  #: (columns or 1, sites); NaN where vertical localization does not apply
+    classes: Ints  #: (sites,) the class of each site's rows; −1 where rows have no classes
 
 
 def sites_of(layout: Layout, rows: int, vertical: bool) -> Sites:
-    """Rows of a column share a transform unless vertical localization parts them. Collective."""
-    if vertical and layout.levels is not None:
-        order, bounds = _equal_rows(layout, layout.levels)
-        levels = np.ascontiguousarray(layout.levels[:, order[bounds[:-1]]], dtype=np.float64)
-    else:
-        order, bounds, levels = np.arange(rows), np.array([0, rows]), np.full((1, 1), np.nan)
-    tiles = _tiles(*layout.decomposition.box.shape)
-    return Sites(tiles, layout.positions, layout.subdomain, order, bounds, levels)
+    """Rows form one site unless vertical localization or their classes part them. Collective."""
+    levels = layout.levels if vertical else None
+    classes = np.full(rows, -1) if layout.row_classes is None else layout.row_classes
+    heights = np.zeros(rows) if levels is None else _signature(layout, levels)
+    order = np.lexsort((classes, heights))
+    changes = np.diff(heights[order], prepend=-np.inf), np.diff(classes[order], prepend=-2)
+    starts = np.flatnonzero(np.logical_or(*changes))
+    first = order[starts]
+    return Sites(
+        _tiles(*layout.decomposition.box.shape),
+        layout.positions,
+        layout.subdomain,
+        order,
+        np.append(starts, rows),
+        np.full((1, len(first)), np.nan)
+        if levels is None
+        else np.ascontiguousarray(levels[:, first], dtype=np.float64),
+        classes[first],
+    )
 
 
 def one_site(layout: Layout, rows: int) -> Sites:
@@ -42,6 +57,7 @@ def one_site(layout: Layout, rows: int) -> Sites:
         np.arange(count),
         np.array([0, count]),
         np.full((1, 1), np.nan),
+        np.full(1, -1),
     )
 
 
@@ -55,15 +71,10 @@ def _tiles(ny: int, nx: int) -> Ints:
     return columns.reshape(down, height, across, width).swapaxes(1, 2).reshape(-1, _TILE).copy()
 
 
-def _equal_rows(layout: Layout, levels: Floats) -> tuple[Ints, Ints]:
-    """Rows whose levels agree over the whole grid, so that every rank groups them alike."""
+def _signature(layout: Layout, levels: Floats) -> Floats:
+    """A number for each row, equal for rows whose levels agree over the whole grid."""
     decomposition = layout.decomposition
     known = np.where(np.isnan(levels), -np.pi * 1e9, levels)
-    varies = decomposition.world.reduce(int(len(levels) != 1), "max")
-    if varies:
-        signature = decomposition.world.sum(known * (2 + np.cos(decomposition.columns))[:, None])
-    else:
-        signature = known[0]
-    order = np.argsort(signature, kind="stable")
-    starts = np.flatnonzero(np.diff(signature[order], prepend=-np.inf))
-    return order, np.append(starts, len(order))
+    if decomposition.world.reduce(int(len(levels) != 1), "max"):
+        return decomposition.world.sum(known * (2 + np.cos(decomposition.columns))[:, None])
+    return known[0]

@@ -1,15 +1,17 @@
 """The R-localized analysis that the ensemble filters share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
+import numpy as np
+
 from hpcda._kernels import dispatch, local
-from hpcda.analysis.local.neighbours import Extents, Neighbourhood
+from hpcda.analysis.local.neighbours import Extents, Neighbourhood, limits
 from hpcda.analysis.local.quadrature import letkf_rule, pi_rule
 from hpcda.analysis.local.sites import Sites, one_site, sites_of
 from hpcda.analysis.localization import LocalizationSettings
-from hpcda.arrays import Floats
+from hpcda.arrays import Floats, Ints
 from hpcda.errors import RunError
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network
@@ -20,7 +22,30 @@ _CODES = {"letkf": 0, "enkf": 1, "pi": 2}
 
 
 class LocalAnalysis:
-    """Plans the exchanges and tiles, and calls the kernel on each slab. All of it is collective."""
+    """Plans the exchanges and tiles, and calls the kernel on each slab. All of it is collective.
+
+    An observation's own ``radius`` and ``vertical_radius`` in the network replace those of
+    ``localization``. They say where its tapers end, so for the Gaussian they are 3.65 length
+    scales; with the taper "none" they give Gaspari-Cohn. An observation changes only the rows
+    whose ``Layout.row_classes`` are in its bit mask ``updates``.
+
+    Parameters
+    ----------
+    transform, members, layouts, localization
+        The filter, the ensemble's size, and the layouts of the slabs that it will be given.
+    disjoint
+        Whether a subdomain sees only its own observations.
+    mixes
+        Whether this is the Gaussian mixture, whose :meth:`update` needs ``mixings``.
+    exact_gain
+        For π and the mixture: move the mean and the centres by the Kalman gain.
+    max_observations
+        The most observations of one local analysis. It keeps those of the largest taper times
+        predicted variance over error variance, and of equal ones the first in the global order.
+    by_level
+        Give :meth:`sums` a site for each level, though ``localization`` has no vertical radius.
+        Set it if observations have their own; :meth:`update` finds that out by itself.
+    """
 
     def __init__(
         self,
@@ -30,33 +55,47 @@ class LocalAnalysis:
         localization: LocalizationSettings,
         disjoint: bool,
         mixes: bool = False,
+        *,
+        exact_gain: bool = False,
+        max_observations: int | None = None,
+        by_level: bool = False,
     ) -> None:
-        self._layout = layouts[0]
-        self._vertical = localization.vertical_radius is not None
         localization.require_levels(layouts)
+        self._layout, self._members = layouts[0], members
+        self._by_level = by_level or localization.vertical_radius is not None
         self._chord = self._layout.grid.metric.chord(localization.reach)
         self._extents = None if disjoint else Extents(layouts)
-        self._global = math.isinf(localization.reach) and not (disjoint or mixes or self._vertical)
-        self._sites: dict[tuple[Layout, int], Sites] = {}
+        classed = any(layout.row_classes is not None for layout in layouts)
+        self._unlocalized = math.isinf(localization.reach) and not (disjoint or mixes or classed)
+        self._has_levels = any(layout.levels is not None for layout in layouts)
+        self._sites: dict[tuple[Layout, int, bool, bool], Sites] = {}
         self._neighbourhood: Neighbourhood | None = None
+        # Of the last network: whether rows are parted by level, and whether all is one site.
+        self._vertical, self._global = self._by_level, False
+        isa = dispatch.chosen()
+        tapers = localization.across, localization.upward
+        self._reach = local.Reach(*tapers, self._chord, disjoint, max_observations or 0, isa)
         self._kernel = local.Analyser(
             _CODES[transform],
             members,
             mixes,
+            exact_gain,
             pi_rule(44) if transform == "pi" else letkf_rule(),
             pi_rule(28),
-            localization.across,
-            localization.upward,
-            self._chord,
-            disjoint,
-            0 if self._global else _krylov_rows(transform, members),
-            dispatch.chosen(),
+            self._reach,
+            0 if self._unlocalized and not self._by_level else _krylov_rows(transform, members),
+            isa,
         )
 
     def neighbourhood(self, network: Network) -> Neighbourhood:
         """The plan for ``network``, kept for as long as the same object is passed."""
         if self._neighbourhood is None or self._neighbourhood.own is not network:
             self._neighbourhood = Neighbourhood(network, self._layout, self._extents, self._chord)
+            if not self._by_level and (self._unlocalized or self._has_levels):
+                own = [int(np.isfinite(r).any()) for r in limits(network)[:2]]
+                across, upward = self._layout.decomposition.world.reduce(own, "max")
+                self._vertical = bool(upward) and self._has_levels
+                self._global = self._unlocalized and not (across or self._vertical)
         return self._neighbourhood
 
     def update(
@@ -81,7 +120,7 @@ class LocalAnalysis:
             try:
                 found = self._kernel.update(
                     slab.values.reshape(*shape, members),
-                    *self._sites_of(slab.layout, depth),
+                    self._sites_of(slab.layout, depth, self._vertical, self._global),
                     neighbourhood.index,
                     rows,
                     inflation,
@@ -95,32 +134,67 @@ class LocalAnalysis:
                 counts[name] += count * (ny * nx if self._global else 1)
         return counts
 
+    def each_site(
+        self, slabs: Sequence[Slab], network: Network, rows: Floats
+    ) -> Iterator[tuple[Slab, int, Ints, Floats, Floats, Floats]]:
+        """Yield the slab, the column and the rows of every site, with its Y, d and S.
+
+        Y and S are (p, members) and d is (p,), tapered and scaled as in ``reference.scale``, in the
+        global order. S is zero if ``rows`` has no perturbations, and p is 0 where nothing is in
+        reach. The call is collective, and going through what it returns is not.
+        """
+        neighbourhood = self.neighbourhood(network)
+        rows = neighbourhood.share(rows)
+        plans = [self._sites_of(s.layout, s.values.shape[2], self._vertical, False) for s in slabs]
+        return (
+            (slab, *site)
+            for slab, sites in zip(slabs, plans, strict=True)
+            for site in self._problems(sites, neighbourhood.index, rows)
+        )
+
+    def _problems(
+        self, sites: Sites, index: local.Index, rows: Floats
+    ) -> Iterator[tuple[int, Ints, Floats, Floats, Floats]]:
+        groups = np.split(sites.order, sites.bounds[1:-1])
+        for tile, columns in enumerate(sites.tiles):
+            found = self._reach.of_tile(sites, tile, index, rows)
+            for group, (which, tapers) in zip(groups, found, strict=True):
+                for column, taper in zip(columns.tolist(), tapers.T, strict=True):
+                    if column >= 0:
+                        near = which[taper > 0]
+                        scaled = rows[near] * np.sqrt(taper[taper > 0, None])
+                        index.whiten(near, scaled)
+                        yield column, group, *local.split_rows(scaled, self._members)
+
     def sums(self, layouts: Sequence[Layout], network: Network, terms: Floats) -> list[Floats]:
-        """Σ taper · ``terms`` (p, k) at each site of each layout: (columns, levels, k)."""
+        """Σ taper · ``terms`` (p, k) at each site of each layout: (columns, sites of one, k).
+
+        The sums hold every observation that may update the site, whatever ``max_observations``.
+        """
         neighbourhood = self.neighbourhood(network)
         terms, found = neighbourhood.share(terms), []
         for layout in layouts:
-            tiles, position, subdomain, _, _, levels = self.levels_of(layout)
-            sums = local.tapered_sums(
-                self._kernel, tiles, position, subdomain, levels, neighbourhood.index, terms
-            )
+            sites = one_site(layout, 1) if self._global else self.levels_of(layout)
+            sums = self._reach.sums(sites, neighbourhood.index, terms)
             if self._global:
                 sums[1:] = sums[:1]
             found.append(sums)
         return found
 
     def levels_of(self, layout: Layout) -> Sites:
-        """The sites of :meth:`sums`: one level, unless vertical localization parts the rows."""
-        levels = layout.levels if self._vertical else None
-        return self._sites_of(layout, 1 if levels is None else levels.shape[1])
+        """The sites of :meth:`sums`: one for a column, unless levels or classes part its rows."""
+        rows = 1
+        if layout.row_classes is not None:
+            rows = len(layout.row_classes)
+        elif self._by_level and layout.levels is not None:
+            rows = layout.levels.shape[1]
+        return self._sites_of(layout, rows, self._by_level, False)
 
-    def _sites_of(self, layout: Layout, rows: int) -> Sites:
-        if (layout, rows) not in self._sites:
-            sites = (
-                one_site(layout, rows) if self._global else sites_of(layout, rows, self._vertical)
-            )
-            self._sites[layout, rows] = sites
-        return self._sites[layout, rows]
+    def _sites_of(self, layout: Layout, rows: int, vertical: bool, whole: bool) -> Sites:
+        key = layout, rows, vertical, whole
+        if key not in self._sites:
+            self._sites[key] = one_site(layout, rows) if whole else sites_of(layout, rows, vertical)
+        return self._sites[key]
 
 
 def _krylov_rows(transform: Transform, members: int) -> int:
