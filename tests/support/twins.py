@@ -108,9 +108,3 @@ def analyse(case, perturbations, draws=None, gamma=0.8, blend=0.3):
                 C = Y.T @ (Y + S) if len(Y) > n else (Y + S) @ Y.T
                 fallbacks += not reference.has_principal_root(C + np.eye(len(C)) / 4)
     return result.reshape(case.prior.shape), fallbacks
-
-
-def transform(method, y, s):
-    """T and K with xᵃ = T x and k = K x, and whether `pi` fell back."""
-    G, W = getattr(reference, method)(y, np.eye(len(y)), s)
-    return W.T, G.T, not reference.has_principal_root(y.T @ (y + s) + np.eye(len(W)) / 4)
