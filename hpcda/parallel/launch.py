@@ -50,8 +50,10 @@ def start() -> World:
         raise InputError(
             f"the launcher started {launched.size} processes (says {launched.variable}), but "
             f"{library()} sees each as a world of one, so all would do the same work. Use the "
-            "mpirun that belongs to this MPI library. Under SLURM use srun --mpi=pmi2 for MPICH "
-            "and srun --mpi=pmix for Open MPI. For one process inside a job step, use mpirun -n 1."
+            "mpirun that belongs to this MPI library. Under SLURM use srun --mpi=pmi2 for MPICH, "
+            "--mpi=pmix for Open MPI and --mpi=cray_shasta for Cray MPICH; Intel MPI needs pmi2, "
+            "with SLURM's libpmi2.so in I_MPI_PMI_LIBRARY. For one process inside a job step, use "
+            "mpirun -n 1."
         )
     return World(mpi.COMM_WORLD)
 

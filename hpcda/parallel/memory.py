@@ -2,23 +2,22 @@
 
 import os
 import resource
+from collections import Counter
 from pathlib import Path
 
 from hpcda.errors import InputError
+from hpcda.parallel.cgroups import memory_limits
 from hpcda.parallel.world import World
-
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def capacity(world: World) -> int:
-    """The bytes that all ranks have between them. Collective."""
-    node = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for name in _LIMIT_FILES:
-        try:
-            node = min(node, int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue
-    share = node // world.ranks_on_node()
+    """The bytes that all ranks have between them. Collective.
+
+    The ranks of a node share its memory, and those of a control group share that group's limit.
+    """
+    limits = {0: os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), **memory_limits()}
+    sharing = Counter(group for groups in world.collect_on_node(list(limits)) for group in groups)
+    share = min(limit // sharing[group] for group, limit in limits.items())
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return int(world.reduce(share if limit == resource.RLIM_INFINITY else min(share, limit), "sum"))
 

@@ -1,6 +1,7 @@
 """One object that hides MPI. Every method is collective unless it says otherwise."""
 
 import math
+import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -56,12 +57,12 @@ class World:
         while not everyone.Test():
             time.sleep(0.02)
 
-    def ranks_on_node(self) -> int:
-        """How many ranks share this one's memory."""
+    def collect_on_node(self, value: T) -> list[T]:
+        """The small Python object of each rank that shares this one's memory."""
         node = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED)
-        size = node.size
+        values = node.allgather(value)
         node.Free()
-        return int(size)
+        return list(values)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -168,6 +169,8 @@ class World:
                     told[status.source] = int(inbox[0])
                 elif barrier is None and self._mpi.Request.Testall(sent):
                     barrier = self.comm.Ibarrier()
+                else:
+                    os.sched_yield()  # where ranks share a core, the one that we wait for needs it
         self.meter.messages += len(notes)
         self.meter.collectives += 1
         return dict(sorted(told.items()))

@@ -1,11 +1,13 @@
 import dataclasses
 import os
 import sys
+import tomllib
 
 import pytest
 
+from hpcda.cli.doctor import LIBRARIES
 from hpcda.parallel.placement import Place, diagnose
-from tests.support.commands import hpcda, launch
+from tests.support.commands import ROOT, hpcda, launch
 
 
 def ranks(*allowed, node="a", **changes):
@@ -58,6 +60,19 @@ sys.exit(main(["doctor"]))
     assert ("HPCDA_SIMD=baseline" in done.stdout) == ("set: baseline" not in done.stdout)
 
 
+@pytest.mark.parametrize("error", ["ImportError", "ValueError"])
+def test_a_library_that_does_not_import_is_named(tmp_path, error):
+    (tmp_path / "cftime.py").write_text(f"raise {error}('numpy.dtype size changed')")
+    path = {"PYTHONPATH": f"{tmp_path}{os.pathsep}{os.environ.get('PYTHONPATH', '')}"}
+    message = hpcda("doctor", env=path, status=2).stderr
+    assert f"cftime cannot be imported ({error}: numpy.dtype size changed)" in message
+
+
+def test_every_required_library_is_tried():
+    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert {each.partition(">=")[0] for each in required} == set(LIBRARIES)
+
+
 def test_another_familys_mpiexec_on_the_path(tmp_path):
     sound = hpcda("doctor").stdout
     assert "No problem found" in sound
@@ -70,7 +85,11 @@ def test_another_familys_mpiexec_on_the_path(tmp_path):
 
 @pytest.mark.parametrize(
     ("environment", "remedy"),
-    [({"MPI4PY_LIBMPI": "/absent.so"}, "mpich extra"), ({"SLURM_STEP_NUM_TASKS": "4"}, "=pmi2")],
+    [
+        ({"MPI4PY_LIBMPI": "/absent.so"}, "mpich extra"),
+        ({"PALS_RANKID": "0", "PALS_LOCAL_SIZE": "4"}, "started 4 processes"),
+        ({"SLURM_STEP_NUM_TASKS": "4"}, "=pmi2"),
+    ],
 )
 def test_it_still_reports_when_mpi_does_not_work(environment, remedy):
     done = hpcda("doctor", env=environment, status=2)
