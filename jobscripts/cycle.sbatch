@@ -12,19 +12,30 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 #SBATCH --output=%x-%j.log
+
+# The ranks get each signal themselves. This shell must only outlive them, or the job would end
+# before their checkpoint does. If SIGUSR1 comes before they exist, the variable tells them.
+ended=
+trap 'ended=yes' TERM
+trap 'export HPCDA_SIGNALLED=yes' USR1
+
 # shellcheck source-path=SCRIPTDIR source=site.sh
 source "${HPCDA_JOBSCRIPTS:-jobscripts}/site.sh"
 set -euo pipefail
 
-# The ranks get each signal themselves. This shell must only outlive them, or the job would end
-# before their checkpoint does.
-ended=
-trap 'ended=yes' TERM
-trap : USR1
+# Hold SIGUSR1 back until hpcda is ready for it. GNU env can do that since coreutils 8.31.
+hpcda=(env --block-signal=USR1 hpcda)
+env --block-signal=USR1 true 2>/dev/null || hpcda=(hpcda)
 
 status=0
-launch hpcda run "$@" --resume || status=$?
+launch "${hpcda[@]}" run "$@" --resume || status=$?
+if ((status == 128 + $(kill -l USR1))) && [[ ! $ended ]]; then
+    echo "SIGUSR1 ended hpcda as it started. It starts again, to finish one cycle." >&2
+    status=0
+    HPCDA_SIGNALLED=yes launch "${hpcda[@]}" run "$@" --resume || status=$?
+fi
 
+# Status 75 means that this job has finished and saved at least one more cycle.
 # SIGTERM means scancel, which must not bring the job back, or that SLURM requeues it anyway.
 if ((status == 75)) && [[ ! $ended ]]; then
     job=$SLURM_JOB_ID

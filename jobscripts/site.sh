@@ -7,7 +7,8 @@
 # module load python mpich
 # source "$HOME/hpcda-venv/bin/activate"
 
-# pmi2 for MPICH and its kin, pmix for Open MPI; `srun --mpi=list` shows what the site has.
+# pmi2 for MPICH and Intel MPI, pmix for Open MPI, cray_shasta for Cray MPICH. `srun --mpi=list`
+# shows what the site has.
 : "${HPCDA_SRUN_MPI:=pmi2}"
 # ==================================== END OF SITE SETTINGS ===================================
 

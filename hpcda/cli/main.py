@@ -65,6 +65,8 @@ def main(words: Sequence[str] | None = None) -> int:
     finally:
         if restore and words is not None:  # a calling program goes on; the command only exits
             restore()
+        elif restore:
+            signals.ignore()
 
 
 def _execute(words: list[str]) -> int:
@@ -119,9 +121,15 @@ def _parse(words: list[str]) -> tuple[Any, argparse.Namespace]:
             parser.parse_args([name])
         raise InputError(f"{name!r} is not a command. {suggest(name, COMMANDS)}")
     gc.disable()  # what the imports create lives to the end, so looking through it is wasted
-    command = importlib.import_module(f"hpcda.cli.{name}")
-    gc.freeze()
-    gc.enable()
+    try:
+        command = importlib.import_module(f"hpcda.cli.{name}")
+    except (ImportError, ValueError) as error:  # the second, from a library built for another NumPy
+        raise InputError(
+            f"a library cannot be imported ({error}). `hpcda doctor` names it, and the remedy."
+        ) from None
+    finally:
+        gc.freeze()
+        gc.enable()
     parser = _Parser(prog=f"hpcda {name}", description=command.__doc__, allow_abbrev=False)
     command.add_arguments(parser)
     return command, parser.parse_args(words[1:])

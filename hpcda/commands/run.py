@@ -59,7 +59,8 @@ class Run:
         experiment.check_on_members(experiment.slabs)
         first = cycling.done
         results.claim(experiment.live, afresh=not first)
-        cycling.run([lambda _: progress(cycling.done, experiment.cycles), checkpoints])
+        with checkpoints.guard():
+            cycling.run([lambda _: progress(cycling.done, experiment.cycles), checkpoints])
         with phase["write"]:
             self._write_history(results, cycling)
             own = experiment.write(results)

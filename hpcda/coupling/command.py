@@ -4,24 +4,64 @@ import glob
 import os
 import re
 import shlex
+import shutil
+import signal
 import string
 from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hpcda.coupling import process
-from hpcda.errors import suggest
+from hpcda.errors import RunError, suggest
 from hpcda.io.output import writing
+from hpcda.parallel import signals
+from hpcda.parallel.launch import RESUME_ME
 from hpcda.schema import SettingError
 
 PLACEHOLDERS = ("input", "output", "member", "start", "end", "seconds", "steps", "tasks")
+#: Seconds by which a signal may reach a rank later than it reached the rank's program.
+_SIGNAL_DELAY = 3.0
+#: How a program, or the shell or launcher around it, reports that such a signal has ended it.
+_BY_SIGNAL = re.compile(
+    rf"(signal|status) ({'|'.join(f'{int(n)}|{128 + n}' for n in signals.STOPS)})\b"
+)
+
+
+class Interrupted(RunError):
+    """The signal that asked the run to stop has ended the program too."""
+
+    exit_status = RESUME_ME
+
+
+@dataclass(frozen=True)
+class Task:
+    """One piece of work for a program."""
+
+    words: Sequence[str]
+    #: The file that it reads, the one that it must write, where it runs, and where it prints.
+    source: Path
+    target: Path
+    folder: Path
+    log: Path
+    #: What messages and the log call it, such as "the model of member 3".
+    title: str
+    #: The sentence that ends the message if it fails.
+    advice: str
+    #: Says what is wrong with the output, given the file system's time at the program's start.
+    inspect: Callable[[float], str | None] = lambda begun: None
 
 
 class Command:
     """A program and its arguments, with names such as ``{input}`` to fill in for each run."""
 
-    def __init__(self, key: str, words: Sequence[str], time_limit: float | None) -> None:
-        self._key, self._words, self._time_limit = key, words, time_limit
+    def __init__(
+        self, key: str, words: Sequence[str], time_limit: float | None = None, retries: int = 0
+    ) -> None:
+        self._key, self._words, self._time_limit, self._retries = key, words, time_limit, retries
+        #: Whether this start of hpcda has a finished cycle to stop at. Until it has, a program
+        #: that SIGUSR1 ends is run again, so that every start gets somewhere.
+        self.may_stop = False
 
     def files(self) -> list[Path]:
         """The existing files that the words name by absolute paths, for any ``{member}``.
@@ -46,23 +86,44 @@ class Command:
         except (ValueError, KeyError) as error:
             raise SettingError(self._key, f"cannot be filled in ({error}).") from None
 
-    def run(
-        self,
-        words: Sequence[str],
-        folder: Path,
-        log: Path,
-        title: str,
-        inspect: Callable[[], str | None] = lambda: None,
-    ) -> str | None:
-        """Run ``words`` in ``folder``, add to the log, and return what went wrong, if anything.
+    def run(self, task: Task) -> list[str]:
+        """Run the program until its output is sound. Returns a warning for each failed attempt."""
+        warnings: list[str] = []
+        failures, spare = 0, task.folder / ".input.nc"
+        with writing(task.folder):
+            for folder in (task.log.parent, task.target.parent, task.folder):
+                folder.mkdir(parents=True, exist_ok=True)
+            if self._retries or not self.may_stop:  # a program may change or move its input
+                shutil.copyfile(task.source, spare)
+        while True:
+            earlier = signals.count()
+            if not (problem := self._attempt(task, 1 + len(warnings))):
+                spare.unlink(missing_ok=True)
+                return warnings
+            note = f"{task.title} {problem}."
+            suspect = "SLURM_JOB_ID" in os.environ or _BY_SIGNAL.search(problem)
+            ending = signals.received() == signal.SIGTERM
+            if not ending and not signals.came_after(earlier, _SIGNAL_DELAY if suspect else 0):
+                failures += 1
+            elif self.may_stop or signals.received() == signal.SIGTERM:
+                raise Interrupted(f"{note} Run again with --resume to go on.")
+            if failures > self._retries:
+                tries = f" It failed {failures} times." * (failures > 1)
+                raise RunError(f"{note}{tries} {task.advice}")
+            warnings.append(f"{note} It is run again; see {task.log}.")
+            with writing(task.source):
+                shutil.copyfile(spare, task.source)
 
-        If the program succeeds, ``inspect`` says what is wrong with its output.
-        """
-        with writing(log), open(log, "ab", buffering=0) as stream:
-            stream.write(os.fsencode(f"== {title}: {shlex.join(words)}\n"))
-            problem = process.run(words, folder, stream, self._time_limit) or inspect()
-            said = _last_line(log)
-            stream.write(os.fsencode(f"== {problem or 'done'}\n"))
+    def _attempt(self, task: Task, number: int) -> str | None:
+        """Run the program once, and return what went wrong, if anything."""
+        with writing(task.log), open(task.log, "ab", buffering=0) as log:
+            task.target.unlink(missing_ok=True)
+            log.write(os.fsencode(f"== {task.title} attempt {number}: {shlex.join(task.words)}\n"))
+            begun = task.source.stat().st_mtime
+            problem = process.run(task.words, task.folder, log, self._time_limit)
+            problem = problem or task.inspect(begun)
+            said = _last_line(task.log)
+            log.write(os.fsencode(f"== {problem or 'done'}\n"))
         return problem and problem + said
 
 

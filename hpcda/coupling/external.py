@@ -17,6 +17,7 @@ from hpcda.coupling.command import (
     PLACEHOLDERS,
     Command,
     Date,
+    Task,
     placeholders,
     require_known,
     unescaped,
@@ -33,8 +34,6 @@ from hpcda.io.stores.read import read_members
 from hpcda.io.stores.restarts import moved
 from hpcda.io.truncation import require_whole
 from hpcda.models.protocol import Model
-from hpcda.parallel import signals
-from hpcda.parallel.launch import RESUME_ME
 from hpcda.schema import SettingError, setting
 
 
@@ -76,12 +75,6 @@ class ExternalSettings:
             raise SettingError("tasks", "has no effect without `launcher`. Add one.")
 
 
-class Interrupted(RunError):
-    """The signal that asked the run to stop has ended the model too."""
-
-    exit_status = RESUME_ME
-
-
 class External(Model):
     """Runs the program for each member. Its grid is that of the files given to :meth:`attach`."""
 
@@ -91,10 +84,10 @@ class External(Model):
     def __init__(self, settings: ExternalSettings) -> None:
         super().__init__(settings)
         words = (*settings.launcher, *settings.command)
-        self._command = Command("model.command", words, settings.time_limit)
+        self.command = Command("model.command", words, settings.time_limit, settings.retries)
         named = dict.fromkeys(placeholders("command", words))
         self.estimable = tuple(name for name in named if name not in PLACEHOLDERS)
-        self.inputs = self._command.files()
+        self.inputs = self.command.files()
         #: Each member's last output, by name; a checkpoint holds them. Empty at the start.
         self.files: dict[str, Path] = {}
         #: Under it lie work/ and logs/.
@@ -163,34 +156,15 @@ class External(Model):
         values = {key: float(each[member]) for key, each in self.parameters.items()}
         words = self._words(member, source, target, first, steps, values)
         span = " to ".join(f"{self._date(step)}" for step in (first, first + steps))
-        attempts, notes = self.settings.retries + 1, []
         with opened(source) as dataset:
             expected = self._form(dataset), read_date(dataset, self._clock.calendar)
-        for attempt in range(1, attempts + 1):
-            with writing(path):
-                for folder in (path.parent, target.parent, scratch):
-                    folder.mkdir(parents=True, exist_ok=True)
-                target.unlink(missing_ok=True)
-                # A copy each time, since a model may change or move the file that it is given.
-                spare = scratch / ".input.nc"
-                if attempts > 1:
-                    shutil.copyfile(*((source, spare) if attempt == 1 else (spare, source)))
-                begun = source.stat().st_mtime  # by the file system's own clock
-            inspect = partial(self._inspect, target, begun, *expected, first, steps)
-            problem = self._command.run(words, scratch, path, f"{span}, attempt {attempt}", inspect)
-            if problem is None:
-                break
-            note = f"the model of member {member} ({name}), from {span}, {problem}."
-            if signals.received():
-                raise Interrupted(f"{note} Run again with --resume to go on.")
-            if attempt == attempts:
-                tries = f" It failed {attempts} times." * (attempts > 1)
-                raise RunError(f"{note}{tries} See {path}.")
-            notes.append((member, f"{note} It is run again; see {path}."))
-        return notes
+        title = f"the model of member {member} ({name}), from {span},"
+        inspect = partial(self._inspect, target, *expected, first, steps)
+        task = Task(words, source, target, scratch, path, title, f"See {path}.", inspect)
+        return [(member, warning) for warning in self.command.run(task)]
 
     def _inspect(
-        self, path: Path, begun: float, form: Any, date: float | None, first: int, steps: int
+        self, path: Path, form: Any, date: float | None, first: int, steps: int, begun: float
     ) -> str | None:
         """What is wrong with a forecast. ``form`` and ``date`` are those of its input."""
         if not path.is_file():
@@ -247,7 +221,7 @@ class External(Model):
     def _words(
         self, member: int, source: Path, target: Path, first: int, steps: int, values: Any
     ) -> list[str]:
-        return self._command.fill(
+        return self.command.fill(
             input=str(source),
             output=str(target),
             member=member,

@@ -1,7 +1,6 @@
 """Run another program from an MPI rank: no shell, no launcher's variables, nothing left behind."""
 
 import os
-import re
 import signal
 import subprocess
 import sys
@@ -10,23 +9,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-#: What makes a process believe that it is one of our ranks. The job's own SLURM variables stay,
-#: for srun, and so do the transports and permissions that a site sets for Open MPI.
-_LAUNCHERS = re.compile(
-    r"(PMI|PMIX|HYDRA|HYDI|PALS|OPAL_USER|I_MPI_INFO|MPI_LOCAL|MPIR_CVAR_CH3_INTERFACE|GFORTRAN_UNB"
-    r"|OMPI_(?!ALLOW_RUN_AS_ROOT|MCA_(btl|pml|mtl|osc|coll|rmaps))|PRTE_(?!MCA_rmaps)"
-    r"|SLURM_(STEP|PROCID|LOCALID|GTIDS|TASK_PID|PMI|SRUN_COMM|LAUNCH_NODE|CPU_BIND|MPI_TYPE))"
-)
+from hpcda.parallel.launcher import program_environment
+
 #: Leads the program's process group, and kills it when our end of the pipe closes, as it also
 #: does if this rank is killed.
 _WATCHDOG = "import os; os.read(0, 1); os.killpg(0, 9)"
 #: Seconds between SIGTERM and SIGKILL, in which a launcher can end its own ranks.
 _GRACE = 5.0
-
-
-def environment() -> dict[str, str]:
-    """Ours, less what an MPI launcher has added."""
-    return {name: value for name, value in os.environ.items() if not _LAUNCHERS.match(name)}
 
 
 def run(words: Sequence[str], folder: Path, log: IO[bytes], limit: float | None) -> str | None:
@@ -37,11 +26,11 @@ def run(words: Sequence[str], folder: Path, log: IO[bytes], limit: float | None)
         )
     with watchdog:
         try:
-            with _blocked(signal.SIGUSR1):  # it asks for a checkpoint, which needs this forecast
+            with _blocked(signal.SIGUSR1):  # most programs then outlive a warning
                 child = subprocess.Popen(
                     words,
                     cwd=folder,
-                    env={**environment(), "PWD": str(folder)},
+                    env={**program_environment(), "PWD": str(folder)},
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,

@@ -9,8 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.coupling.command import Command, Date, escaped, placeholders, require_known
-from hpcda.errors import InputError, RunError
+from hpcda.coupling.command import (
+    Command,
+    Date,
+    Interrupted,
+    Task,
+    escaped,
+    placeholders,
+    require_known,
+)
+from hpcda.errors import InputError, RunError, log
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
 from hpcda.io.coding import Coding
@@ -60,9 +68,9 @@ class ExternalTransport(Atmosphere):
     def __init__(self, settings: ExternalTransportSettings) -> None:
         super().__init__(settings)
         words = (escaped(settings.program), *settings.arguments)
-        self._command = Command("model.arguments", words, settings.time_limit)
+        self.command = Command("model.arguments", words, settings.time_limit)
         self.background = settings.background
-        self.inputs = list(dict.fromkeys([settings.program, *self._command.files()]))
+        self.inputs = list(dict.fromkeys([settings.program, *self.command.files()]))
         self._clock = Clock(self.start, self.dt, 1, 0)
         self._words(Path(), 0)
 
@@ -84,12 +92,17 @@ class ExternalTransport(Atmosphere):
     def _words(self, folder: Path, step: int) -> list[str]:
         start, end = (Date(self._clock.date(self.time(n))) for n in (step, step + 1))
         files = {name: folder / f"{name}.nc" for name in ("input", "output")}
-        return self._command.fill(start=start, end=end, seconds=f"{self.dt:.12g}", **files)
+        return self.command.fill(start=start, end=end, seconds=f"{self.dt:.12g}", **files)
 
     def _run(self, folder: Path, step: int) -> None:
-        words = self._words(folder, step)
-        if problem := self._command.run(words, folder, folder / "log", f"step {step}"):
-            raise _failure(folder, problem)
+        files = (folder / "input.nc", folder / "output.nc", folder, folder / "log")
+        task = Task(self._words(folder, step), *files, "the transport program", _advice(folder))
+        try:
+            for warning in self.command.run(task):
+                log.warning(warning)
+        except Interrupted:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
 
     def _read(self, folder: Path, slab: Slab) -> Floats:
         name, shape = self.settings.species, (slab.values.shape[3], *self.grid.shape)
@@ -114,4 +127,8 @@ def _new_folder() -> Path:
 
 
 def _failure(folder: Path, problem: str) -> RunError:
-    return RunError(f"the transport program {problem}. Its files and its log are in {folder}.")
+    return RunError(f"the transport program {problem}. {_advice(folder)}")
+
+
+def _advice(folder: Path) -> str:
+    return f"Its files and its log are in {folder}."

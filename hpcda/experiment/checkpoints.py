@@ -3,6 +3,7 @@
 import os
 import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from hpcda._kernels import dispatch
 from hpcda.arrays import Array, Floats
 from hpcda.config.document import Config
-from hpcda.coupling.command import Command
+from hpcda.coupling.command import Command, Interrupted
 from hpcda.errors import InputError, RunError, log
 from hpcda.experiment import changes
 from hpcda.experiment.cycling import Cycling
@@ -19,6 +20,7 @@ from hpcda.experiment.protocol import Experiment
 from hpcda.grids.slab import Layout
 from hpcda.io.results.checkpoints import Checkpoint, Store
 from hpcda.io.results.folder import Results
+from hpcda.io.results.standby import State, set_aside
 from hpcda.parallel import launch, signals
 from hpcda.schema import setting
 from hpcda.version import VERSION
@@ -55,6 +57,9 @@ class Checkpoints:
         self.inputs = changes.fingerprints(self._world, experiment.inputs)
         #: When each file in a program's command was last changed, as of the start.
         self._command_files = self._world.on_root(lambda: _times(_command_files(config.resolved())))
+        #: The last finished cycle, if no checkpoint holds it and a signal could end the next.
+        self._standby: State | None = None
+        self._finished = 0  # the last cycle that this start has finished
 
     def start(self, resolve: Callable[[Config], object]) -> Cycling:
         """The loop, at the cycle to go on from. ``resolve`` takes a configuration's sections."""
@@ -90,14 +95,47 @@ class Checkpoints:
             stop = int(self._world.reduce(stop, "max"))
         last = done == self._experiment.cycles
         due = self._every is not None and done % self._every == 0
+        program = _program(self._experiment)
+        self._standby, self._finished = None, done
         if stop or due or (last and (self._every or self._store.last)):
             with self._world.meter.phase["write"]:
-                self._write(cycling)
+                self._write(self._state(cycling))
+        elif program and not last:
+            with self._world.meter.phase["write"]:
+                folder = self._results.path(".standby")
+                self._standby = set_aside(self._world, self._state(cycling), folder)
+        if program:
+            program.may_stop = True
         if stop and not last:
-            raise Stopped(
-                f"{signal.Signals(stop).name} came, and cycle {done} of {self._experiment.cycles} "
-                f"is kept in {self._store.last}. Run again with --resume to go on."
-            )
+            raise self._stopped(stop)
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """Around the loop: keep the last finished cycle if a signal ends an external model."""
+        try:
+            yield
+        except Interrupted as error:
+            stop = int(self._world.reduce(signals.received(), "max"))
+            if self._standby:
+                self._write(self._standby)
+            if self._finished:
+                raise self._stopped(stop, " and ended the model") from None
+            if self._world.reduce(int("SLURM_JOB_ID" in os.environ), "max"):
+                # Status 75 would requeue the job, only for the same to happen again.
+                raise RunError(
+                    f"{signal.Signals(stop).name} ended the model before this job had finished a "
+                    "cycle. Submit it again, with a longer time limit if that was the cause."
+                ) from error
+            raise
+        finally:
+            self._standby = None
+
+    def _stopped(self, stop: int, also: str = "") -> Stopped:
+        return Stopped(
+            f"{signal.Signals(stop).name} came{also}, and cycle {self._finished} of "
+            f"{self._experiment.cycles} is kept in {self._store.last}. Run again with --resume to "
+            "go on."
+        )
 
     def _changed_inputs(self, record: changes.Record) -> tuple[list[str], list[str]]:
         """A phrase for each input that has changed or gone, and the paths of the new ones.
@@ -129,9 +167,8 @@ class Checkpoints:
         if now == before and new:
             raise changes.refusal(self._results.folder, [f"{path} is a new input" for path in new])
 
-    def _write(self, cycling: Cycling) -> None:
+    def _state(self, cycling: Cycling) -> State:
         experiment, world, scores = self._experiment, self._world, cycling.scores
-        self._forget_written_files()
         distributed = {
             f"slab/{number}": (slab.layout.decomposition.box, slab.values)
             for number, slab in enumerate(experiment.slabs)
@@ -147,14 +184,18 @@ class Checkpoints:
             shared["counted"] = np.array(scores.counted, str)
             for owner, arrays in self._small(cycling).items():
                 shared |= {f"{owner}/{name}": np.asarray(each) for name, each in arrays.items()}
+        return cycling.done, distributed, shared, experiment.files
+
+    def _write(self, state: State) -> None:
+        self._forget_written_files()
         facts = {
             **_build(),
             "settings": self._config.resolved(),
             "folder": os.path.realpath(self._config.folder),
             "inputs": self.inputs,
-            "cycles": experiment.cycles,
+            "cycles": self._experiment.cycles,
         }
-        self._store.write(cycling.done, distributed, shared, experiment.files, facts)
+        self._store.write(*state, facts)
 
     def _restore(self, checkpoint: Checkpoint) -> Cycling:
         experiment, world = self._experiment, self._world
@@ -219,6 +260,11 @@ class Checkpoints:
         }
 
 
+def _program(experiment: Experiment) -> Command | None:
+    """The command of the experiment's model, or of its transport, if that is a program."""
+    return getattr(getattr(experiment.model, "transport", experiment.model), "command", None)
+
+
 def _command_files(
     settings: Mapping[str, Any], keys: Iterable[str] = ("launcher", "command", "arguments")
 ) -> list[str]:
@@ -227,7 +273,7 @@ def _command_files(
     if model.get("name") not in ("external", "external-transport"):
         return []
     words = [word for key in keys for word in model.get(key, ())]
-    return [str(path) for path in Command("model.command", words, None).files()]
+    return [str(path) for path in Command("model.command", words).files()]
 
 
 def _times(paths: Iterable[str]) -> dict[str, int]:

@@ -54,6 +54,8 @@ def run_trial(world: World, config: Config, settings: TuneSettings) -> Trial:
         except InputError:
             raise
         except RunError as error:
+            if signals.received():  # it may have ended an external model, which is no bad score
+                raise Interrupted from None
             return Trial(math.inf, cycling.done if cycling else 0, str(error))
     name = _score_name(figures, settings.score)
     return Trial(figures[name], cycling.done if cycling else 1, name)

@@ -14,6 +14,7 @@ from hpcda.parallel import signals
 from tests.support.cases import contents
 from tests.support.commands import ENVIRONMENT, hpcda
 from tests.support.cycles import Cycles, at, build_ring, produce
+from tests.support.runs import bits, checkpoints
 
 ONE = {"time": at(3), "x": 2, "value": 6.0}
 
@@ -117,6 +118,63 @@ def test_a_model_that_the_stopping_signal_ends_asks_for_a_resume(cycles, monkeyp
     with pytest.raises(RunError, match="--resume") as caught:
         scripted(cycles, "kill -TERM $$", retries=3)
     assert caught.value.exit_status == 75
+
+
+#: At one hour ($4), one member ($3) takes its input away, and signals its rank and itself.
+SIGNALLED = """
+if [ "$4$3" = {when} ] && mkdir ../../signalled; then
+    mv "$1" "$2"; kill -{name} $PPID $$; exit 1
+fi
+"""
+
+
+def signalled(cycles, when, name, *changes):
+    """Run four cycles with no [checkpoint] and no retries, as the command would."""
+    script = SIGNALLED.format(when=when, name=name) + 'cp "$1" "$2"'
+    (cycles.folder / "model.sh").write_text(script)
+    command = ["sh", "model.sh", "{input}", "{output}", "{member}", "{end:%H}"]
+    table = {"time": at(3, 6, 9, 15, 18, 24), "x": [1, 2, 4, 6, 8, 9], "value": [6.0] * 6}
+    model = {"name": "external", "command": command, "check_date": False}
+    cycles.configure(table, model=model, cycling={"step": "3h"})
+    restore = signals.listen()
+    try:
+        return resume(cycles, *changes)
+    finally:
+        restore()
+
+
+@pytest.mark.parametrize(
+    ("when", "name", "kept"), [("181", "USR1", 2), ("153", "TERM", 2), ("061", "USR1", 1)]
+)
+def test_a_signal_that_ends_the_model_loses_no_finished_cycle(cycles, when, name, kept):
+    """In the first cycle there is none to keep, so the member is run again."""
+    inflated = "inflation.multiplicative=1.1"
+    with pytest.raises(RunError, match=f"SIG{name} came.* cycle {kept} of 4 is kept") as caught:
+        signalled(cycles, when, name, inflated)
+    assert caught.value.exit_status == 75 and checkpoints(cycles.folder / "out") == [kept]
+    assert signalled(cycles, when, name, inflated)["resumed_from"] == kept
+    (cycles.folder / "out").rename(cycles.folder / "parts")
+    signalled(cycles, "never", name, inflated)
+    assert bits(cycles.folder / "parts") == bits(cycles.folder / "out")
+    assert not checkpoints(cycles.folder / "out")
+
+
+def test_a_job_that_saved_nothing_does_not_ask_to_be_requeued(cycles, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    with pytest.raises(RunError, match="before this job had finished a cycle") as caught:
+        signalled(cycles, "061", "TERM")
+    assert caught.value.exit_status == 1
+
+
+def test_a_models_own_failure_after_a_warning_is_an_error(cycles, monkeypatch):
+    monkeypatch.setenv("HPCDA_SIGNALLED", "yes")
+    restore = signals.listen()
+    try:
+        with pytest.raises(RunError, match="exited with status 3") as caught:
+            scripted(cycles, "exit 3")
+    finally:
+        restore()
+    assert caught.value.exit_status == 1
 
 
 def test_words_arrive_whole_and_without_the_launchers_variables(cycles, monkeypatch):

@@ -5,8 +5,10 @@ import re
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 import time
+import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from hpcda.experiment.checkpoints import Stopped
 from hpcda.parallel import launch
 from tests.support.cases import contents, example
 from tests.support.commands import ENVIRONMENT, ROOT, summary
+from tests.support.cycles import Cycles, at
 from tests.support.fields import Case, plain, soundings, write_members
 from tests.support.runs import BRIEF, bits, checkpoints, options, run
 
@@ -39,7 +42,7 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 ReturnToService=2
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=4000
+NodeName={host} NodeAddr=127.0.0.1 CPUs=16 RealMemory=4000
 PartitionName=debug Nodes=ALL Default=YES State=UP
 """
 
@@ -165,6 +168,116 @@ def test_a_run_requeues_itself_and_a_cancelled_one_does_not(slurm, world, tmp_pa
         return [path.read_bytes() for path in where.glob(f"checkpoints/*0{cycles}/part-*")]
 
     assert state(folder, last + 1) == state(tmp_path / "unbroken", last + 1) != []
+
+
+#: Copies its input. In a job's first start it never finishes the window that ends at hour $4.
+MODEL = """
+[ "${PMI_RANK:-${OMPI_COMM_WORLD_RANK:-0}}" = 0 ] || exit 0
+if [ "$3" = "$4" ] && [ "$SLURM_JOB_ID" ] && [ -z "$SLURM_RESTART_COUNT" ]; then sleep 1000; fi
+cp "$1" "$2"
+"""
+
+
+def printed_launchers():
+    """The launchers of the manual, by the name of their program."""
+    lines = re.findall(r"^launcher = .*", (ROOT / "docs/coupling.md").read_text(), re.MULTILINE)
+    return {words[0]: words for words in (tomllib.loads(line)["launcher"] for line in lines)}
+
+
+def external(world, folder, *command, **model):
+    """Four cycles of two members, with an observation in each, and no [checkpoint]."""
+    folder.mkdir()
+    cycles = Cycles(world, folder)
+    model = {"name": "external", "command": list(command), "check_date": False, **model}
+    table = {"time": at(6, 12, 18, 24), "x": [1, 4, 7, 9], "value": [6.0, 4.0, 5.5, 5.0]}
+    cycles.configure(table, model=model, cycling={"step": None}, ensemble={"files": "m[12].nc"})
+    return cycles
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_a_time_limit_loses_no_cycle_of_an_external_model(slurm, world, tmp_path):
+    """The jobs run side by side. SLURM's own warning ends their models in the third cycle."""
+    (tmp_path / "model.sh").write_text(MODEL)
+
+    def case(name, shell="/bin/sh", stalls="18", **model):
+        words = (shell, str(tmp_path / "model.sh"), "{input}", "{output}", "{end:%H}", stalls)
+        return external(world, tmp_path / name, *words, **model)
+
+    def submit(cycles, limit="--time=2 --signal=USR1@45"):
+        return slurm.submit(f"-n2 {limit}", "cycle.sbatch", cycles.config, "--output", out(cycles))
+
+    def out(cycles):
+        return cycles.folder / "case"
+
+    cases = [case(name, launcher=words, tasks=2) for name, words in printed_launchers().items()]
+    cases.append(case("sh"))
+    assert {cycles.folder.name for cycles in cases} == {"srun", "mpiexec", "sh"}
+    jobs = [submit(cycles) for cycles in cases]
+    # One model outlives the warning and meets the limit itself; one never finishes a cycle.
+    deaf, slow = case("deaf", shell="bash"), case("slow", stalls="06")
+    late = [submit(cycles, "--time=1 --signal=USR1@20") for cycles in (deaf, slow)]
+    unbroken = case("unbroken")
+    unbroken.run()
+
+    for job, cycles in zip(jobs, cases, strict=True):
+        until(lambda job=job: slurm.show(job, "Restarts") == ["1"])
+        until(lambda job=job: slurm.show(job, "JobState") == ["PENDING"])
+        assert checkpoints(out(cycles)) == [2], slurm.logs()
+        slurm("scontrol", "update", f"JobId={job}", "StartTime=now+3seconds")
+    for job, cycles in zip(jobs, cases, strict=True):
+        slurm.finish(job)
+        assert summary(out(cycles))["resumed_from"] == 2
+        assert bits(out(cycles)) == bits(unbroken.out)
+    for job in late:
+        slurm.finish(job, "TIMEOUT")
+        assert slurm.show(job, "Restarts") == ["0"]
+    assert checkpoints(out(deaf)) == [2] and checkpoints(out(slow)) == []
+    assert "before this job had finished a cycle" in slurm.logs()
+
+
+@pytest.mark.slow
+def test_the_printed_launchers_give_a_model_its_own_mpi_world(slurm, world, tmp_path):
+    program = (
+        "import shutil, sys; from mpi4py import MPI; tasks = MPI.COMM_WORLD.allreduce(1);"
+        "MPI.COMM_WORLD.rank or (print('tasks', tasks), shutil.copy(*sys.argv[1:]))"
+    )
+    command, jobs = (sys.executable, "-c", program, "{input}", "{output}"), {}
+    for name, words in printed_launchers().items():
+        cycles = external(world, tmp_path / name, *command, launcher=words, tasks=2, time_limit=60)
+        flags = (f"--output={name}/out", "--set=cycling.end=2024-02-28T06:00:00")
+        jobs[name] = slurm.submit("-n2", "cycle.sbatch", cycles.config, *flags)
+    for name, job in jobs.items():
+        slurm.finish(job)
+        assert (tmp_path / name / "out/logs/member_001.log").read_text().count("tasks 2") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("env", ["blocks signals", "is too old"])
+def test_a_warning_before_python_starts_is_kept(slurm, tmp_path, env):
+    """A stand-in for the `hpcda` command waits, with no handler, until the signal has been sent."""
+    programs = {
+        "hpcda": f"""#!{sys.executable} -S
+import os, sys, time
+open("started", "w").close()
+while not os.path.exists("signalled"):
+    time.sleep(0.1)
+os.execv(sys.executable, [sys.executable, "-m", "hpcda", *sys.argv[1:]])
+""",
+        **({"env": "#!/bin/sh\nexit 125\n"} if env == "is too old" else {}),
+    }
+    for name, text in programs.items():
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    words = ("--parsable", "-n2", SCRIPTS / "cycle.sbatch", "twin.toml", *options(BRIEF))
+    job = slurm("sbatch", *words, PATH=f"{tmp_path}:{slurm.environment['PATH']}")
+    until((tmp_path / "started").exists)
+    slurm("scancel", "--signal=USR1", job)
+    time.sleep(2)
+    (tmp_path / "signalled").touch()
+    until(lambda: slurm.show(job, "Restarts") == ["1"])
+    assert checkpoints(tmp_path / "twin") == [1], slurm.logs()
+    assert ("It starts again" in slurm.logs()) == (env == "is too old")
 
 
 @pytest.mark.slow
