@@ -63,16 +63,16 @@ class BackgroundSettings:
 
 def check(setup: Setup) -> None:
     """Refuse settings that do not suit the slabs, before any work is done. Collective."""
-    if setup.sections["background"].climatology:
+    if setup.settings(BackgroundSettings).climatology:
         _climatology_size(setup)
-    elif setup.sections["background"].error:
+    elif setup.settings(BackgroundSettings).error:
         row_errors(setup, 0, 1)
         row_correlation(setup, 0)
 
 
 def row_errors(setup: Setup, slab: int, rows: int) -> Floats:
     """The standard deviation of each row of a slab."""
-    error = setup.sections["background"].error
+    error = setup.settings(BackgroundSettings).error
     if not isinstance(error, dict):
         return np.full(rows, error)
     known = dict.fromkeys(name for layout in setup.layouts for name in layout.variables)
@@ -97,7 +97,7 @@ def mean_levels(layout: Layout) -> Floats:
 
 def row_correlation(setup: Setup, slab: int) -> Floats | None:
     """The correlation (rows, rows) within a column; None for independent rows. Collective."""
-    scale, layout = setup.sections["background"].vertical_length_scale, setup.layouts[slab]
+    scale, layout = setup.settings(BackgroundSettings).vertical_length_scale, setup.layouts[slab]
     if scale and all(each.levels is None or each.levels.shape[1] < 2 for each in setup.layouts):
         raise SettingError(
             "background.vertical_length_scale", "has no effect, since no column has two levels."
@@ -113,7 +113,7 @@ def row_correlation(setup: Setup, slab: int) -> Floats | None:
 
 def dense_covariance(setup: Setup, slab: int, rows: int) -> Floats:
     """B (n, n) of a small slab, on every rank, by ``global column * rows + row``. Collective."""
-    settings, grid = setup.sections["background"], setup.layouts[slab].grid
+    settings, grid = setup.settings(BackgroundSettings), setup.layouts[slab].grid
     if settings.climatology:
         return settings.climatology * _climatology(setup)
     columns = np.arange(grid.shape[0] * grid.shape[1])

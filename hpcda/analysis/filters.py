@@ -13,10 +13,11 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from hpcda._kernels import local
+from hpcda._kernels.rows import moments
 from hpcda.analysis.inflation.schemes import Inflation
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.local.update import LocalAnalysis, Transform
-from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
+from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings, is_disjoint
 from hpcda.analysis.protocol import Method, NoSettings, Outcome, Setup
 from hpcda.analysis.rotation import Rotation, RotationSettings
 from hpcda.analysis.window import Window
@@ -36,29 +37,40 @@ class EnsembleMethod(Method):
         "inflation": InflationSettings,
     }
 
+    is_filter = True
+
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._inflation = None if setup.sections["inflation"].plain else Inflation(self)
+        self._inflation = Inflation(setup, self.fields, self.notes)
+        rotation = setup.optional(RotationSettings)
+        self._rotation = (
+            Rotation(setup.seed, setup.members) if rotation and rotation.rotate else None
+        )
         self._window_steps: int | None = None
-        rotates = getattr(setup.sections["analysis"], "rotate", False)
-        self._rotation = Rotation(setup.seed, setup.members) if rotates else None
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
-        self._window_steps = window.batch.steps
-        return super().assimilate(slabs, window)
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
+        self._window_steps = window.steps
+        return super().forecast(slabs, window)
 
-    def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
-        if self._inflation:
-            end = self._window_steps or max(
-                (operator.step for operator in observed.operators), default=0
-            )
-            outcome = self._inflation.around(self.update, slabs, observed, cycle, end)
-        else:
-            settings: InflationSettings = self.setup.sections["inflation"]
-            everywhere = settings.where == "everywhere"
-            outcome = self.update(slabs, observed, cycle, settings.multiplicative, everywhere)
+    def analyse(
+        self, slabs: Sequence[Slab], observed: Observed, cycle: int, past: Sequence[Slab] = ()
+    ) -> Outcome:
+        """Inflate, update, relax and rotate. A smoother's ``past`` states take the same update."""
+        inflated = self._inflation.inflate(slabs, observed, cycle)
+        factor, everywhere = inflated.factor, self._inflation.settings.where == "everywhere"
+        if past:
+            for slab in past:
+                # The past was inflated in its own cycle, so the factor must cancel here.
+                mean = moments(slab.entries)[0][:, None]
+                slab.entries[...] = mean + (slab.entries - mean) / factor
+            self.update(past, inflated.observed, cycle, factor, True)
+        outcome = self.update(slabs, inflated.observed, cycle, factor, everywhere)
+        self._inflation.relax(slabs, inflated)
+        outcome.figures |= inflated.figures
+        outcome.figures |= self._inflation.observation_error(slabs, observed, self._window_steps)
+        outcome.fields |= inflated.fields
         if self._rotation:
-            self._rotation(slabs, cycle)
+            self._rotation([*slabs, *past], cycle)  # the same for both, so members stay paired
         return outcome
 
     def update(
@@ -83,7 +95,7 @@ class LocalFilter(EnsembleMethod):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        disjoint = setup.sections["subdomains"].observations == "disjoint"
+        disjoint = is_disjoint(setup)
         if disjoint and setup.layouts[0].decomposition.tiling.count == 1:
             log.warning("subdomains.observations has no effect, since there is one subdomain.")
         self._random = Random(setup.seed, "observation perturbations")
@@ -91,7 +103,7 @@ class LocalFilter(EnsembleMethod):
             self.transform,
             setup.members,
             setup.layouts,
-            setup.sections["localization"],
+            setup.settings(LocalizationSettings),
             disjoint,
             self.mixes,
         )

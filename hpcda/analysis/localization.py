@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from hpcda.analysis.protocol import Configured
 from hpcda.grids.slab import Layout
 from hpcda.parallel.decomposition import Tiling
 from hpcda.schema import SettingError, setting
@@ -103,3 +104,9 @@ class SubdomainSettings(TileSettings):
         "Whether a subdomain sees every observation in reach, or only its own block.",
         "overlapping",
     )
+
+
+def is_disjoint(configured: Configured) -> bool:
+    """Whether each subdomain sees its own observations only."""
+    subdomains = configured.optional(SubdomainSettings)
+    return subdomains is not None and subdomains.observations == "disjoint"

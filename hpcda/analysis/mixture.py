@@ -52,12 +52,12 @@ class Mixture(Pi):
         self._draws = Random(setup.seed, "resampling")
         self._isa = dispatch.chosen()
         self._subdomains = setup.layouts[0].decomposition.subdomains
-        self._blending = Blending(setup.layouts, setup.sections["analysis"].seam_width)
+        self._blending = Blending(setup.layouts, setup.settings(MixtureSettings).seam_width)
 
     def update(
         self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
-        settings: MixtureSettings = self.setup.sections["analysis"]
+        settings = self.setup.settings(MixtureSettings)
         network, gamma = observed.network, settings.gamma
         rows, outcome = self.rows(observed, cycle, gamma * factor)
         bounds = np.append(np.searchsorted(network.subdomain, self._subdomains), len(network))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.analysis.protocol import Around, Method, Outcome
+from hpcda.analysis.protocol import Method, Outcome, Wrapper
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Layout, Slab
@@ -37,7 +37,7 @@ class ParameterSettings:
             raise SettingError("least_error", "must not exceed error.")
 
 
-class Estimating(Around):
+class Estimating(Wrapper):
     """``inner`` was built on the state's layouts and then one more, that of the parameters."""
 
     def __init__(self, inner: Method, estimates: Mapping[str, ParameterSettings]) -> None:
@@ -55,22 +55,19 @@ class Estimating(Around):
         """Each parameter's value in each member."""
         return dict(zip(self._estimates, self.notes["parameters"], strict=True))
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
-        model, layout = self.setup.model, self.setup.layouts[-1]
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
+        model = self.setup.model
         assert model is not None
-        prior = self.notes["parameters"]
+        model.parameters = self.values
+        try:
+            return super().forecast(slabs, window)
+        finally:
+            model.parameters = {}
+
+    def assimilate(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
+        layout, prior = self.setup.layouts[-1], self.notes["parameters"]
         field = Slab(layout, np.tile(prior, (*layout.decomposition.box.shape, 1, 1)))
-
-        def forecast(augmented: Sequence[Slab]) -> Observed:
-            model.parameters = self.values
-            try:
-                return window.forecast(augmented[:-1])
-            finally:
-                model.parameters = {}
-
-        outcome = self.inner.assimilate(
-            [*slabs, field], dataclasses.replace(window, forecast=forecast)
-        )
+        outcome = self.inner.assimilate([*slabs, field], observed, window)
         self.notes["parameters"] = self._widened(_mean(layout, field.values))
         for name, values in self.values.items():
             outcome.figures[f"{name}_mean"] = float(values.mean())

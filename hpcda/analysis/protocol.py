@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
-from hpcda.analysis.window import Window
+from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Layout, Slab
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Observed
+from hpcda.parallel.world import World
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,15 +19,35 @@ class NoSettings:
     """For a method with no keys of its own under ``[analysis]``."""
 
 
+class Configured:
+    """Holds the parsed sections of a configuration, and finds each by its settings class."""
+
+    sections: Mapping[str, object]
+
+    def optional(self, kind: type[T]) -> T | None:
+        """The section of this class, if the method reads one."""
+        return next((each for each in self.sections.values() if isinstance(each, kind)), None)
+
+    def settings(self, kind: type[T]) -> T:
+        """The section of this class."""
+        found = self.optional(kind)
+        assert found is not None, f"the method does not read {kind.__name__}"
+        return found
+
+
 @dataclass(frozen=True)
-class Setup:
+class Setup(Configured):
     """What a method is built from."""
 
     seed: int
     members: int
     layouts: Sequence[Layout]  #: one for each slab that it will be given
-    sections: Mapping[str, Any]  #: the parsed settings that its ``sections`` asks for
+    sections: Mapping[str, object]  #: those that the method's ``sections`` names
     model: Model | None = None  #: None in a single analysis
+
+    @property
+    def world(self) -> World:
+        return self.layouts[0].decomposition.world
 
 
 @dataclass
@@ -44,10 +67,16 @@ class Outcome:
     #: A smoother's members of ``lag`` cycles ago, for each slab; NaN until there are any.
     smoothed: list[Floats] = field(default_factory=list)
     lag: int = 0
+    #: From a method that ``refits``: what its analysis predicts (p, members) for the window.
+    fitted: Floats | None = None
 
 
 class Method:
-    """An analysis step. It knows no particular model, file or command."""
+    """A way to turn a forecast into an analysis. It knows no particular model, file or command.
+
+    A new method is a subclass. What can be added to several methods, such as a smoother, is a
+    :class:`Wrapper`.
+    """
 
     #: The tables of the configuration that the method reads, and their settings classes.
     sections: ClassVar[Mapping[str, type]] = {"analysis": NoSettings}
@@ -61,6 +90,11 @@ class Method:
     linearises: ClassVar[bool] = False
     #: Whether it estimates fluxes by itself, through the model's adjoint.
     fits_fluxes: ClassVar[bool] = False
+    #: Whether it is an ensemble filter whose update can also be applied to other slabs, as
+    #: smoothers and the estimation of parameters need.
+    is_filter: ClassVar[bool] = False
+    #: Whether it runs the model through the window again from its analysis, and reports the fit.
+    refits = False
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -73,10 +107,17 @@ class Method:
         self.fields: dict[tuple[str, int], Floats] = {}
         self.notes: dict[str, Floats] = {}
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
-        """Take the slabs from the window's start to the analysis at its end. Collective."""
-        observed = window.forecast(slabs)
-        with self.setup.layouts[0].decomposition.world.meter.phase["analysis"]:
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
+        """Advance the slabs to the window's end; return their predictions (p, members). Collective.
+
+        A method that needs the state at the window's start keeps it here.
+        """
+        assert self.setup.model is not None
+        return propagate(self.setup.model, slabs, window)
+
+    def assimilate(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
+        """Analyse the forecast of a window. A method that reruns the model does so here."""
+        with self.setup.world.meter.phase["analysis"]:
             return self.analyse(slabs, observed, window.cycle)
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
@@ -84,10 +125,13 @@ class Method:
         raise NotImplementedError
 
 
-class Around(Method):
-    """A method that does something before and after another, and shares its memory."""
+class Wrapper(Method):
+    """A method that adds to another, and shares its memory, so that a checkpoint holds both."""
 
     def __init__(self, inner: Method) -> None:
         super().__init__(inner.setup)
         self.inner, self.window = inner, inner.window
         self.fields, self.notes = inner.fields, inner.notes
+
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
+        return self.inner.forecast(slabs, window)

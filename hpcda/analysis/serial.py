@@ -17,6 +17,7 @@ import numpy as np
 from hpcda._kernels import dispatch, local
 from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.local.neighbours import Extents, Neighbourhood, index_of
+from hpcda.analysis.localization import LocalizationSettings
 from hpcda.analysis.on_root import RowsOnRoot
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors
@@ -39,7 +40,7 @@ class Serial(EnsembleMethod):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._layout, self._localization = setup.layouts[0], setup.sections["localization"]
+        self._layout, self._localization = setup.layouts[0], setup.settings(LocalizationSettings)
         self._localization.require_levels(setup.layouts)
         self._chord = self._layout.grid.metric.chord(self._localization.reach)
         self._extents = Extents(setup.layouts)
@@ -67,6 +68,7 @@ class Serial(EnsembleMethod):
                 rows,
                 factor,
                 everywhere,
+                layout.row_classes,
             )
         return Outcome()
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcda._kernels.rows import moments
-from hpcda.analysis.protocol import Method, Outcome
+from hpcda.analysis.protocol import Method
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
@@ -16,9 +16,9 @@ class SingleState(Method):
 
     fewest_members = 1
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
         collapse(slabs)
-        return super().assimilate(slabs, window)
+        return super().forecast(slabs, window)
 
 
 def mean_of(slab: Slab) -> Floats:

@@ -1,4 +1,4 @@
-"""One cycle's stretch of time, as a method sees it."""
+"""One cycle's stretch of time, with the observations that are made during it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,55 +8,47 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.models.protocol import Model
-from hpcda.observations.block import Network, Observed
 from hpcda.observations.sampler import ObservationOperator
+from hpcda.observations.sets import ObservationSet
 
 
 @dataclass(eq=False)
-class Batch:
-    """This rank's observations of the model steps after ``first``, up to ``first + steps``."""
+class Window:
+    """The ``steps`` model steps of one cycle, and this rank's observations of them."""
 
-    first: int
+    cycle: int
     steps: int
-    network: Network
-    value: Floats
-    operators: Sequence[ObservationOperator]
+    observations: ObservationSet
+
+    @property
+    def first(self) -> int:
+        """The number of model steps before the window."""
+        return self.cycle * self.steps
 
 
 def propagate(
     model: Model,
     slabs: Sequence[Slab],
-    batch: Batch,
+    window: Window,
     visit: Callable[[int], None] | None = None,
 ) -> Floats:
-    """Advance the slabs through a batch, in place, and return its predictions (p, members).
+    """Advance the slabs through a window, in place, and return its predictions (p, members).
 
     ``visit`` is called after every step with the number of steps done, and may change the slabs.
     """
     timer = slabs[0].layout.decomposition.world.meter.phase["forecast"]
-    predicted = np.empty((len(batch.network), slabs[0].values.shape[-1]))
-    due: dict[int, list[ObservationOperator]] = {batch.steps: []}
-    for operator in batch.operators:
+    predicted = np.full((len(window.observations), slabs[0].values.shape[-1]), np.nan)
+    due: dict[int, list[ObservationOperator]] = {window.steps: []}
+    for operator in window.observations.operators:
         due.setdefault(operator.step, []).append(operator)
     done = 0
-    for stop in range(batch.steps + 1) if visit else sorted(due):
+    for stop in range(window.steps + 1) if visit else sorted(due):
         if stop > done:
             with timer:
-                model.advance(slabs, batch.first + done, stop - done)
+                model.advance(slabs, window.first + done, stop - done)
             done = stop
             if visit:
                 visit(stop)
         for operator in due.get(stop, ()):
-            operator.predict(slabs[operator.slab].values, predicted)
+            operator.predict(slabs, predicted)
     return predicted
-
-
-@dataclass(eq=False)
-class Window:
-    """What the cycling loop hands to :meth:`Method.assimilate`."""
-
-    cycle: int
-    batch: Batch
-    #: Advance the slabs to the window's end, score that forecast and check the observations.
-    #: A method calls it exactly once; for further runs it calls :func:`propagate`.
-    forecast: Callable[[Sequence[Slab]], Observed]

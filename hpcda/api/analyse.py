@@ -12,10 +12,13 @@ from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.protocol import Method
 from hpcda.api.arguments import digest
 from hpcda.api.grid import Grid
-from hpcda.api.observations import Observations, observe, warn_of_far_values
+from hpcda.api.observations import Observations
 from hpcda.api.request import Request, configuration, plain
+from hpcda.api.warnings import kept_warnings
 from hpcda.arrays import Floats
-from hpcda.errors import InputError, RunError
+from hpcda.assimilate import Assimilation
+from hpcda.errors import InputError
+from hpcda.observations.statistics import warn_if_unmoved
 from hpcda.observations.table import Status
 from hpcda.parallel.borrow import borrowed
 from hpcda.parallel.world import World
@@ -39,6 +42,13 @@ class Analysis:
     cycle: int
     _memory: Any = field(default=None, repr=False)
     _seed: int = field(default=0, repr=False)
+    #: The analysed members' mean and standard deviation at each; NaN for a supplied prediction.
+    analysis_mean: NDArray[np.float64] | None = None
+    analysis_spread: NDArray[np.float64] | None = None
+    #: Over all ranks, each type's counts and its fit before and after, as in summary.json.
+    types: tuple[dict[str, Any], ...] = ()
+    #: The warnings that the command would have given.
+    warnings: tuple[str, ...] = ()
 
     @property
     def used(self) -> NDArray[np.bool_]:
@@ -75,7 +85,7 @@ def analyse(
 
     Raises InputError for bad arguments and RunError if the analysis breaks down, on every rank.
     """
-    with borrowed(comm) as world:
+    with kept_warnings() as said, borrowed(comm) as world:
         with world.together():
             cycle = _cycle(cycle, previous)
             if seed is None:
@@ -86,21 +96,21 @@ def analyse(
             own = request.observations(observations)
             _check_out(out, request.shape)
         _require_agreement(world, request, cycle, own)
-        slab, route, places = request.distribute(world)
-        assumed = request.choice.assumed_error()
-        observed, fate = observe(own, slab, request.threshold, assumed)
+        state, route, places = request.distribute(world)
+        (slab,), (screened, way_back) = state.slabs, request.observe(own, state)
         analyser = request.choice.build(slab.values.shape[-1], [slab.layout])
         key = (request.choice.name, request.form, tuple(slab.layout.decomposition.box))
         with world.together():
             _recall(analyser, previous, key)
-        wet = np.isfinite(slab.entries).all(axis=1)
-        with world.together():  # a method breaks down only after its exchanges
-            analyser.analyse([slab], observed, cycle)
-            if not np.isfinite(slab.entries.sum(axis=1)[wet]).all():
-                raise RunError("the analysis is not finite. Look for fill values in the input.")
+        step = Assimilation(analyser, state).analyse(screened, cycle)
+        types = step.tally.by_type(
+            screened.kinds, request.choice.inflation.estimate_observation_error
+        )
+        warn_if_unmoved(types)
         by_column = slab.values.reshape(-1, *slab.values.shape[2:])
         result = route.reply(by_column[places]).reshape(request.shape)
-    warn_of_far_values(own, fate, assumed)  # last, since a caller may turn warnings into errors
+        status = _STATUS_NAMES[way_back.reply(screened.status)]
+        fit = {name: way_back.reply(values) for name, values in screened.fit.items()}
     if out is not None:
         out[...] = np.ma.masked_invalid(result) if np.ma.isMaskedArray(out) else result
     # Other methods keep covariances, which hold only if their own model has advanced them.
@@ -110,7 +120,14 @@ def analyse(
     if out is None and np.ma.isMaskedArray(ensemble):
         members = np.ma.masked_invalid(result)
     return Analysis(
-        members, _STATUS_NAMES[fate.status], *fate[1:], cycle, memory, request.choice.seed
+        members,
+        status,
+        cycle=cycle,
+        _memory=memory,
+        _seed=request.choice.seed,
+        types=tuple(types),
+        warnings=tuple(said),
+        **fit,
     )
 
 

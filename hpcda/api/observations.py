@@ -1,23 +1,15 @@
-"""Observations in memory: checked, sent to their subdomains and screened."""
+"""Observations that a caller gives as arrays."""
 
-import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcda._kernels import rows as kernels
 from hpcda.api.arguments import reals
-from hpcda.arrays import Array, Floats, Ints
+from hpcda.arrays import Array, Floats
 from hpcda.errors import InputError
-from hpcda.grids.slab import Slab
-from hpcda.observations.block import Network, Observed, arrange
-from hpcda.observations.gross_errors import suspicious
-from hpcda.observations.quality import outliers
-from hpcda.observations.sampler import ObservationOperator, Sampler, places_of
-from hpcda.observations.table import Status
-from hpcda.parallel.route import Route
+from hpcda.observations.table import Status, Table
+from hpcda.parallel.world import World
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,14 +31,6 @@ class Observations:
     predicted: ArrayLike | None = None
     #: For vertical localization. Default: the level of ``row``.
     level: ArrayLike | None = None
-
-
-class Fate(NamedTuple):
-    """What became of a rank's own observations, in its order."""
-
-    status: Ints
-    prior_mean: Floats
-    prior_spread: Floats
 
 
 def checked(
@@ -86,7 +70,7 @@ def checked(
     if given.level is None and levels is not None and (given.row is not None or rows == 1):
         arrays["level"] = levels[arrays["row"]]
     arrays["supplied"] = np.full(count, given.predicted is not None)
-    arrays["predicted"] = np.zeros((count, members))
+    arrays["predicted"] = np.broadcast_to(0.0, (count, members))
     if given.predicted is None:
         if given.row is None and rows > 1 and count:
             raise InputError(
@@ -103,90 +87,29 @@ def checked(
     return arrays
 
 
-def observe(
-    own: dict[str, Array], slab: Slab, threshold: float | None, assumed: float
-) -> tuple[Observed, Fate]:
-    """The block of this rank's subdomains, and the fate of ``own``. Collective.
+def as_table(world: World, own: dict[str, Array], levelled: bool, spherical: bool) -> Table:
+    """The arrays of :func:`checked` as a table of one type. Collective.
 
-    ``assumed`` is the least spread that checks of the observations allow the prior.
+    On a grid without levels, a row's number stands for its level, as it does in a file.
     """
-    grid, decomposition = slab.layout.grid, slab.layout.decomposition
-    world, (_, _, rows, members) = decomposition.world, slab.values.shape
-    status, placed = _placed(own, slab)
-    live = np.flatnonzero(status == Status.USED)
-    route = Route(world, decomposition.owner(placed["column"][live]), live)
-    here = {name: route.send(array) for name, array in (own | placed).items()}
-
-    sampled, predicted = np.flatnonzero(~here["supplied"]), here["predicted"]
-    entries = here["columns"][sampled] * rows + here["row"][sampled, None]
-    sampler = Sampler(decomposition, rows, entries, here["weights"][sampled])
-    predicted[sampled] = sampler(slab.values)
-    mean, variance = kernels.moments(predicted)
-    spread = np.sqrt(variance)
-    verdict = np.where(np.isfinite(predicted).all(axis=1), Status.USED, Status.MASKED)
-    if threshold is not None:
-        far = outliers(here["value"], here["error"], mean, np.maximum(spread, assumed), threshold)
-        verdict[far & (verdict == Status.USED)] = Status.OUTLIER
-
-    used, subdomain = np.flatnonzero(verdict == Status.USED), decomposition.tiling.subdomain
-    column = here["column"]
-    # Only what an observation says orders it, so neither its rank nor its place there matters.
-    ties = [*(here[name] for name in ("row", "value", "error", "y", "x", "level")), mean, spread]
-    ties.append(predicted[:, 0])
-    order, key = arrange(subdomain(column[used]), column[used], *(tie[used] for tie in ties))
-    used = used[order]
-    network = Network(
-        subdomain=subdomain(column[used]),
-        key=key,
-        position=grid.metric.embed(here["y"][used], here["x"][used]),
-        level=here["level"][used],
-        error=here["error"][used],
-        error_scale=np.zeros(len(used)),
-        group=here["row"][used],
-    )
-    operators = [ObservationOperator(sampler, places_of(used, len(column))[sampled])]
-    observed = Observed(
-        network, here["value"][used], predicted[used].reshape(-1, members), operators
-    )
-
-    fate = Fate(status, np.full(len(status), np.nan), np.full(len(status), np.nan))
-    for answer, found in zip(fate, (verdict, mean, spread), strict=True):
-        answer[live] = route.reply(found)
-    return observed, fate
-
-
-def warn_of_far_values(own: dict[str, Array], fate: Fate, assumed: float) -> None:
-    """Each rank speaks of its own observations."""
-    spread = np.maximum(fate.prior_spread, assumed)
-    far, _, distance = suspicious(own["value"], own["error"], fate.prior_mean, spread)
-    if len(rows := np.flatnonzero(far & (fate.status == Status.USED))):
-        worst = rows[np.argmax(distance[rows])]
-        warnings.warn(
-            f"{len(rows)} observations lie suspiciously far from the prior and are used, such as "
-            f"value[{worst}] = {own['value'][worst]:g} against {fate.prior_mean[worst]:g}. Check "
-            'their units, make fill values NaN, or set quality={"outlier_threshold": 5}.',
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
-def _placed(own: dict[str, Array], slab: Slab) -> tuple[Ints, dict[str, Array]]:
-    """Each observation's status so far, its nearest column and those it is interpolated from."""
-    grid, count = slab.layout.grid, len(own["value"])
-    known = np.isfinite(own["y"]) & np.isfinite(own["x"])
-    if grid.metric.spherical:
-        known &= np.abs(own["y"]) <= 90
-    found = grid.locate(own["y"][known], own["x"][known])
-    inside = np.zeros(count, bool)
-    inside[known] = found.inside
+    count, placed = len(own["value"]), np.isfinite(own["y"]) & np.isfinite(own["x"])
     reasons = {
         Status.MISSING_VALUE: ~np.isfinite(own["value"]),
-        Status.MISSING_POSITION: ~known,
+        Status.MISSING_POSITION: ~placed | spherical & (np.abs(own["y"]) > 90),
         Status.MISSING_ERROR: ~np.isfinite(own["error"]),
-        Status.OUTSIDE_GRID: ~inside,
+        Status.MASKED: own["supplied"] & ~np.isfinite(own["predicted"]).all(axis=1),
     }
-    placed: dict[str, Array] = {}
-    for name, values in zip(("column", "columns", "weights"), found[1:], strict=True):
-        placed[name] = np.zeros((count, *values.shape[1:]), values.dtype)
-        placed[name][known] = values
-    return np.select(list(reasons.values()), list(reasons), Status.USED).astype(np.int64), placed
+    extra = {"row": own["row"]}
+    if world.reduce(int(own["supplied"].any()), "max"):
+        extra["predicted"] = np.where(own["supplied"][:, None], own["predicted"], np.nan)
+    return Table(
+        index=world.offset(count) + np.arange(count),
+        source=np.zeros(count, np.int64),
+        line=np.arange(count),
+        kind=np.zeros(count, np.int64),
+        level=np.array(own["level" if levelled else "row"], np.float64),
+        time=np.full(count, np.nan),
+        status=np.select(list(reasons.values()), list(reasons), Status.USED).astype(np.int64),
+        extra=extra,
+        **{name: np.array(own[name]) for name in ("y", "x", "value", "error")},
+    )

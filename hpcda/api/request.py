@@ -8,19 +8,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcda.analysis.localization import LocalizationSettings, is_disjoint
 from hpcda.api.arguments import digest, reals
 from hpcda.api.grid import Grid
-from hpcda.api.observations import Observations, checked
+from hpcda.api.observations import Observations, as_table, checked
 from hpcda.arrays import Array, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError
 from hpcda.grids.slab import Layout, Slab
-from hpcda.observations.quality import OutlierSettings
+from hpcda.observations.operators.registry import build_operators
+from hpcda.observations.placement import locate, route_to_owners
+from hpcda.observations.quality import QualitySettings, note_idle_boxes
+from hpcda.observations.sets import TableSet
+from hpcda.observations.table import Catalogue, Kind, Target
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.route import Route
 from hpcda.parallel.world import World
 from hpcda.schema import fold_keys
+from hpcda.state.state import State
+from hpcda.state.transforms import not_finite
+from hpcda.state.variables import Variable
+
+#: What messages and statistics call the members' values.
+VARIABLE = "ensemble"
 
 
 class Request:
@@ -30,9 +41,9 @@ class Request:
         self, config: Config, ensemble: ArrayLike, grid: Grid | None, region: Any, ranks: int
     ) -> None:
         self.choice = choose_method(config)
-        self.threshold = config.section("quality", OutlierSettings).outlier_threshold
+        self.quality = config.section("quality", QualitySettings)
         config.finish("analyse")
-        if getattr(self.choice.sections.get("inflation"), "previous", None):
+        if self.choice.inflation.previous:
             raise InputError("inflation.previous is for files. Pass the last result as previous.")
         self.settings = digest(config.resolved())
         values = reals("ensemble", ensemble)
@@ -69,8 +80,8 @@ class Request:
     def observations(self, given: Observations | None) -> dict[str, Array]:
         """As arrays. Those that need no place, and have none, stand at the first column."""
         choice, grid = self.choice, self.grid
-        everywhere = "localization" in choice.sections and math.isinf(choice.reach)
-        everywhere &= getattr(choice.subdomains, "observations", "") != "disjoint"
+        everywhere = choice.optional(LocalizationSettings) is not None
+        everywhere &= math.isinf(choice.reach) and not is_disjoint(choice)
         placeless = everywhere and getattr(given, "predicted", None) is not None
         placeless = placeless and getattr(given, "x", None) is getattr(given, "y", None) is None
         needs = set() if placeless else {"x", "y"} if grid._needs_y else {"x"}
@@ -80,7 +91,7 @@ class Request:
         first = grid._ordered.grid.coordinates(np.zeros(len(own["value"]), np.int64))
         return own | {name: c for name, c in zip("yx", first, strict=True) if name not in needs}
 
-    def distribute(self, world: World) -> tuple[Slab, Route, Ints]:
+    def distribute(self, world: World) -> tuple[State, Route, Ints]:
         """A copy of the members on our subdomains, its route and each arrival's place in it."""
         decomposition, levels = Decomposition(world, self.tiling), self.grid._levels
         box, route = decomposition.box, Route(world, decomposition.owner(self._columns))
@@ -97,7 +108,26 @@ class Request:
         layout = Layout(
             self.grid._ordered.grid, decomposition, None if levels is None else levels[None]
         )
-        return Slab(layout, values.reshape(*box.shape, self.rows, self.members)), route, places
+        slab = Slab(layout, values.reshape(*box.shape, self.rows, self.members))
+        variable = Variable(name=VARIABLE, rows=slice(0, self.rows))
+        missing = {VARIABLE: (not_finite(variable, [slab.values]), 0)}
+        return State([slab], {VARIABLE: variable}, missing=missing), route, places
+
+    def observe(self, own: dict[str, Array], state: State) -> tuple[TableSet, Route]:
+        """The observations of this rank's subdomains, and the route that has brought them."""
+        layout, levelled = state.slabs[0].layout, self.grid._levels is not None
+        spherical, world = layout.grid.metric.spherical, state.world
+        target = Target(None, spherical, "y", "x", None, assumed_error=self.choice.assumed_error())
+        catalogue = Catalogue((), (Kind("observations", VARIABLE, 0),), {VARIABLE: target})
+        table = as_table(world, own, levelled, spherical)
+        note_idle_boxes(world, table, self.quality)
+        locate(table, catalogue, [layout.grid], {VARIABLE: 0})
+        if levelled:
+            table.place.level[:] = table.level
+        route = route_to_owners(table, layout.decomposition)
+        table = table.map(route.send)
+        operators = build_operators(table, catalogue, state, {}, np.arange(len(table)))
+        return TableSet(table, catalogue, operators, layout, self.quality), route
 
 
 def configuration(method: str, seed: int, tables: Mapping[str, Any]) -> Config:

@@ -12,6 +12,6 @@ add_arguments = add_options
 
 def execute_on(world: World, arguments: argparse.Namespace) -> None:
     job = Job(world, arguments, "analyse")
-    offline = SingleAnalysis(world, job.config)
-    summary = job.produce(offline.inputs, offline.run)
+    analysis = SingleAnalysis(world, job.config)
+    summary = job.produce(analysis, analysis.run)
     job.close_with(summary, headline(summary), format_types(summary["types"]))

@@ -8,6 +8,7 @@ from typing import Any
 from hpcda.cli.common import Job, add_options, headline
 from hpcda.cli.progress import Progress
 from hpcda.commands.run import Run
+from hpcda.observations.statistics import format_types
 from hpcda.parallel.world import World
 
 add_arguments = add_options
@@ -17,7 +18,7 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
     job = Job(world, arguments, "run")
     run = Run(world, job.config)
     with Progress("cycle", job.speaks) as progress:
-        summary = job.produce(run.inputs, lambda results: run.run(results, progress))
+        summary = job.produce(run, lambda results: run.run(results, progress))
     lines = [headline(summary)]
     if "resumed_from" in summary:
         lines.insert(0, f"Resumed from the checkpoint of cycle {summary['resumed_from']:,}.")
@@ -31,6 +32,8 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
         lines += [] if single else _line("", summary, {"chi-square": "chi_square"})
     for name, estimate in summary.get("parameters", {}).items():
         lines += _line(name, estimate, {"mean": "mean", "spread": "spread"})
+    if "rmse_analysis" not in summary and "types" in summary:
+        lines.append(format_types(summary["types"]))
     job.close_with(summary, *lines)
 
 

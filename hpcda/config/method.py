@@ -1,69 +1,93 @@
 """The table of analysis methods, and the settings that the chosen one reads."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hpcda import schema
-from hpcda.analysis.filters import EnsembleMethod
-from hpcda.analysis.localization import TileSettings
-from hpcda.analysis.protocol import Method, Setup
+from hpcda.analysis.background import BackgroundSettings
+from hpcda.analysis.classical.cressman import Cressman
+from hpcda.analysis.classical.enoi import Enoi
+from hpcda.analysis.classical.kalman import ExtendedKalman, Kalman
+from hpcda.analysis.classical.nudging import BackAndForth, Nudging
+from hpcda.analysis.classical.objective import InfluenceSettings
+from hpcda.analysis.classical.polynomial import Polynomial
+from hpcda.analysis.denkf import Denkf
+from hpcda.analysis.double import DoubleEnkf
+from hpcda.analysis.filters import Enkf, Letkf, Pi
+from hpcda.analysis.inflation.settings import InflationSettings
+from hpcda.analysis.localization import LocalizationSettings, TileSettings
+from hpcda.analysis.mixture import Mixture
+from hpcda.analysis.protocol import Configured, Method, Setup
+from hpcda.analysis.serial import Serial
+from hpcda.analysis.smoother import LagSmoother, SmootherSettings
 from hpcda.config.document import Config
-from hpcda.config.plugins import builtin
 from hpcda.errors import log
 from hpcda.grids.slab import Layout
 from hpcda.models.protocol import Model
 from hpcda.schema import SettingError, fold
+from hpcda.variational.envar import FourDEnVar
+from hpcda.variational.fourdvar import FourDVar, WeakFourDVar
+from hpcda.variational.hybrid import Hybrid3DVar, Hybrid4DVar
+from hpcda.variational.settings import SensitivitySettings
+from hpcda.variational.static import OptimalInterpolation, ThreeDVar
 
-METHODS = {
-    "pi": "hpcda.analysis.filters:Pi",
-    "mixture": "hpcda.analysis.mixture:Mixture",
-    "letkf": "hpcda.analysis.filters:Letkf",
-    "enkf": "hpcda.analysis.filters:Enkf",
-    "denkf": "hpcda.analysis.denkf:Denkf",
-    "serial": "hpcda.analysis.serial:Serial",
-    "double-enkf": "hpcda.analysis.double:DoubleEnkf",
-    "enoi": "hpcda.analysis.classical.enoi:Enoi",
-    "kf": "hpcda.analysis.classical.kalman:Kalman",
-    "ekf": "hpcda.analysis.classical.kalman:ExtendedKalman",
-    "polynomial": "hpcda.analysis.classical.polynomial:Polynomial",
-    "cressman": "hpcda.analysis.classical.cressman:Cressman",
-    "nudging": "hpcda.analysis.classical.nudging:Nudging",
-    "bfn": "hpcda.analysis.classical.nudging:BackAndForth",
-    "oi": "hpcda.variational.static:OptimalInterpolation",
-    "3dvar": "hpcda.variational.static:ThreeDVar",
-    "4dvar": "hpcda.variational.fourdvar:FourDVar",
-    "4dvar-weak": "hpcda.variational.fourdvar:WeakFourDVar",
-    "hybrid-3dvar": "hpcda.variational.hybrid:Hybrid3DVar",
-    "hybrid-4dvar": "hpcda.variational.hybrid:Hybrid4DVar",
-    "4denvar": "hpcda.variational.envar:FourDEnVar",
+METHODS: dict[str, type[Method]] = {
+    "pi": Pi,
+    "mixture": Mixture,
+    "letkf": Letkf,
+    "enkf": Enkf,
+    "denkf": Denkf,
+    "serial": Serial,
+    "double-enkf": DoubleEnkf,
+    "enoi": Enoi,
+    "kf": Kalman,
+    "ekf": ExtendedKalman,
+    "polynomial": Polynomial,
+    "cressman": Cressman,
+    "nudging": Nudging,
+    "bfn": BackAndForth,
+    "oi": OptimalInterpolation,
+    "3dvar": ThreeDVar,
+    "4dvar": FourDVar,
+    "4dvar-weak": WeakFourDVar,
+    "hybrid-3dvar": Hybrid3DVar,
+    "hybrid-4dvar": Hybrid4DVar,
+    "4denvar": FourDEnVar,
 }
 FILTERS = "Choose an ensemble filter: pi, enkf, letkf or mixture."
 
 
 @dataclass(frozen=True)
-class Choice:
+class Choice(Configured):
     """A method and its settings, before there is a grid to build it on."""
 
     name: str
     cls: type[Method]
     seed: int
-    sections: Mapping[str, Any]
+    sections: Mapping[str, object]
+    #: Puts a smoother around the method, once that is built.
+    smoother: Callable[[Method], Method] | None = None
+    #: The source files of a user's own method.
+    inputs: Sequence[Path] = ()
 
     @property
     def subdomains(self) -> TileSettings:
-        return self.sections["subdomains"]
+        return self.settings(TileSettings)
+
+    @property
+    def inflation(self) -> InflationSettings:
+        """The defaults, for a method that has no inflation."""
+        return self.optional(InflationSettings) or InflationSettings()
 
     @property
     def reach(self) -> float:
         """The distance past which an observation has no influence."""
-        return self.sections["localization"].reach if "localization" in self.sections else math.inf
-
-    @property
-    def is_filter(self) -> bool:
-        """Whether it updates an ensemble at one time, as smoothers and parameters need."""
-        return _is_filter(self.cls)
+        limit = self.optional(LocalizationSettings) or self.optional(InfluenceSettings)
+        return limit.reach if limit else math.inf
 
     @property
     def is_single(self) -> bool:
@@ -73,12 +97,13 @@ class Choice:
     @property
     def linearises(self) -> bool:
         """Whether the run calls the model's tangent or adjoint."""
-        return self.cls.linearises or bool(getattr(self.sections.get("sensitivity"), "lead", 0))
+        sensitivity = self.optional(SensitivitySettings)
+        return self.cls.linearises or bool(sensitivity and sensitivity.lead)
 
     def assumed_error(self, variable: str = "") -> float:
         """The prior's error that stands in for a spread, in a method of one state; else 0."""
-        error = getattr(self.sections.get("background"), "error", None)
-        if not self.is_single or error is None:
+        background = self.optional(BackgroundSettings)
+        if not self.is_single or background is None or (error := background.error) is None:
             return 0.0
         return float(error.get(variable, 0.0) if isinstance(error, dict) else error)
 
@@ -91,19 +116,20 @@ class Choice:
         """Collective."""
         decomposition = layouts[0].decomposition
         decomposition.world.meter.box = tuple(decomposition.box)
-        return self.cls(Setup(self.seed, members, layouts, self.sections, model))
+        method = self.cls(Setup(self.seed, members, layouts, self.sections, model))
+        return self.smoother(method) if self.smoother else method
 
 
 def choose_method(config: Config, with_model: bool = False) -> Choice:
     """Take ``[analysis]`` and the other sections of its method."""
     name = config.choice("analysis", "method", METHODS)
-    cls = builtin(METHODS[name])
+    cls = METHODS[name]
     if cls.needs_model and not with_model:
         raise SettingError(
             "analysis.method",
             f"is {name!r}, which runs a model. Use `hpcda run`, or another method.",
         )
-    if with_model and config.has("flux") and not (cls.fits_fluxes or _is_filter(cls)):
+    if with_model and config.has("flux") and not (cls.fits_fluxes or cls.is_filter):
         problem = f"is {name!r}, which cannot estimate fluxes. {FILTERS}"
         raise SettingError("analysis.method", problem)
     wanted = sections_of(name)
@@ -117,17 +143,22 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
         config.note_idle("[background]", "while analysis.ensemble_weight is 1")
     choice = Choice(name, cls, config.seed, sections)
     if with_model and config.has("smoother"):
-        return builtin("hpcda.config.smoother:with_smoother")(config, choice)
+        return _with_smoother(config, choice)
     return choice
+
+
+def _with_smoother(config: Config, choice: Choice) -> Choice:
+    if config.has("flux"):
+        raise SettingError("[smoother]", "has no effect with [flux]. Use flux.lag instead.")
+    if not choice.cls.is_filter:
+        raise SettingError("[smoother]", f"cannot go with method {choice.name!r}. {FILTERS}")
+    lag = config.section("smoother", SmootherSettings).lag
+    return replace(choice, smoother=partial(LagSmoother, lag=lag))
 
 
 def sections_of(name: str) -> dict[str, type]:
     """The sections that a method reads. All are decomposed, so all read ``[subdomains]``."""
-    return {"subdomains": TileSettings, **builtin(METHODS[name]).sections}
-
-
-def _is_filter(cls: type[Method]) -> bool:
-    return issubclass(cls, EnsembleMethod) and not cls.needs_model
+    return {"subdomains": TileSettings, **METHODS[name].sections}
 
 
 def _keys(name: str) -> set[tuple[str, str]]:

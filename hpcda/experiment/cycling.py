@@ -1,15 +1,14 @@
-"""The one cycling loop: forecast, observe, check, inflate, analyse, score."""
+"""The cycling loop: forecast through a window, assimilate its observations, and score."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from hpcda.analysis.protocol import Outcome
-from hpcda.analysis.window import Window, propagate
+from hpcda.assimilate import Assimilation, Result, named_cells
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.scores import Scores
 from hpcda.experiment.smoothed import score_smoother
-from hpcda.grids.slab import Slab
-from hpcda.observations.block import Observed
+from hpcda.observations import statistics
 
 
 class Cycling:
@@ -20,6 +19,7 @@ class Cycling:
         self.scores = Scores(
             experiment.world, experiment.scored(experiment.slabs), experiment.discard
         )
+        self._assimilation = Assimilation(experiment.method, experiment.state)
         #: What the last analysis reported.
         self.outcome = Outcome()
 
@@ -30,7 +30,16 @@ class Cycling:
 
     def summary(self) -> dict[str, Any]:
         """The counts and scores of the cycles so far."""
-        return {**self.scores.summary(), **self.experiment.final_scores()}
+        experiment, notes = self.experiment, self.experiment.notes
+        summary = {**self.scores.summary(), **experiment.final_scores()}
+        if "fit" in notes:
+            tally = statistics.Tally(notes["status by type"], notes["fit"])
+            summary["types"] = tally.by_type(
+                experiment.kinds, experiment.choice.inflation.estimate_observation_error
+            )
+            summary["cells"] = named_cells(notes["cells"], experiment.state)
+            statistics.warn_if_unmoved(summary["types"])
+        return summary
 
     def run(self, watchers: Iterable[Callable[["Cycling"], None]] = ()) -> None:
         """Cycle to the end. Watchers are called after each cycle, and may raise to stop."""
@@ -42,21 +51,26 @@ class Cycling:
 
     def step(self) -> None:
         """One cycle."""
-        experiment, scores, cycle = self.experiment, self.scores, self.done
-        batch = experiment.batch(cycle)
+        experiment, scores, slabs = self.experiment, self.scores, self.experiment.slabs
+        window = experiment.window(self.done)
         truth = experiment.truth()
-        seen: list[tuple[Observed, int]] = []
 
-        def forecast(slabs: Sequence[Slab]) -> Observed:
-            predicted = propagate(experiment.model, slabs, batch)
-            scores.forecast(batch.first + batch.steps, experiment.scored(slabs), truth)
-            seen.append(experiment.screen(batch, predicted))
-            return seen[0][0]
+        predicted = experiment.method.forecast(slabs, window)
+        scores.forecast(window.first + window.steps, experiment.scored(slabs), truth)
+        experiment.forecasted(window)
 
-        window = Window(cycle, batch, forecast)
-        self.outcome = experiment.method.assimilate(experiment.slabs, window)
-        ((observed, read),) = seen
-        scores.analysis(experiment.scored(experiment.slabs), truth, observed, read, self.outcome)
+        result = self._assimilation.close_window(window, predicted)
+        self.outcome, read = result.outcome, len(window.observations)
+        scores.analysis(experiment.scored(slabs), truth, result.observed, read, self.outcome)
         if self.outcome.smoothed:
             scores.record(score_smoother(experiment, self.outcome, truth))
-        scores.record(experiment.analysed(cycle, self.outcome))
+        self._add_up(result)
+        scores.record(experiment.analysed(window, result))
+
+    def _add_up(self, result: Result) -> None:
+        """Keep the run's totals in the experiment's notes, which checkpoints store."""
+        notes, tally, cells = self.experiment.notes, result.tally, result.cells.copy()
+        if "fit" in notes:
+            tally = tally + statistics.Tally(notes["status by type"], notes["fit"])
+            cells[2:] += notes["cells"][2:]  # the first two count the same masks in every cycle
+        notes.update({"status by type": tally.counts, "fit": tally.sums, "cells": cells})

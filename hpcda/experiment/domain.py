@@ -1,12 +1,15 @@
 """An ensemble of files: checked against the method, spread over the ranks, loaded as slabs."""
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from hpcda.analysis.background import BackgroundSettings
 from hpcda.analysis.local.balance import work
-from hpcda.analysis.localization import GAUSSIAN_CUT
+from hpcda.analysis.localization import GAUSSIAN_CUT, LocalizationSettings
 from hpcda.arrays import Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
@@ -14,34 +17,19 @@ from hpcda.errors import InputError, log
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io.stores.describe import describe
+from hpcda.io.stores.ensemble import Ensemble, Field
+from hpcda.io.stores.hyperslabs import LEVEL
 from hpcda.io.stores.levels import read_levels
-from hpcda.io.stores.model import Ensemble, Field
 from hpcda.io.stores.read import read_members
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
-from hpcda.io.stores.view import LEVEL, TIME
 from hpcda.io.units import unit_ratio
-from hpcda.observations.operators import Quantity
 from hpcda.observations.table import Target
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.world import World
 from hpcda.state import transforms
-from hpcda.state.masks import mask_land
-
-
-@dataclass(eq=False)
-class State:
-    """This rank's share of the members, and where each variable stands in it."""
-
-    slabs: list[Slab]
-    quantities: dict[str, Quantity]
-
-    @property
-    def values(self) -> list[Floats]:
-        return [slab.values for slab in self.slabs]
-
-    @property
-    def decompositions(self) -> list[Decomposition]:
-        return [slab.layout.decomposition for slab in self.slabs]
+from hpcda.state.masks import mask_land, unify_masks
+from hpcda.state.state import State
+from hpcda.state.variables import Variable
 
 
 class Domain:
@@ -49,8 +37,10 @@ class Domain:
 
     def __init__(self, world: World, config: Config, choice: Choice) -> None:
         self.world, self._choice = world, choice
+        self._auxiliary: Ensemble | None = None
         self.settings = config.section("ensemble", EnsembleSettings)
-        grid, fewest = config.section("grid", GridSettings), choice.cls.fewest_members
+        self._grid = grid = config.section("grid", GridSettings)
+        fewest = choice.cls.fewest_members
         with world.meter.phase["read"]:
             self.ensemble = ensemble = describe(world, self.settings, grid, single=choice.is_single)
         if ensemble.members < fewest:
@@ -81,6 +71,26 @@ class Domain:
             for name, target in self.ensemble.targets().items()
         }
 
+    def add_auxiliary(self, names: Sequence[str]) -> None:
+        """Have :meth:`load` also read these variables, which operators need. None is analysed."""
+        if not names:
+            return
+        settings = replace(self.settings, variables=(*self.settings.variables, *names))
+        try:
+            whole = describe(self.world, settings, self._grid, single=self._choice.is_single)
+        except InputError as error:
+            needed = f"An observation operator needs {' and '.join(names)}."
+            raise InputError(f"{error} {needed}") from None
+        wanted = [field for field in whole.fields if field.name in names]
+        slabs, ends, fields = sorted({field.slab for field in wanted}), Counter[int](), []
+        for field in wanted:
+            slab = slabs.index(field.slab)
+            rows = slice(ends[slab], ends[slab] + field.rows.stop - field.row)
+            fields.append(replace(field, slab=slab, rows=rows, analysed=False))
+            ends[slab] = rows.stop
+        grids = tuple(whole.grids[slab] for slab in slabs)
+        self._auxiliary = replace(whole, grids=grids, fields=tuple(fields))
+
     def decompose(self, observations: Ints) -> list[Decomposition]:
         """One for each grid, balanced by unmasked columns and each subdomain's observations."""
         world, ensemble, tiling = self.world, self.ensemble, self.tiling
@@ -95,6 +105,10 @@ class Domain:
     def load(self, decompositions: list[Decomposition], members: int | None = None) -> State:
         """Read the members, or the first few, with their vertical coordinates."""
         state = _load(self.ensemble, decompositions, self.settings, members)
+        if self._auxiliary:
+            owners = [decompositions[0].stretched(own.grid.shape) for own in self._auxiliary.grids]
+            read = _load(self._auxiliary, owners, self.settings, members)
+            state.auxiliary, state.variables = read.slabs, state.variables | read.variables
         several = state.values[0].shape[-1] > 1
         if several and not self._choice.is_single:
             self._warn_of_copies(state)
@@ -103,11 +117,13 @@ class Domain:
             # The first of many members cannot tell land from a dry day.
             if numbers is not None or members is None:
                 mask_land(field, state.values, numbers, self.world, "ensemble.missing_values")
+            if members is None:
+                state.missing[field.name] = unify_masks(field, state.values, self.world)
         return state
 
     def _warn_of_copies(self, state: State) -> None:
         same = all(map(transforms.members_agree, state.values))
-        if self.world.reduce(int(same), "min") and not self._choice.sections["inflation"].adds:
+        if self.world.reduce(int(same), "min") and not self._choice.inflation.adds:
             log.warning(
                 "the members are all the same, so %s can correct nothing. `hpcda perturb` makes an "
                 "ensemble from one file.",
@@ -115,9 +131,9 @@ class Domain:
             )
 
     def _warn_of_short_distances(self) -> None:
-        grid, background = self.ensemble.grids[0].grid, self._choice.sections.get("background")
+        grid, background = self.ensemble.grids[0].grid, self._choice.optional(BackgroundSettings)
         steps = [step for step, n in zip(self._spacing, grid.shape, strict=True) if n > 1]
-        scale = getattr(background, "length_scale", None) or 0
+        scale = background.length_scale or 0 if background else 0
         reaches = {
             "[localization]": self._choice.reach,
             "background.length_scale": GAUSSIAN_CUT * scale,
@@ -131,17 +147,16 @@ class Domain:
                 )
 
     def _warn_of_unlike_variables(self) -> None:
-        ensemble, sections = self.ensemble, self._choice.sections
+        ensemble, localization = self.ensemble, self._choice.optional(LocalizationSettings)
         for field in ensemble.fields:
             apart = field.view.shape[LEVEL] > 1 and np.isnan(_level_scale(field, ensemble))
-            if apart and getattr(sections.get("localization"), "vertical_radius", None):
+            if apart and localization and localization.vertical_radius:
                 log.warning(
                     "%s is %s, unlike the first variable with levels, so it is not localized "
                     "vertically.",
                     *(field.name, ensemble.summary(field)),
                 )
-        adds = "inflation" in sections and sections["inflation"].adds
-        if adds and len({field.units for field in ensemble.fields}) > 1:
+        if self._choice.inflation.adds and len({field.units for field in ensemble.fields}) > 1:
             log.warning(
                 "inflation.additive adds noise of one size to variables of different units. "
                 "inflation.relax_spread or inflation.adaptive would scale with each."
@@ -179,27 +194,25 @@ def _load(
     members: int | None,
 ) -> State:
     by_column = read_levels(ensemble, decompositions, settings)
-    quantities = {}
+    variables: dict[str, Variable] = {}
     for field in ensemble.fields:
         vertical = field.vertical
-        quantities[field.name] = Quantity(
-            field.slab,
-            field.row,
+        variables[field.name] = replace(
+            field,
             levels=by_column.get(field.name, vertical.points if vertical else None),
             pressure=vertical is not None and vertical.kind == "pressure",
-            times=field.times,
             level_scale=_level_scale(field, ensemble),
         )
     slabs = []
     for slab, values in enumerate(read_members(ensemble, decompositions, members)):
-        levels = _row_levels(ensemble, quantities, slab, decompositions[slab].box.size)
+        levels = _row_levels(ensemble, variables, slab, decompositions[slab].box.size)
         names = np.full(ensemble.rows(slab), "", object)
         for field in ensemble.fields:
             if field.slab == slab:
                 names[field.rows] = field.name
         layout = Layout(ensemble.grids[slab].grid, decompositions[slab], levels, tuple(names))
         slabs.append(Slab(layout, values))
-    return State(slabs, quantities)
+    return State(slabs, variables)
 
 
 def _level_scale(field: Field, ensemble: Ensemble) -> float:
@@ -214,22 +227,24 @@ def _level_scale(field: Field, ensemble: Ensemble) -> float:
 
 
 def _row_levels(
-    ensemble: Ensemble, quantities: dict[str, Quantity], slab: int, columns: int
+    ensemble: Ensemble, variables: dict[str, Variable], slab: int, columns: int
 ) -> Floats | None:
     """:attr:`Layout.levels` of one slab."""
     placed = [
-        (field, levels, quantity.level_scale)
-        for field, quantity in zip(ensemble.fields, quantities.values(), strict=True)
-        if field.slab == slab
-        and (levels := quantity.levels) is not None
-        and np.isfinite(quantity.level_scale)
+        (variable, levels, variable.level_scale)
+        for variable in variables.values()
+        if variable.slab == slab
+        and (levels := variable.levels) is not None
+        and np.isfinite(variable.level_scale)
     ]
     if not placed:
         return None
     by_column = any(levels.ndim > 1 for _, levels, _ in placed)
     result = np.full((columns if by_column else 1, ensemble.rows(slab)), np.nan)
-    for field, levels, scale in placed:
-        times, depth = field.view.shape[TIME], field.view.shape[LEVEL]
-        flat = np.tile(levels, times) if levels.ndim == 1 else levels.reshape(-1, times * depth)
-        result[:, field.rows] = flat * scale
+    for variable, levels, scale in placed:
+        rows = variable.rows.stop - variable.row
+        flat = (
+            np.tile(levels, rows // len(levels)) if levels.ndim == 1 else levels.reshape(-1, rows)
+        )
+        result[:, variable.rows] = flat * scale
     return result

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hpcda.analysis.parameters import Estimating, ParameterSettings
-from hpcda.analysis.protocol import Around, Method
+from hpcda.analysis.protocol import Method
 from hpcda.config.method import Choice
 from hpcda.grids.slab import Layout
 from hpcda.models.protocol import Model
@@ -21,7 +21,7 @@ def build_method(
     """Collective."""
     if not estimates:
         return choice.build(members, layouts, model)
-    if not choice.is_filter or members < 2 or {"smoother", "flux"} & set(choice.sections):
+    if not choice.cls.is_filter or members < 2 or choice.smoother:
         raise SettingError(
             "model.estimate",
             "needs an ensemble filter, with no smoother and no fluxes. Remove it, or choose letkf.",
@@ -32,8 +32,6 @@ def build_method(
 
 def estimated(method: Method) -> dict[str, Any]:
     """The summary's record of the last analysis of each parameter."""
-    while isinstance(method, Around) and not isinstance(method, Estimating):
-        method = method.inner
     if not isinstance(method, Estimating):
         return {}
     return {

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpcda.analysis.parameters import ParameterSettings
-from hpcda.analysis.protocol import Method, Outcome
-from hpcda.analysis.window import Batch
+from hpcda.analysis.protocol import Method
+from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
+from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.coupling.model_checks import check_on_members
@@ -18,8 +19,10 @@ from hpcda.grids.slab import Slab
 from hpcda.io.results.folder import Results
 from hpcda.models.protocol import Model
 from hpcda.models.sourced import Sourced
-from hpcda.observations.block import Observed
+from hpcda.observations.sets import NetworkSet
+from hpcda.observations.table import Kind
 from hpcda.parallel.world import World
+from hpcda.state.state import State
 
 
 class Experiment:
@@ -37,7 +40,7 @@ class Experiment:
     method: Method
     slabs: list[Slab]
     cycles: int
-    #: The subfolders of ``folder`` that it fills while cycling, from its first batch on.
+    #: The subfolders of ``folder`` that it fills while cycling, from its first window on.
     live: tuple[str, ...] = ()
 
     def __init__(self, world: World, config: Config) -> None:
@@ -76,23 +79,32 @@ class Experiment:
             trials = {n: e.guess + e.error * (-1.0) ** turns for n, e in self.estimates.items()}
             check_on_members(model, slab, trials, self.steps, self.choice.linearises)
 
-    def batch(self, cycle: int) -> Batch:
-        """The observations of a cycle. Cycles are asked for in order, once each."""
+    @property
+    def state(self) -> State:
+        """The slabs, with the variables that they hold where those have names."""
+        return State(self.slabs)
+
+    @property
+    def kinds(self) -> Sequence[Kind]:
+        """The types of observation."""
+        return NetworkSet.kinds
+
+    def window(self, cycle: int) -> Window:
+        """A cycle's steps and observations. Cycles are asked for in order, once each."""
         raise NotImplementedError
 
-    def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
-        """The observations that pass quality control, and how many this rank read."""
-        raise NotImplementedError
+    def forecasted(self, window: Window) -> None:
+        """Called between each forecast and its analysis."""
 
     def scored(self, slabs: Sequence[Slab]) -> Sequence[Slab]:
         """The part of the slabs that the scores and :meth:`truth` speak of."""
         return slabs
 
     def truth(self) -> list[Floats] | None:
-        """Each slab's true values (columns × rows,) at the end of the last batch, if known."""
+        """Each slab's true values (columns × rows,) at the end of the last window, if known."""
         return None
 
-    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
+    def analysed(self, window: Window, result: Result) -> dict[str, float]:
         """Called after each analysis. Returns further figures for the history."""
         return {}
 

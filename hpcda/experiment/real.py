@@ -3,20 +3,19 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hpcda.analysis.protocol import Outcome
-from hpcda.analysis.window import Batch
-from hpcda.arrays import Floats
+from hpcda.analysis.window import Window
+from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.config.model import FLUX_KEYS, choose_estimates, choose_model, note_unused
 from hpcda.coupling.external import External
 from hpcda.errors import InputError, log
-from hpcda.experiment.constrained import Constrained
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
 from hpcda.experiment.protocol import Experiment
@@ -24,21 +23,21 @@ from hpcda.experiment.real_settings import CyclingSettings
 from hpcda.experiment.stream import ObservationStream
 from hpcda.grids.slab import mean_and_spread, values_of
 from hpcda.io.clock import read_date
-from hpcda.io.coding import UNBOUNDED
 from hpcda.io.netcdf import opened
 from hpcda.io.output import write_whole
 from hpcda.io.results import states
 from hpcda.io.results.folder import Results
 from hpcda.io.results.moments import write_moments
 from hpcda.io.stores.files import output_names
+from hpcda.io.stores.hyperslabs import TIME
 from hpcda.io.stores.members import write_members
 from hpcda.io.stores.restarts import date_members, date_result
-from hpcda.io.stores.view import TIME
-from hpcda.observations.block import Observed
+from hpcda.observations.placement import count_by_subdomain
+from hpcda.observations.table import Kind
 from hpcda.parallel import memory
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
-from hpcda.state.masks import unify_masks
+from hpcda.state.state import State
 
 
 class RealRun(Experiment):
@@ -51,6 +50,7 @@ class RealRun(Experiment):
         note_unused(config, self.model, ["initial_state", *self.estimates], "without a truth")
         note_unused(config, self.model, FLUX_KEYS, "without [flux]")
         self.choice = choose_method(config, with_model=True)
+        self.inputs += self.choice.inputs
         self.settings = config.section("cycling", CyclingSettings)
         self._domain = Domain(world, config, self.choice)
         self.ensemble = ensemble = self._domain.ensemble
@@ -64,6 +64,7 @@ class RealRun(Experiment):
         self.stream = ObservationStream(
             world, config, self.clock, self._domain.targets(), self.members
         )
+        self._domain.add_auxiliary(self.stream.sources.auxiliary)
         self.notes = self.stream.notes
         self.inputs += [*self.model.inputs, *ensemble.files, *self.stream.inputs]
         self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
@@ -87,41 +88,39 @@ class RealRun(Experiment):
 
     def start(self, resuming: bool = False) -> None:
         self._load()
-        for field in self.ensemble.fields:
-            _, partly = unify_masks(field, values_of(self.slabs), self.world)
-            if count := int(self.world.reduce(partly, "sum")):
-                problem = "%s is missing in some members only at %d cells; they are masked in all."
-                log.warning(problem, field.name, count)
         if isinstance(self.model, External):
             self.model.folder = self.folder or self._temporary_folder()
 
-    def batch(self, cycle: int) -> Batch:
+    @property
+    def state(self) -> State:
+        return self._state
+
+    @property
+    def kinds(self) -> Sequence[Kind]:
+        return self.stream.sources.catalogue.kinds
+
+    def window(self, cycle: int) -> Window:
         self._cycle = cycle
         with self.world.meter.phase["read"]:
-            return self.stream.batch(cycle)
+            return self.stream.window(cycle)
 
-    def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
-        self._priors = (
-            [mean_and_spread(values) for values in values_of(self.slabs)] if self._is_due() else []
-        )
-        return self.stream.screen(batch, predicted)
+    def forecasted(self, window: Window) -> None:
+        self._priors = [mean_and_spread(slab.values) for slab in self.slabs if self._is_due()]
 
-    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
+    def analysed(self, window: Window, result: Result) -> dict[str, float]:
         with self.world.meter.phase["write"]:
             if self._is_due():
-                self._keep("fields", partial(self._write_fields, outcome))
+                self._keep("fields", partial(self._write_fields, result.outcome))
             if self.folder and self.settings.keep_observations:
                 self._keep("observations", self.stream.write)
         self._priors = []
-        return self.stream.verify()
+        return self.stream.close(result.tally)
 
     def write(self, results: Results) -> dict[str, Any]:
         world, clock, model = self.world, self.clock, self.model
         end, members = clock.end(self.cycles - 1), results.path("members")
         ensemble = model.restarts() if isinstance(model, External) else self.ensemble
         write_members(ensemble, self._decompositions, values_of(self.slabs), members)
-        if isinstance(model, External):
-            world.on_root(lambda: shutil.rmtree(model.folder / "work", ignore_errors=True))
         if not (isinstance(model, External) and model.settings.check_date):  # it has dated them
             files = [members / name for name in output_names(ensemble.files).values()]
             date_members(world, files, end, clock.calendar, self.ensemble.records)
@@ -140,11 +139,11 @@ class RealRun(Experiment):
         stream.load(
             [each.grid for each in ensemble.grids], {f.name: f.slab for f in ensemble.fields}
         )
-        counts = -(-stream.placed.per_subdomain(world, self._domain.tiling) // self.cycles)
+        counts = -(-count_by_subdomain(world, stream.table, self._domain.tiling) // self.cycles)
         self._decompositions = self._domain.decompose(counts)
-        state = self._domain.load(self._decompositions, members)
+        self._state = state = self._domain.load(self._decompositions, members)
         self.slabs, layouts = state.slabs, [slab.layout for slab in state.slabs]
-        stream.bind(state.quantities, self.slabs)
+        stream.bind(state)
         self.model.bind(layouts)
         self.method = build_method(self.choice, self.members, layouts, self.model, self.estimates)
         if self.method.window not in (None, self.clock.steps):
@@ -153,12 +152,6 @@ class RealRun(Experiment):
                 f"has {self.clock.steps} steps, but the method's window has {self.method.window}. "
                 "Make them agree.",
             )
-        if self._constrained():
-            self.method = Constrained(self.method, ensemble)
-
-    def _constrained(self) -> list[str]:
-        fields = self.ensemble.fields
-        return [f.name for f in fields if f.logarithmic or f.bounds != UNBOUNDED]
 
     def _is_due(self) -> bool:
         every = self.settings.seconds("fields_every") // self.settings.seconds("window")
@@ -194,8 +187,9 @@ class RealRun(Experiment):
                     f"{first}: {field.name} has {len(field.times)} times, but a run starts from "
                     f"one. Take it with ensemble.select = {{ {dimension} = 0 }}."
                 )
-        if "smoother" in self.choice.sections and self._constrained():
-            problem = f"cannot keep the bounds or the logarithm of {self._constrained()[0]}."
+        constrained = [field.name for field in self.ensemble.fields if field.constrained]
+        if self.choice.smoother and constrained:
+            problem = f"cannot keep the bounds or the logarithm of {constrained[0]}."
             raise SettingError("[smoother]", f"{problem} Remove the one or the other.")
         if self._domain.settings.log_transform and cls.needs_model:
             problem = f"cannot go with {self.choice.name}, which runs the model in its analysis."
@@ -208,6 +202,9 @@ class RealRun(Experiment):
                 f"is {self.choice.name!r}, which runs a window more than once; an external model "
                 "only goes forward. Choose a filter, such as letkf.",
             )
+        for name in self.stream.sources.auxiliary:
+            problem = f"needs {name}, which an external model may change."
+            raise SettingError("observations.operator", f"{problem} Add it to ensemble.variables.")
         with self.world.together():
             model.attach(self.ensemble, self.clock, self.estimates)
         self.files = model.files

@@ -83,7 +83,8 @@ class Scores:
     def record(self, figures: Mapping[str, float]) -> None:
         """Add figures that are the same on every rank, and that come in every cycle."""
         for name, value in figures.items():
-            self.history[name].append(value)
+            values = self.history[name]  # shorter, if an older checkpoint lacked the figure
+            values += [math.nan] * (self.cycles - 1 - len(values)) + [value]
 
     @property
     def cycles(self) -> int:

@@ -1,18 +1,20 @@
 """A twin experiment that may observe only a few of its sites, and chooses them in each cycle."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.targeting import choose_greedily, scaled_anomalies
-from hpcda.analysis.window import Batch
+from hpcda.analysis.window import Window
 from hpcda.arrays import Bools, Floats, Ints
+from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.experiment.twin import Twin
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
+from hpcda.observations.sets import NetworkSet
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError, setting
@@ -50,7 +52,7 @@ class TargetedTwin(Twin):
     def __init__(self, world: World, config: Config) -> None:
         super().__init__(world, config)
         self.targeting = config.section("targeting", TargetingSettings)
-        if self.targeting.choose == "variance" and not self.choice.is_filter:
+        if self.targeting.choose == "variance" and not self.choice.cls.is_filter:
             raise SettingError(
                 "targeting.choose",
                 f"needs the spread of an ensemble filter, which {self.choice.name} is not. Choose "
@@ -62,9 +64,19 @@ class TargetedTwin(Twin):
         self._draws = Random(self.seed, "random sites")
         self._figures: dict[str, float] = {}
 
-    def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
-        observed, read = super().screen(batch, predicted)
-        network, step = observed.network, batch.first + batch.steps
+    def window(self, cycle: int) -> Window:
+        window = super().window(cycle)
+        assert isinstance(window.observations, NetworkSet)
+        window.observations.choose = partial(self._choose, window)
+        return window
+
+    def _choose(self, window: Window, observed: Observed) -> Bools:
+        """Which of the observations that have passed quality control are to be made."""
+        network, step, read = (
+            observed.network,
+            window.first + window.steps,
+            len(window.observations),
+        )
         candidates, sites = self.world.reduce([read, len(network)], "sum").tolist()
         if self.targeting.sites >= candidates:
             raise SettingError(
@@ -72,13 +84,11 @@ class TargetedTwin(Twin):
             )
         sites = min(sites, self.targeting.sites)  # fewer only if outliers took the rest
         if self.targeting.choose == "random":
-            kept = self._at_random(network.key, step, sites)
-        else:
-            kept = self._by_variance(observed, step, sites)
-        return observed.select(kept), read
+            return self._at_random(network.key, step, sites)
+        return self._by_variance(observed, step, sites)
 
-    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
-        return {**super().analysed(cycle, outcome), **self._figures}
+    def analysed(self, window: Window, result: Result) -> dict[str, float]:
+        return {**super().analysed(window, result), **self._figures}
 
     def _at_random(self, key: Ints, step: int, sites: int) -> Bools:
         draws = self._draws.uniform(step, key)

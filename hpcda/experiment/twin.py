@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcda._kernels import rows, verification
-from hpcda.analysis.window import Batch, propagate
+from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats, Ints, aligned_zeros
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
@@ -22,9 +22,10 @@ from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io.results import states
 from hpcda.io.results.folder import Results
-from hpcda.observations.block import Observed, independent_network
-from hpcda.observations.quality import OutlierSettings, outliers
+from hpcda.observations.block import independent_network
+from hpcda.observations.quality import OutlierSettings
 from hpcda.observations.sampler import ObservationOperator, Sampler
+from hpcda.observations.sets import NetworkSet
 from hpcda.parallel import memory
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.random import Random
@@ -54,6 +55,7 @@ class Twin(Experiment):
         if not config.has("flux"):
             note_unused(config, self.model, FLUX_KEYS, "without [flux]")
         self.choice = choose_method(config, with_model=True)
+        self.inputs += self.choice.inputs
         self.settings = config.section("twin", self.settings_class)
         self.members = config.section("ensemble", TwinEnsembleSettings).size
         self.threshold = config.section("quality", OutlierSettings).outlier_threshold
@@ -107,16 +109,22 @@ class Twin(Experiment):
         members += truth.entries
         return members.reshape(self.slabs[0].values.shape)
 
-    def batch(self, cycle: int) -> Batch:
-        first, settings = cycle * self._steps, self.settings
-        batch = Batch(first, self._steps, self._network, np.empty(0), self._operators)
+    def window(self, cycle: int) -> Window:
+        window = self.unobserved(cycle)
         truth = Slab(self.layout, self.fields["truth", 0])
-        batch.value = propagate(self.model, [truth], batch, self.truth_visit(truth, first))[:, 0]
+        value = propagate(self.model, [truth], window, self.truth_visit(truth, window.first))[:, 0]
         self.fields["truth", 0] = truth.values
         for operator in self._operators:  # keyed by step, so the window's length changes nothing
-            draws = self._errors.normal(first + operator.step, self._observed, 1)
-            batch.value[operator.index] += settings.observation_error * draws[:, 0]
-        return batch
+            draws = self._errors.normal(window.first + operator.step, self._observed, 1)
+            value[operator.index] += self.settings.observation_error * draws[:, 0]
+        window.observations.value = value
+        return window
+
+    def unobserved(self, cycle: int) -> Window:
+        """A cycle's window with its network, before the truth has given the values."""
+        checks = self.threshold, self.choice.assumed_error()
+        observations = NetworkSet(self._network, np.empty(0), self._operators, *checks)
+        return Window(cycle, self._steps, observations)
 
     def truth_visit(self, truth: Slab, first: int) -> Callable[[int], None] | None:
         """What happens to the truth after each step of the window that starts at ``first``."""
@@ -128,15 +136,6 @@ class Twin(Experiment):
             truth.values += self.settings.truth_noise * draws.reshape(truth.values.shape)
 
         return add_noise
-
-    def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
-        observed = Observed(batch.network, batch.value, predicted, batch.operators)
-        if self.threshold is not None:
-            mean, variance = rows.moments(predicted)
-            error = batch.network.error
-            spread = np.maximum(np.sqrt(variance), self.choice.assumed_error())
-            observed = observed.select(~outliers(batch.value, error, mean, spread, self.threshold))
-        return observed, len(batch.network)
 
     def truth(self) -> list[Floats]:
         return [self.fields["truth", 0].ravel()]
@@ -203,7 +202,7 @@ class Twin(Experiment):
         sampler = Sampler(decomposition, self.model.rows, entries, np.ones(entries.shape))
         places = np.argsort(order).reshape(len(steps), len(self._observed))
         self._operators = [
-            ObservationOperator(sampler, index, step=step, transform=self._operator)
+            ObservationOperator([sampler], index, step=step, transform=self._operator)
             for step, index in zip(steps, places, strict=True)
         ]
 

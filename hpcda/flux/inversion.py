@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpcda._kernels import rows
-from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.smoother import FluxSmoother
+from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
+from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.experiment.protocol import Experiment
 from hpcda.flux.prior import Prior
@@ -78,19 +79,20 @@ class Inversion(Experiment):
     def scored(self, slabs: Sequence[Slab]) -> Sequence[Slab]:
         return [Slab(slabs[0].layout, slabs[0].values[:, :, :1].copy())]
 
-    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
+    def analysed(self, window: Window, result: Result) -> dict[str, float]:
+        cycle = window.cycle
         latest = {cycle: self.slabs[0].values[:, :, 1:]}
         if isinstance(self.method, FluxSmoother):
             latest = self.method.fluxes(cycle)
         self.keep("prior", cycle, self.model.fluxes(self.fields["free", 0], cycle))
-        for window, unknowns in latest.items():
-            self.keep("posterior", window, self.model.fluxes(unknowns, window))
+        for number, unknowns in latest.items():
+            self.keep("posterior", number, self.model.fluxes(unknowns, number))
         return {name: float(each.mean()) for name, each in self._scores(cycle).items()}
 
     def keep(self, stage: str, window: int, fluxes: Floats) -> None:
         """Record the mean and spread of ``fluxes`` (ny, nx, categories, members). Collective."""
         mean, spread = mean_and_spread(fluxes)
-        if not self.choice.is_filter:  # its members are one state, whose error is unknown
+        if not self.choice.cls.is_filter:  # its members are one state, whose error is unknown
             spread[:] = np.nan
         self.fields[f"{stage} {window}", 0] = np.concatenate([mean, spread], axis=3)
 
@@ -132,7 +134,7 @@ class Inversion(Experiment):
         """The RMS over the grid of the flux's spread and error, at each step of a window."""
         estimate, truth = self.fields[f"posterior {window}", 0], self.true_flux(window)
         squares = {}
-        if self.choice.is_filter:
+        if self.choice.cls.is_filter:
             squares["spread_flux"] = summed(np.square(estimate[..., 1:]))
         if truth is not None:
             squares["rmse_flux"] = np.square(summed(estimate[..., :1] - truth))

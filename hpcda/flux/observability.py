@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.analysis.window import Batch, propagate
+from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.errors import log
 from hpcda.flux.inversion import Inversion
@@ -22,18 +22,21 @@ from hpcda.parallel.random import Random
 MOST_UNKNOWNS, MOST_RESPONSES = 1500, 3 * 10**7
 
 
-def observability(inversion: Inversion, batch: Batch) -> dict[str, Any]:
-    """The rank and conditioning for the windows that end with ``batch``. Collective.
+def observability(inversion: Inversion, window: Window) -> dict[str, Any]:
+    """The rank and conditioning for the windows that end with ``window``. Collective.
 
     Past the limits, the columns of H are the responses to the prior's members in each window.
     """
-    world, last = inversion.world, batch.first // batch.steps
+    world, last = inversion.world, window.cycle
     windows = range(max(last + 1 - inversion.flux.lag, 0), last + 1)
     each = math.prod(inversion.layout.grid.shape) * len(inversion.priors)
-    count, unknowns = int(world.reduce(len(batch.network), "sum")), each * len(windows)
+    count, unknowns = (
+        int(world.reduce(sum(len(o.index) for o in window.observations.operators), "sum")),
+        each * len(windows),
+    )
     exact = unknowns <= MOST_UNKNOWNS and count * unknowns <= MOST_RESPONSES
     patterns = _impulses(inversion) if exact else _members(inversion)
-    responses = np.hstack([_response(inversion, batch, windows, n, patterns) for n in windows])
+    responses = np.hstack([_response(inversion, window, windows, n, patterns) for n in windows])
     # Only whole numbers and three digits come of this sum, so its order does not matter.
     information = world.reduce(responses.T @ responses, "sum")
     seen = _seen(information)
@@ -80,17 +83,17 @@ def _members(inversion: Inversion) -> Floats:
 
 
 def _response(
-    inversion: Inversion, batch: Batch, windows: range, disturbed: int, patterns: Floats
+    inversion: Inversion, window: Window, windows: range, disturbed: int, patterns: Floats
 ) -> Floats:
     """R^(−½) H (p, patterns) for patterns of the unknowns in one window."""
     model, layout, (ny, nx, _, count) = inversion.model, inversion.layout, patterns.shape
     start = model.initial_state(layout, Random(inversion.seed, "truth"))
     slab = Slab(layout, np.repeat(start.reshape(ny, nx, model.rows, 1), 1 + count, axis=3))
-    for window in windows:
+    for number in windows:
         slab.values[:, :, 1:] = np.array([[prior.mean] for prior in inversion.priors])
-        if window == disturbed:
+        if number == disturbed:
             slab.values[:, :, 1:, 1:] += patterns
-        if window < windows[-1]:
-            model.advance([slab], window * batch.steps, batch.steps)
-    predicted = propagate(model, [slab], batch)
-    return np.nan_to_num(predicted[:, 1:] - predicted[:, :1]) / batch.network.error[:, None]
+        if number < windows[-1]:
+            model.advance([slab], number * window.steps, window.steps)
+    predicted = propagate(model, [slab], window)
+    return np.nan_to_num((predicted[:, 1:] - predicted[:, :1]) / window.observations.error[:, None])

@@ -1,21 +1,19 @@
 """An inversion of real observations."""
 
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcda.analysis.protocol import Outcome
-from hpcda.analysis.smoother import FluxSmoother
-from hpcda.analysis.window import Batch
-from hpcda.arrays import Floats
+from hpcda.analysis.window import Window
+from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.config.model import choose_model
-from hpcda.config.smoother import for_fluxes
 from hpcda.errors import InputError
 from hpcda.experiment.twin_settings import TwinEnsembleSettings
+from hpcda.flux.method import for_fluxes
 from hpcda.flux.observability import observability
 from hpcda.flux.prior import centred
 from hpcda.flux.settings import RealInversionSettings
@@ -29,7 +27,7 @@ from hpcda.io.results.fits import join_observations
 from hpcda.io.results.folder import Results
 from hpcda.models.footprints import Footprints
 from hpcda.observations import statistics
-from hpcda.observations.block import Observed
+from hpcda.observations.table import Kind
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
@@ -47,8 +45,9 @@ class RealInversion(SphereInversion):
         self.flux = flux = config.section("flux", RealInversionSettings)
         self.members = config.section("ensemble", TwinEnsembleSettings).size
         self.cycles = flux.windows
-        self.choice = for_fluxes(choose_method(config, with_model=True), air, flux.lag, flux=flux)
+        self.choice = for_fluxes(choose_method(config, with_model=True), air, flux)
         self.choice.require_size(self.members)
+        self.inputs += self.choice.inputs
         self.inputs += air.inputs
         self.take_inventories(air, self.cycles)
         self.steps = self.cycles * flux.window
@@ -73,7 +72,12 @@ class RealInversion(SphereInversion):
             "observations": self.stream.check(),
             **self.facts(),
         }
-        return {**facts, "observability": observability(self, self.stream.fullest())}
+        return {
+            **facts,
+            "observability": observability(
+                self, self.stream.window(int(self.stream.counts.argmax()))
+            ),
+        }
 
     def start(self, resuming: bool = False) -> None:
         self._plan()
@@ -85,22 +89,20 @@ class RealInversion(SphereInversion):
         values[:, :, 0] = background + flux.initial_error * errors
         values[:, :, 1:] = self.first_unknowns()
 
-    def batch(self, cycle: int) -> Batch:
+    @property
+    def kinds(self) -> Sequence[Kind]:
+        return self.stream.sources.catalogue.kinds
+
+    def window(self, cycle: int) -> Window:
         self.open_window(cycle)
         with self.world.meter.phase["read"]:
-            return self.stream.batch(cycle)
+            return self.stream.window(cycle)
 
-    def screen(self, batch: Batch, predicted: Floats) -> tuple[Observed, int]:
-        return self.stream.screen(batch, predicted)
-
-    def analysed(self, cycle: int, outcome: Outcome) -> dict[str, float]:
-        assert isinstance(self.method, FluxSmoother)
+    def analysed(self, window: Window, result: Result) -> dict[str, float]:
         if self.folder:
-            write = partial(self.stream.write_fit, fitted=self.method.fitted)
             with self.world.meter.phase["write"]:
-                write_whole(self.world, self._window_file(cycle), write)
-        misfits = {"residual_rms": self.stream.residual(self.method.fitted), **self.stream.verify()}
-        return {**super().analysed(cycle, outcome), **misfits}
+                write_whole(self.world, self._window_file(window.cycle), self.stream.write)
+        return {**super().analysed(window, result), **self.stream.close(result.tally)}
 
     def write(self, results: Results) -> dict[str, Any]:
         names = [self.air.settings.species, *(each.name for each in self.inventories)]

@@ -1,30 +1,28 @@
 """Real observations of one layer of air: points, satellite columns, and rows with footprints."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from hpcda._kernels import rows as kernels
-from hpcda.analysis.window import Batch
+from hpcda.analysis.window import Window
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.config.document import Config
 from hpcda.errors import log
 from hpcda.experiment.stream import ObservationStream
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
-from hpcda.io.results.observations import write_observations
 from hpcda.models.footprints import Footprints
 from hpcda.models.sourced import Sourced, summed
-from hpcda.observations.operators import Quantity
-from hpcda.observations.placement import is_live
+from hpcda.observations.operators.registry import Derived
+from hpcda.observations.operators.sampling import Sampling
 from hpcda.observations.sampler import ObservationOperator, Sampler
-from hpcda.observations.table import ASSIMILATED, Status, Target
+from hpcda.observations.table import Status, Target
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
+from hpcda.state.state import State
+from hpcda.state.variables import Variable
 
 _ONE_PLACE_KM = 10.0
 
@@ -43,7 +41,7 @@ class LayerStream(ObservationStream):
             model.settings.units, True, "latitude", "longitude", None, "hPa", "pressure"
         )
         super().__init__(world, config, clock, {self._species: target}, members)
-        for source in self.sources:
+        for source in self.sources.tables:
             for key in ("level", "level_units", "operator"):
                 if getattr(source, key) is not None:
                     raise SettingError(f"observations.{key}", "cannot go with [flux]. Remove it.")
@@ -51,43 +49,24 @@ class LayerStream(ObservationStream):
                 problem = f"must be {self._species!r}, as model.species is."
                 raise SettingError("observations.variable", problem)
 
+        self.sources.derived[self._species] = Derived(self._species, self._operator)
+
     def open(self, slab: Slab) -> None:
         """Read all rows, and send them to the slab's subdomains."""
         self.load([slab.layout.grid], {self._species: 0})
-        self.bind({self._species: Quantity()}, [slab])
+        self.bind(State([slab], {self._species: Variable(name=self._species, rows=slice(0, 1))}))
 
-    def fullest(self) -> Batch:
-        """The batch of the window that has the most rows, out of turn, for a check."""
-        cycle = int(np.argmax(self._counts))
-        self.notes["observation_status"][0] = self._counts[:cycle].sum()
-        return self.batch(cycle)
-
-    def residual(self, fitted: Floats) -> float:
-        """The RMS of the last batch's used values less the analysis's mean prediction."""
-        table = self._block.table
-        used = np.isin(table.status[self._rows], ASSIMILATED)
-        misses = (table.value[self._rows] - kernels.moments(fitted)[0])[used]
-        return math.sqrt(self.world.mean(misses**2))
-
-    def write_fit(self, path: Path, fitted: Floats) -> None:
-        """As :meth:`write`, with what the analysis predicts for the last batch."""
-        block, moments = self._block, np.full((2, len(self._block.table)), np.nan)
-        moments[:, self._rows] = kernels.moments(fitted)
-        fields = {"prior_mean": block.prior_mean, "prior_spread": block.prior_spread}
-        fields |= {"analysis_mean": moments[0], "analysis_spread": np.sqrt(moments[1])}
-        write_observations(self.world, path, block.table, self.catalogue, fields)
-
-    def _sample(self, step: Ints) -> list[ObservationOperator]:
-        extra = self._window.table.extra
+    def _operator(self, sampling: Sampling) -> ObservationOperator:
+        extra, value = sampling.table.extra, sampling.at_level(self._species)
         if "column_weight" not in extra:
-            return super()._sample(step)
-        offset = extra["column_offset"]
-        scale = np.where(np.isnan(offset), 1.0, np.nansum(extra.pop("column_weight"), axis=1))
-        line = np.stack([scale, np.nan_to_num(offset)], axis=1)
-        return [
-            replace(operator, transform=partial(_line, line[operator.index]))
-            for operator in super()._sample(step)
-        ]
+            return sampling.operator(None, value=value)
+        offset, weights = (extra[key][sampling.rows] for key in ("column_offset", "column_weight"))
+        return sampling.operator(
+            lambda value, scale, offset: scale * value + offset,
+            value=value,
+            scale=np.where(np.isnan(offset), 1.0, np.nansum(weights, axis=1))[:, None],
+            offset=np.nan_to_num(offset)[:, None],
+        )
 
 
 class FootprintStream(LayerStream):
@@ -99,14 +78,16 @@ class FootprintStream(LayerStream):
         super().__init__(world, config, clock, model, members)
         assert isinstance(model.transport, Footprints)
         self._air = model.transport
-        if len(self._air.maps) != len(self.sources):
-            problem = f"needs one entry for each of the {len(self.sources)} observation tables."
+        if len(self._air.maps) != len(self.sources.tables):
+            problem = (
+                f"needs one entry for each of the {len(self.sources.tables)} observation tables."
+            )
             raise SettingError("model.footprints", problem)
 
     def open(self, slab: Slab) -> None:
         super().open(slab)
-        table = self.placed.table
-        live, tables = is_live(table), self._tables(table.kind)
+        table = self.table
+        live, tables = table.live(), self.table_numbers()
         record = np.full(len(table), -1)
         for number, field in enumerate(self._air.maps):
             mine = live & (tables == number)
@@ -121,12 +102,12 @@ class FootprintStream(LayerStream):
                 log.warning(f"{field.path} has no footprint for {lost} of {count} observations.")
             self._note_shared_records(number, record, mine & (record >= 0))
         table.status[live & (record < 0)] = Status.OUTSIDE_WINDOW
-        table.extra["footprint"] = record * len(self.sources) + tables
+        table.extra["footprint"] = record * len(self.sources.tables) + tables
 
     def _note_shared_records(self, number: int, record: Ints, rows: Bools) -> None:
         """A footprint belongs to one receptor. Repeats near it, as on an aircraft, may share it."""
         field, grid = self._air.maps[number], self._air.grid
-        position = grid.metric.embed(self.placed.y[rows], self.placed.x[rows])
+        position = grid.metric.embed(self.table.place.y[rows], self.table.place.x[rows])
         ends = np.full((field.records, 6), -np.inf)
         np.maximum.at(ends, record[rows], np.hstack([position, -position]))
         ends = self.world.reduce(ends, "max")
@@ -136,25 +117,21 @@ class FootprintStream(LayerStream):
                 f"same footprint in {field.path}. Give each site its own table and footprint."
             )
 
-    def batch(self, cycle: int) -> Batch:
+    def window(self, cycle: int) -> Window:
         self._cycle = cycle
-        return super().batch(cycle)
+        return super().window(cycle)
 
-    def _sample(self, step: Ints) -> list[ObservationOperator]:
-        decomposition, operators = self._slabs[0].layout.decomposition, []
-        for operator in super()._sample(step):
-            keys = self._window.table.extra["footprint"][operator.index]
-            wanted = sorted(set().union(*self.world.collect(set(keys.tolist()))))
-            records = (divmod(key, len(self.sources))[::-1] for key in wanted)
-            fields = [
-                self._air.footprint(*each)[decomposition.box.slices].ravel() for each in records
-            ]
-            touched = [(np.flatnonzero(field), field[field != 0]) for field in fields]
-            add = partial(self._enhancement, self._cycle, touched, np.searchsorted(wanted, keys))
-            operators.append(
-                replace(operator, sampler=_Plus(operator.sampler, add)) if wanted else operator
-            )
-        return operators
+    def _operator(self, sampling: Sampling) -> ObservationOperator:
+        operator, box = super()._operator(sampling), sampling.state.decompositions[0].box
+        keys = sampling.table.extra["footprint"][operator.index]
+        wanted = sorted(set().union(*self.world.collect(set(keys.tolist()))))
+        records = (divmod(key, len(self.sources.tables))[::-1] for key in wanted)
+        fields = [self._air.footprint(*each)[box.slices].ravel() for each in records]
+        touched = [(np.flatnonzero(field), field[field != 0]) for field in fields]
+        add = partial(self._enhancement, self._cycle, touched, np.searchsorted(wanted, keys))
+        return (
+            replace(operator, samplers=[_Plus(operator.samplers[0], add)]) if wanted else operator
+        )
 
     def _enhancement(
         self, window: int, footprints: list[tuple[Ints, Floats]], which: Ints, values: Floats
@@ -167,11 +144,7 @@ class FootprintStream(LayerStream):
 
 class _Plus(Sampler):
     def __init__(self, inner: Sampler, more: Callable[[Floats], Floats]) -> None:
-        self._inner, self._more = inner, more
+        self._inner, self._more, self.slab = inner, more, inner.slab
 
     def __call__(self, values: Floats) -> Floats:
         return self._inner(values) + self._more(values)
-
-
-def _line(line: Floats, samples: Floats) -> Floats:
-    return line[:, :1] * samples + line[:, 1:]

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.analysis.window import Batch
+from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.config.document import Config
-from hpcda.config.smoother import for_fluxes
 from hpcda.experiment.twin import Twin
 from hpcda.flux.inversion import Inversion
+from hpcda.flux.method import for_fluxes
 from hpcda.flux.observability import observability
 from hpcda.flux.prior import Prior, centred
 from hpcda.flux.settings import FluxSettings, SourceTwinSettings
@@ -22,6 +22,7 @@ from hpcda.models.sourced import Source, Sourced
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
+from hpcda.variational.fourdvar import FluxErrors
 
 
 class FluxTwin(Inversion, Twin):
@@ -30,24 +31,24 @@ class FluxTwin(Inversion, Twin):
     def __init__(self, world: World, config: Config) -> None:
         super().__init__(world, config)
         self.take_fluxes(config)
-        self.choice = for_fluxes(
-            self.choice, self.model, self.flux.lag, flux=self.flux, twin=self.settings
-        )
+        self.choice = for_fluxes(self.choice, self.model, self.flux, self.errors())
         self.require_room(config, self.settings.steps // self.flux.window)
 
     def take_fluxes(self, config: Config) -> None:
         """Take ``[flux]``, set the priors, and give the model its sources."""
         raise NotImplementedError
 
+    def errors(self) -> FluxErrors | None:
+        """What 4D-Var needs, where it can estimate these fluxes."""
+        return None
+
     def true_unknowns(self, step: int) -> Floats:
         """(ny, nx, categories, 1) during a step, counted from the end of the spin-up."""
         raise NotImplementedError
 
     def check(self) -> dict[str, Any]:
-        facts, steps = super().check(), self.flux.window
-        first = (min(self.flux.lag, self.cycles) - 1) * steps
-        batch = Batch(first, steps, self._network, np.empty(0), self._operators)
-        return {**facts, **self.facts(), "observability": observability(self, batch)}
+        facts, window = super().check(), self.unobserved(min(self.flux.lag, self.cycles) - 1)
+        return {**facts, **self.facts(), "observability": observability(self, window)}
 
     def start(self, resuming: bool = False) -> None:
         super().start(resuming=True)  # only the shapes: the spin-up needs the true flux
@@ -69,9 +70,9 @@ class FluxTwin(Inversion, Twin):
         field = noise(self.layout, Random(self.seed, purpose), 0, 1, length)
         return field.reshape(*self.layout.decomposition.box.shape, 1)
 
-    def batch(self, cycle: int) -> Batch:
+    def window(self, cycle: int) -> Window:
         self.open_window(cycle)
-        return super().batch(cycle)
+        return super().window(cycle)
 
     def truth_visit(self, truth: Slab, first: int) -> Callable[[int], None]:
         add_noise = super().truth_visit(truth, first)
@@ -107,6 +108,10 @@ class SourceTwin(FluxTwin):
         if config.has("background"):
             config.note_idle("flux.drift", "on the analysis, whose errors [background] gives")
         self.priors = [Prior(0.0, flux.error, None, 1.0, step, flux.drift_correlation)]
+
+    def errors(self) -> FluxErrors:
+        flux, initial = self.flux, self.settings.initial_error
+        return FluxErrors(flux.window, flux.error, flux.drift, flux.drift_correlation, initial)
 
     def first_unknowns(self) -> Floats:
         members = super().first_unknowns()

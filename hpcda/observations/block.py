@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from hpcda.observations.sampler import ObservationOperator, places_of
 
 #: A key is ``column * PER_COLUMN + ordinal``.
 PER_COLUMN = 1 << 24
+_UNSET: Any = None
 
 
 @dataclass(eq=False)
@@ -31,6 +33,16 @@ class Network:
     #: Errors of one group in one subdomain correlate as exp(−distance / error_scale).
     error_scale: Floats  #: 0 for an independent error
     group: Ints
+    #: Where each one's horizontal and vertical taper ends; NaN for the localization's own.
+    radius: Floats = _UNSET
+    vertical_radius: Floats = _UNSET
+    #: Bit k says whether it may update the rows of class k in ``Layout.row_classes``; -1 for all.
+    updates: Ints = _UNSET
+
+    def __post_init__(self) -> None:
+        for name, default in (("radius", np.nan), ("vertical_radius", np.nan), ("updates", -1)):
+            if getattr(self, name) is _UNSET:
+                setattr(self, name, np.full(len(self), default))
 
     def __len__(self) -> int:
         return len(self.key)

@@ -15,7 +15,7 @@ _ZERO_CELSIUS = 273.15
 _SENTINELS = [sign * n for sign in (1, -1) for n in (999, 999.9, 999.99, 9999, 9999.9, 99999)]
 
 
-def suspicious(
+def _suspicious(
     value: Floats, error: Floats, mean: Floats, spread: Floats
 ) -> tuple[Bools, Bools, Floats]:
     """Which values are absurd, which look like Celsius, and each one's distance from the prior."""
@@ -46,11 +46,12 @@ def warn_of_gross_errors(
     world: World, table: Table, catalogue: Catalogue, live: Bools, mean: Floats, spread: Floats
 ) -> None:
     """Name rows that are absurdly far from the prior, by ``[[observations]]`` table."""
-    far, celsius, distance = suspicious(table.value, table.error, mean, spread)
+    far, celsius, distance = _suspicious(table.value, table.error, mean, spread)
     suspect = live & far
     if not world.reduce(int(suspect.any()), "max"):
         return
     tables = np.array([kind.table for kind in catalogue.kinds])
+    sign = ":" if catalogue.files else " ="
     for number in np.unique(tables):
         within = live & (tables[table.kind] == number)
         rows = np.flatnonzero(suspect & within)
@@ -67,8 +68,9 @@ def warn_of_gross_errors(
             (
                 -distance[i],
                 table.index[i],
-                f"\n  {catalogue.where(table.source[i], table.line[i])}: {table.value[i]:.6g} "
-                f"against a prior of {mean[i]:.6g}, {distance[i]:.3g} standard deviations away",
+                f"\n  {catalogue.where(table.source[i], table.line[i])}{sign} "
+                f"{table.value[i]:.6g} against a prior of {mean[i]:.6g}, "
+                f"{distance[i]:.3g} standard deviations away",
             )
             for i in worst
         ]
@@ -81,9 +83,14 @@ def warn_of_gross_errors(
             advice = "List fill values in `missing_values`, or set quality.outlier_threshold."
         if 2 * unmasked > count >= 2 * offset:
             advice += " If the members hold a fill value there, set ensemble.missing_values."
+        if not catalogue.files:
+            advice = (
+                'Check their units, make fill values NaN, or set quality={"outlier_threshold": 5}.'
+            )
         fate = "are not rejected" if absorbed else "are rejected as outliers"
         log.warning(
             f"{count} of {total} rows of observations.{number} lie "
             f"suspiciously far from the prior and {fate}. {advice}"
-            + "".join(text for *_, text in shown)
+            + "".join(text for *_, text in shown),
+            extra={"category": RuntimeWarning},  # the Python API raises it as one
         )

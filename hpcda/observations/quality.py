@@ -13,7 +13,7 @@ from hpcda.arrays import Bools, Floats, Ints
 from hpcda.errors import log
 from hpcda.observations.gross_errors import warn_of_duplicates, warn_of_gross_errors
 from hpcda.observations.table import Catalogue, Status, Table
-from hpcda.observations.thinning import Merged, boxes, runs
+from hpcda.observations.thinning import Merged, boxes, runs, state_rows
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError, setting
 
@@ -90,7 +90,7 @@ def screen(
     The arrays run along ``table``, which holds whole subdomains. Withheld rows face the outlier
     test too, since one sentinel would ruin their scores.
     """
-    live = np.isin(table.status, (Status.USED, Status.WITHHELD))
+    live = table.live()
     targets = [catalogue.targets.get(kind.variable or "") for kind in catalogue.kinds]
     assumed = np.array([target.assumed_error if target else 0.0 for target in targets])
     prior_spread = np.maximum(prior_spread, assumed[table.kind])
@@ -137,6 +137,7 @@ def _duplicates(table: Table, catalogue: Catalogue) -> Ints:
     names = [kind.variable for kind in catalogue.kinds]
     variable = np.array([names.index(name) for name in names], np.int64)[table.kind[rows]]
     keys = [variable, *(a[rows] for a in (table.y, table.x, table.level, table.time, table.value))]
+    keys += state_rows(table, rows)
     order, first = runs(keys, [table.error[rows], table.index[rows]])
     return rows[order[~first]]
 

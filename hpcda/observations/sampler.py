@@ -1,4 +1,4 @@
-"""The linear observation operator: weighted sums of state values, wherever they are owned."""
+"""Weighted sums of the state's values, wherever they are owned, and operators made of them."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -7,34 +7,53 @@ import numpy as np
 
 from hpcda._kernels import rows as kernels
 from hpcda.arrays import Floats, Ints
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, values_of
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.gather import Gather, Scatter
 
 
 class Sampler:
-    """Predicts p observations as Σₖ weights[i, k] · value entries[i, k]. Collective.
+    """Takes samples Σₖ weights[i, k] · value[entries[i, k]] from one slab. Collective.
 
-    An entry is ``global column * rows + row``. A masked value with a weight gives NaN.
+    An entry is ``global column * rows + row``. A masked value that has a weight gives NaN.
+    ``slab`` is the number of an analysed slab, or else an auxiliary slab itself.
     """
 
     def __init__(
-        self, decomposition: Decomposition, rows: int, entries: Ints, weights: Floats
+        self,
+        decomposition: Decomposition,
+        rows: int,
+        entries: Ints,
+        weights: Floats,
+        slab: int | Slab = 0,
     ) -> None:
         self.entries = np.where(weights != 0, entries, -1)
-        self.weights = np.ascontiguousarray(weights)
+        self.weights, self.slab = np.ascontiguousarray(weights), slab
         self._gather = Gather(decomposition, self.entries, rows)
         self._decomposition, self._rows = decomposition, rows
 
     def __call__(self, values: Floats) -> Floats:
-        """(p, members) from a slab's values (ny, nx, rows, members)."""
+        """The samples (n, members) of a slab's values (ny, nx, rows, members)."""
         flat = values.reshape(-1, values.shape[-1])
         return kernels.combine(flat, self._gather.ghosts(flat), self._gather.index, self.weights)
 
-    def adjoint(self, keys: Ints) -> Callable[[Floats, Floats], None]:
-        """A function that adds the transpose, times samples (p, width), to a slab's values.
+    def read(self, fields: Sequence[Floats]) -> Floats:
+        """The samples of its own slab, given the values of all the analysed slabs.
 
-        ``keys`` (p,) give the samples a global order; a negative one leaves its sample out.
+        Where those are not the members themselves, such as their mean, an auxiliary variable
+        takes its members' mean.
+        """
+        if isinstance(self.slab, int):
+            return self(fields[self.slab])
+        samples, width = self(self.slab.values), fields[0].shape[-1]
+        if samples.shape[1] == width:
+            return samples
+        return np.repeat(kernels.moments(samples)[0][:, None], width, axis=1)
+
+    def adjoint(self, keys: Ints) -> Callable[[Floats, Floats], None]:
+        """A function that adds the transpose, times samples (n, width), to a slab's values.
+
+        ``keys`` (n,) give the samples a global order; a negative one leaves its sample out.
         """
         sample, term = np.nonzero((self.entries >= 0) & (keys >= 0)[:, None])
         entries, weights = self.entries[sample, term], self.weights[sample, term, None]
@@ -48,35 +67,44 @@ class Sampler:
 
 @dataclass(eq=False)
 class ObservationOperator:
-    """How some observations are predicted. Every rank has the same operators, in order."""
+    """Predicts p observations from samples of the state. All ranks have the same list of these.
 
-    sampler: Sampler
-    #: Where the sampler's results go in the block; -1 for one that has been rejected since.
+    Each sampler gives one or more blocks of p samples: one block for a value at a point, and one
+    for each level of a profile.
+    """
+
+    samplers: Sequence[Sampler]
+    #: The place (p,) of each prediction among the observations; -1 if it has been rejected since.
     index: Ints
-    slab: int = 0
     #: The model step, counted from the window's start, at which to sample.
     step: int = 0
-    #: Applied to the samples (p, members): a prior profile's offset, or a nonlinear operator.
+    #: Turns all the blocks, stacked as (blocks × p, members), into the predictions (p, members).
+    #: Without it there is one block, which is the predictions.
     transform: Callable[[Floats], Floats] | None = None
 
-    def predict(self, values: Floats, predicted: Floats) -> None:
-        """Fill this operator's rows of ``predicted`` from its slab's ``values``. Collective."""
-        samples = self.sampler(values)
+    def sample(self, fields: Sequence[Floats]) -> Floats:
+        """The stacked samples of the analysed slabs' values. Collective."""
+        samples = [sampler.read(fields) for sampler in self.samplers]
+        return samples[0] if len(samples) == 1 else np.concatenate(samples)
+
+    def predict(self, slabs: Sequence[Slab], predicted: Floats) -> None:
+        """Fill this operator's rows of ``predicted``. Collective."""
+        samples = self.sample(values_of(slabs))
         if self.transform is not None:
             samples = self.transform(samples)
         kept = self.index >= 0
         predicted[self.index[kept]] = samples[kept]
 
     def renumbered(self, places: Ints) -> "ObservationOperator":
-        """The operator of a block in which row i has become ``places[i]``, or -1 if it is gone."""
+        """The operator after observation i has moved to ``places[i]``, or is gone if that is -1."""
         return replace(self, index=np.append(places, -1)[self.index])
 
 
 def predict(operators: Iterable[ObservationOperator], slabs: Sequence[Slab], count: int) -> Floats:
-    """The members' values (count, members) at the operators' rows, else NaN. Collective."""
+    """The predictions (count, members), with NaN where no operator gives one. Collective."""
     predicted = np.full((count, slabs[0].values.shape[-1]), np.nan)
     for operator in operators:
-        operator.predict(slabs[operator.slab].values, predicted)
+        operator.predict(slabs, predicted)
     return predicted
 
 

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import log
-from hpcda.observations.table import ASSIMILATED, Catalogue, Status, Table
+from hpcda.observations.sets import ObservationSet
+from hpcda.observations.table import ASSIMILATED, Kind, Status, Table
 from hpcda.parallel.world import World
 
 _SCORES = ("prior_bias", "prior_rms", "analysis_bias", "analysis_rms")
+#: For each status: 0 if its rows are assimilated, 1 if they are withheld, and else -1.
+_GROUP = np.array([0 if s in ASSIMILATED else 1 if s == Status.WITHHELD else -1 for s in Status])
 
 
 def totals(world: World, table: Table) -> dict[str, Any]:
@@ -25,31 +29,68 @@ def explain(counts: Mapping[str, Any]) -> str:
     return ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in reasons)
 
 
-def by_type(
-    world: World, table: Table, catalogue: Catalogue, prior_mean: Floats, analysis_mean: Floats
-) -> list[dict[str, Any]]:
-    """Each type's counts, and its bias and RMS of observed minus prior and minus analysis.
+@dataclass(frozen=True)
+class Tally:
+    """The sums behind each type's statistics, over all ranks. Those of cycles can be added."""
 
-    ``fit`` covers the assimilated rows, merged ones included, and ``withheld`` those that were
-    only verified against. A score that no row gives is None. Collective.
-    """
-    shape = (len(catalogue.kinds), len(Status))
-    local = np.bincount(table.kind * shape[1] + table.status, minlength=shape[0] * shape[1])
-    counts = world.reduce(local, "sum").reshape(shape)
-    result = []
-    for number, kind in enumerate(catalogue.kinds):
-        entry = {"type": kind.name, "variable": kind.variable, **named(counts[number].tolist())}
-        for name, group in (("fit", list(ASSIMILATED)), ("withheld", [Status.WITHHELD])):
-            if count := int(counts[number, group].sum()):
-                rows = (table.kind == number) & np.isin(table.status, group)
-                means = np.stack([prior_mean[rows], analysis_mean[rows]], axis=1)
-                entry[name] = {"count": count, **_scores(world, table.value[rows, None] - means)}
-        result.append(entry)
-    return result
+    #: (types, statuses): how many observations have each status.
+    counts: Floats
+    #: (types, 2, 8), for the assimilated observations and then the withheld ones. With d and a
+    #: the observed value less the prior's and the analysis's mean, they are the numbers of known
+    #: d, a and d·a, and the sums of d, a, d·a, d² and a².
+    sums: Floats
+
+    @classmethod
+    def of(cls, world: World, observations: ObservationSet) -> "Tally":
+        """Of a set whose prior and analysis have been recorded. Collective."""
+        fit, status, kinds = observations.fit, observations.status, len(observations.kinds)
+        terms = np.empty((len(status), 8))
+        departures, squares = terms[:, 3:6], terms[:, 6:]
+        np.subtract(observations.value, fit["prior_mean"], out=departures[:, 0])
+        np.subtract(observations.value, fit["analysis_mean"], out=departures[:, 1])
+        terms[:, :2] = known = np.abs(departures[:, :2]) < 1e150  # not NaN, and can be squared
+        departures[:, :2][~known] = 0.0
+        terms[:, 2], departures[:, 2] = known.all(axis=1), departures[:, 0] * departures[:, 1]
+        np.square(departures[:, :2], out=squares)
+        group = np.where(_GROUP[status] < 0, -1, 2 * observations.kind + _GROUP[status])
+        cells = kinds * len(Status)
+        counts = np.bincount(observations.kind * len(Status) + status, minlength=cells) * 1.0
+        total = world.sum(counts[None], *(terms[group == n] for n in range(2 * kinds)))
+        return cls(total[:cells].reshape(-1, len(Status)), total[cells:].reshape(-1, 2, 8))
+
+    def __add__(self, earlier: "Tally") -> "Tally":
+        """The earlier tally may come from a checkpoint that knew fewer types or statuses."""
+        counts, sums = self.counts.copy(), self.sums.copy()
+        counts[: len(earlier.counts), : earlier.counts.shape[1]] += earlier.counts
+        sums[: len(earlier.sums)] += earlier.sums
+        return Tally(counts, sums)
+
+    def totals(self) -> dict[str, Any]:
+        """The counts of all types together, as :func:`totals` gives them."""
+        return named(self.counts.sum(axis=0).astype(np.int64).tolist())
+
+    def by_type(self, kinds: Sequence[Kind], errors: bool = False) -> list[dict[str, Any]]:
+        """Each type's counts, and its bias and RMS of observed minus prior and minus analysis.
+
+        ``fit`` covers the assimilated rows, merged ones included, and ``withheld`` those that
+        were only verified against. A score that no row gives is None. With ``errors``, each type
+        also gets Desroziers' estimate of its error.
+        """
+        result = []
+        for kind, counts, sums in zip(kinds, self.counts.astype(np.int64), self.sums, strict=True):
+            entry = {"type": kind.name, "variable": kind.variable, **named(counts.tolist())}
+            for number, name in enumerate(("fit", "withheld")):
+                if count := int(counts[number == _GROUP].sum()):
+                    entry[name] = {"count": count, **_scores(sums[number])}
+            if errors:
+                pairs, product = sums[0, 2], sums[0, 5]
+                entry["error_estimate"] = math.sqrt(product / pairs) if product > 0 else None
+            result.append(entry)
+        return result
 
 
 def warn_if_unmoved(types: Sequence[Mapping[str, Any]]) -> None:
-    """Name the types of :func:`by_type` that the analysis fits just as the prior did."""
+    """Name the types of :meth:`Tally.by_type` that the analysis fits just as the prior did."""
     for entry in types:
         before, after = (entry.get("fit", {}).get(f"{s}_rms") for s in ("prior", "analysis"))
         if before and after and math.isclose(before, after, rel_tol=1e-6):
@@ -58,17 +99,6 @@ def warn_if_unmoved(types: Sequence[Mapping[str, Any]]) -> None:
                 "the members may agree there, or the localization may reach no grid point.",
                 *(entry["type"], entry["variable"]),
             )
-
-
-def add_error_estimates(
-    world: World, types: list[dict[str, Any]], table: Table, prior: Floats, analysis: Floats
-) -> None:
-    """Add Desroziers' estimate of each type's error to :func:`by_type`. Collective."""
-    product = (table.value - prior) * (table.value - analysis)
-    used = np.isin(table.status, ASSIMILATED) & np.isfinite(product)
-    for kind, entry in enumerate(types):
-        variance = world.mean(product[used & (table.kind == kind)])
-        entry["error_estimate"] = math.sqrt(variance) if variance > 0 else None
 
 
 def withheld_error(types: Sequence[Mapping[str, Any]]) -> float:
@@ -85,7 +115,7 @@ def withheld_error(types: Sequence[Mapping[str, Any]]) -> float:
 
 
 def format_types(types: Sequence[Mapping[str, Any]]) -> str:
-    """:func:`by_type` as a table. O-P is observed minus prior, and O-A minus analysis."""
+    """:meth:`Tally.by_type` as a table. O-P is observed minus prior, and O-A minus analysis."""
     rows = [["type", "variable", "read", "used", "O-P bias", "O-P rms", "O-A bias", "O-A rms", ""]]
     for entry in types:
         counts = [entry["type"], entry["variable"] or "-", str(entry["read"]), str(entry["used"])]
@@ -106,10 +136,8 @@ def named(counts: list[int]) -> dict[str, Any]:
     return {"read": read, "used": used, "rejected": read - used, "status": status}
 
 
-def _scores(world: World, departures: Floats) -> dict[str, float | None]:
-    known = np.abs(departures) < 1e150  # false for NaN, and for what cannot be squared
-    departures = np.where(known, departures, 0.0)
-    count, total, squares = world.sum(np.hstack([known, departures, departures**2])).reshape(3, 2)
+def _scores(sums: Floats) -> dict[str, float | None]:
+    count, total, squares = sums[0:2], sums[3:5], sums[6:8]
     with np.errstate(invalid="ignore"):
         scores = np.stack([total / count, np.sqrt(squares / count)], axis=1).ravel().tolist()
     return {k: v if np.isfinite(v) else None for k, v in zip(_SCORES, scores, strict=True)}

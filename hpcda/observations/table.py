@@ -4,8 +4,11 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
-from hpcda.arrays import Array, Floats, Ints
+import numpy as np
+
+from hpcda.arrays import Array, Bools, Floats, Ints
 
 
 class Status(IntEnum):
@@ -33,6 +36,18 @@ class Status(IntEnum):
 ASSIMILATED = (Status.USED, Status.MERGED)
 
 
+class Place(NamedTuple):
+    """Where the n rows of a table lie on the grids."""
+
+    #: The nearest column, counted on the first grid, which fixes the subdomains; -1 for none.
+    column: Ints
+    columns: Ints  #: (n, 4) to interpolate from, on the grid of the observed variable
+    weights: Floats  #: (n, 4)
+    y: Floats  #: as in the table, but with the grid's own value along an axis of length one
+    x: Floats
+    level: Floats  #: in the coordinate of vertical localization; NaN for none
+
+
 @dataclass(eq=False)
 class Table:
     """Some rank's share of the observations: arrays along one axis, in the ensemble's terms."""
@@ -51,14 +66,38 @@ class Table:
     #: Arrays that only some formats bring, such as averaging kernels; NaN in other rows.
     extra: dict[str, Array] = field(default_factory=dict)
 
+    #: Set when the rows are located on the grid.
+    place: Place = field(init=False, repr=False)
+
     def __len__(self) -> int:
         return len(self.index)
 
+    def live(self, rows: Ints | slice = slice(None)) -> Bools:
+        """Whether the members are to predict each row: it is used, or verified against."""
+        return (self.status[rows] == Status.USED) | (self.status[rows] == Status.WITHHELD)
+
+    def has(self, extra: str) -> Bools:
+        """Whether each row brings the array ``extra``."""
+        if extra not in self.extra:
+            return np.zeros(len(self), bool)
+        known = np.isfinite(self.extra[extra])
+        return np.asarray(known.any(axis=1)) if known.ndim > 1 else known
+
     def map(self, function: Callable[[Array], Array]) -> "Table":
         """A table with ``function`` applied to each array: to select rows, or to send them."""
-        names = [item.name for item in dataclasses.fields(self) if item.name != "extra"]
-        arrays = {name: function(getattr(self, name)) for name in names}
-        return Table(**arrays, extra={k: function(v) for k, v in sorted(self.extra.items())})
+        arrays = {name: function(getattr(self, name)) for name in COLUMNS}
+        table = Table(**arrays, extra={k: function(v) for k, v in sorted(self.extra.items())})
+        if hasattr(self, "place"):
+            table.place = Place(*map(function, self.place))
+        return table
+
+    def select(self, rows: Ints) -> "Table":
+        """A copy of some rows."""
+        return self.map(lambda array: array[rows])
+
+
+#: The arrays that every table has.
+COLUMNS = [item.name for item in dataclasses.fields(Table) if item.name not in ("extra", "place")]
 
 
 @dataclass(frozen=True)
@@ -100,13 +139,15 @@ class Kind:
     table: int  #: which ``[[observations]]`` table, from 0
     #: Whether its rows lie at the model's top or bottom, which counts as one level.
     at_end: bool = False
+    #: The distance over which its errors correlate; 0 if they are independent.
+    error_scale: float = 0.0
 
 
 @dataclass(frozen=True)
 class Catalogue:
     """What the numbers in a table's ``source`` and ``kind`` stand for; the same on every rank."""
 
-    files: tuple[str, ...]
+    files: tuple[str, ...]  #: empty for observations that are given as arrays
     kinds: tuple[Kind, ...]
     targets: Mapping[str, Target] = field(default_factory=dict)
     #: The files whose rows are numbered as records, where text files have lines.
@@ -114,5 +155,7 @@ class Catalogue:
 
     def where(self, source: int, *lines: int) -> str:
         """Some rows of one file, for a message."""
+        if not self.files:  # arrays in memory, whose lines are their indices
+            return ", ".join(f"value[{line}]" for line in lines)
         noun = ("record" if source in self.binary else "line") + "s" * (len(lines) > 1)
         return f"{self.files[source]}, {noun} {', '.join(map(str, lines))}"

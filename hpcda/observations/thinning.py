@@ -49,6 +49,11 @@ def runs(keys: Sequence[Array], ties: Sequence[Array]) -> tuple[Ints, Bools]:
     return order, first
 
 
+def state_rows(table: Table, rows: Ints) -> list[Array]:
+    """A key that keeps apart the observations that name different rows of the state, if any do."""
+    return [table.extra["row"][rows]] if "row" in table.extra else []
+
+
 def boxes(
     table: Table,
     catalogue: Catalogue,
@@ -67,7 +72,7 @@ def boxes(
     y, x, level, time = (a[rows] for a in (table.y, table.x, table.level, table.time))
     at_end = np.array([kind.at_end for kind in catalogue.kinds], bool)[table.kind[rows]]
     level = np.where(at_end, 0.0, level)
-    keys: list[Array] = [subdomain[rows], table.kind[rows]]
+    keys: list[Array] = [subdomain[rows], table.kind[rows], *state_rows(table, rows)]
     scaled = []
     if not width:
         keys.append(column[rows])

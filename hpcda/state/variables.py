@@ -25,11 +25,30 @@ class Variable:
     logarithmic: bool = False
     #: How far packing into integers, even twice, may have moved a value: just under one step.
     rounding: float = 0.0
+    #: Whether the analysis updates it. If not, ``slab`` counts the state's auxiliary slabs.
+    analysed: bool = True
+    #: The vertical coordinate, once the members are read: ascending (levels,), or
+    #: (ny, nx, times, levels) over this rank's box.
+    levels: Floats | None = None
+    #: Whether that coordinate is a pressure, so that interpolation is in its logarithm.
+    pressure: bool = False
+    #: Turns a level into the coordinate of vertical localization; NaN if it is of another kind.
+    level_scale: float = 1.0
 
     @property
     def row(self) -> int:
         """Its first row."""
         return self.rows.start
+
+    @property
+    def depth(self) -> int:
+        """The number of levels."""
+        return (self.rows.stop - self.row) // (1 if self.times is None else len(self.times))
+
+    @property
+    def constrained(self) -> bool:
+        """Whether it has bounds, or is analysed as a logarithm."""
+        return self.logarithmic or self.bounds != UNBOUNDED
 
     def parts(self, slabs: list[Floats]) -> Iterator[Floats]:
         """Views (columns, rows, members) that cover this variable, each of bounded size."""

@@ -10,7 +10,7 @@ from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab, copies, values_of
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Observed
-from hpcda.observations.linear import LinearOperator
+from hpcda.observations.operators.linear import LinearOperator
 from hpcda.parallel.world import World
 from hpcda.variational.covariance import Fields, Root, parts
 from hpcda.variational.whitening import Whitening

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcda._kernels import spreading
 from hpcda.analysis import background
+from hpcda.analysis.background import BackgroundSettings
 from hpcda.analysis.protocol import Setup
 from hpcda.arrays import Floats
 from hpcda.grids.lattice import Lattice, Points
@@ -125,7 +126,7 @@ class Blend(Root):
 
 def static_root(setup: Setup, slabs: Sequence[Slab]) -> Root:
     """The covariance of ``[background]``. Collective."""
-    settings, depths = setup.sections["background"], [slab.values.shape[2] for slab in slabs]
+    settings, depths = setup.settings(BackgroundSettings), [slab.values.shape[2] for slab in slabs]
     if settings.climatology:
         return Dense(slabs[0].layout, depths[0], background.dense_covariance(setup, 0, depths[0]))
     return Separate(

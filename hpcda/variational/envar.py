@@ -35,7 +35,7 @@ class FourDEnVar(Centred):
         modes = self.modes.at(network.level[:, None])
         predicted = Sample(len(layouts), observed.predicted[:, None], modes)
         cost = _EnsembleCost(layouts[0], Localized(self._lattice, [predicted], factor), observed)
-        solution = in_observation_space(cost, self.settings)
+        solution = in_observation_space(cost, self.setup.settings(EnVarSettings))
         increments = Localized.of(slabs, factor, self._lattice, self.modes)(solution.control)
         return [mean_of(slab) + x for slab, x in zip(slabs, increments, strict=True)], solution
 

@@ -2,21 +2,33 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
 from hpcda.analysis.single import collapse, means
-from hpcda.analysis.window import Window
+from hpcda.analysis.window import Window, propagate
+from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.models.protocol import Model
+from hpcda.observations.block import Observed
 from hpcda.schema import SettingError
 from hpcda.variational.cost import Cost, Dynamics
 from hpcda.variational.covariance import Blend, Gaussian, Root, Separate
 from hpcda.variational.settings import FourDSettings, OptionalBackground, WeakSettings
 from hpcda.variational.static import ThreeDVar
+
+
+class FluxErrors(NamedTuple):
+    """What 4D-Var must know to estimate fluxes, from ``[flux]`` and ``[twin]``."""
+
+    window: int
+    error: float
+    drift: float
+    drift_correlation: float | None
+    initial_error: float
 
 
 class FourDVar(ThreeDVar):
@@ -33,10 +45,13 @@ class FourDVar(ThreeDVar):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._model, self.window = linear_model(setup, self.name), self.settings.window
+        self._model, self.window = (
+            linear_model(setup, self.name),
+            setup.settings(FourDSettings).window,
+        )
         self._flux_roots: tuple[Root, Root] | None = None
-        given = setup.sections["background"].given
-        if flux := setup.sections.get("flux"):
+        given = setup.settings(OptionalBackground).given
+        if flux := setup.optional(FluxErrors):
             if self.window not in (None, flux.window):
                 raise SettingError("analysis.window", "differs from flux.window. Remove it.")
             self.window = flux.window
@@ -45,15 +60,16 @@ class FourDVar(ThreeDVar):
             problem = "is missing. This method needs [background] with error and length_scale."
             raise SettingError("background.error", problem)
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
         collapse(slabs)
-        start, batch = means(slabs), window.batch
-        self._end = batch.first + batch.steps
-        observed = window.forecast(slabs)
+        self._start, self._end = means(slabs), window.first + window.steps
+        return propagate(self._model, slabs, window)
+
+    def assimilate(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
         with self.world.meter.phase["analysis"]:
             require_operators(self.world, observed, self.name)
-            dynamics = Dynamics(self._model, batch.first, batch.steps, self.forcing(slabs))
-            cost = Cost(start, self.covariance(slabs, window.cycle), observed, dynamics)
+            dynamics = Dynamics(self._model, window.first, window.steps, self.forcing(slabs))
+            cost = Cost(self._start, self.covariance(slabs, window.cycle), observed, dynamics)
             solution = self.minimise(cost)
             for slab, end in zip(slabs, cost.path[-1], strict=True):
                 np.copyto(slab.values, end.values, where=np.isfinite(end.values))
@@ -78,7 +94,8 @@ class WeakFourDVar(FourDVar):
     _forcing: Root | None = None
 
     def forcing(self, slabs: Sequence[Slab]) -> Root:
-        error, scale = self.settings.model_error, self.settings.model_error_length_scale
+        settings = self.setup.settings(WeakSettings)
+        error, scale = settings.model_error, settings.model_error_length_scale
         self._forcing = self._forcing or Separate(
             [Gaussian(slab.layout, np.full(slab.values.shape[2], error), scale) for slab in slabs]
         )
@@ -103,9 +120,9 @@ def _flux_roots(setup: Setup, model: Model) -> tuple[Root, Root]:
     Observations have by then averaged the first errors down, here by √window, and the flux has
     drifted for one window.
     """
-    flux, layout = setup.sections["flux"], setup.layouts[0]
+    flux, layout = setup.settings(FluxErrors), setup.layouts[0]
     is_flux, root_steps = np.arange(model.rows) > 0, math.sqrt(flux.window)
-    errors = np.where(is_flux, flux.error, setup.sections["twin"].initial_error)
+    errors = np.where(is_flux, flux.error, flux.initial_error)
     drift = Gaussian(layout, is_flux * flux.drift * root_steps, flux.drift_correlation)
     left = Gaussian(layout, errors / root_steps, None)
     return Gaussian(layout, errors, None), Blend((1, left), (1, drift))

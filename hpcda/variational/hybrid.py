@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from hpcda.analysis import background
-from hpcda.analysis.protocol import Outcome, Setup
+from hpcda.analysis.inflation.settings import InflationSettings
+from hpcda.analysis.protocol import Setup
 from hpcda.analysis.requirements import require_operators
 from hpcda.analysis.single import means
 from hpcda.analysis.window import Window
+from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.variational.centred import Centred
@@ -30,6 +32,7 @@ class Hybrid3DVar(Centred):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         background.check(setup)
+        self._settings = setup.settings(HybridSettings)
         self._lattice = lattice_of(setup.layouts, self.scale)
         self._static: Root | None = None
 
@@ -38,7 +41,7 @@ class Hybrid3DVar(Centred):
     ) -> tuple[Fields, Solution]:
         require_operators(self.world, observed, self.name)
         cost = self.cost(slabs, observed, factor)
-        solution = gauss_newton(cost, self.settings, self.settings.outer_loops)
+        solution = gauss_newton(cost, self._settings, self._settings.outer_loops)
         return [slab.values for slab in cost.path[-1]], solution
 
     def cost(self, slabs: Sequence[Slab], observed: Observed, factor: float) -> Cost:
@@ -46,7 +49,7 @@ class Hybrid3DVar(Centred):
 
     def covariance(self, slabs: Sequence[Slab], factor: float) -> Root:
         self._static = self._static or static_root(self.setup, slabs)
-        weight = self.settings.ensemble_weight
+        weight = self._settings.ensemble_weight
         members = Localized.of(slabs, factor, self._lattice, self.modes)
         return Blend((1 - weight, self._static), (weight, members))
 
@@ -65,12 +68,12 @@ class Hybrid4DVar(Hybrid3DVar):
         super().__init__(setup)
         self._model = linear_model(setup, self.name)
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
         with self.world.meter.phase["analysis"]:
-            root = self.covariance(slabs, self.setup.sections["inflation"].multiplicative)
+            root = self.covariance(slabs, self.setup.settings(InflationSettings).multiplicative)
             self._start = means(slabs), root
-        self._dynamics = Dynamics(self._model, window.batch.first, window.batch.steps)
-        return super().assimilate(slabs, window)
+        self._dynamics = Dynamics(self._model, window.first, window.steps)
+        return super().forecast(slabs, window)
 
     def cost(self, slabs: Sequence[Slab], observed: Observed, factor: float) -> Cost:
         return Cost(*self._start, observed, self._dynamics)

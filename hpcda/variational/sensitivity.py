@@ -13,17 +13,19 @@ from hpcda.models.linear import pull_back, trajectory
 from hpcda.schema import SettingError
 from hpcda.variational.cost import Cost
 from hpcda.variational.minimise import conjugate_gradients
+from hpcda.variational.settings import SensitivitySettings, SolverSettings
 
 
 class Sensitivity:
     """F is the mean of the first row within a radius, ``lead`` steps after the analysis."""
 
     def __init__(self, setup: Setup) -> None:
-        settings, layout = setup.sections["sensitivity"], setup.layouts[0]
-        self._model, self._solver = setup.model, setup.sections["analysis"]
+        settings, layout = setup.settings(SensitivitySettings), setup.layouts[0]
+        self._model, self._solver = setup.model, setup.settings(SolverSettings)
         self._lead, grid = settings.lead or 0, layout.grid
         if self._lead and not (self._model and self._model.offers("adjoint")):
             raise SettingError("sensitivity.lead", "needs a model with an adjoint. Remove it.")
+        assert settings.centre is not None and settings.radius is not None
         if len(settings.centre) == 1 and grid.shape[0] > 1:
             raise SettingError("sensitivity.centre", "needs two numbers on this grid: [y, x].")
         y, x = (*grid.coordinates(np.array([0]))[0], *settings.centre)[-2:]
@@ -56,7 +58,7 @@ class Sensitivity:
             fields = cost.zeros()
             for operator in operators:
                 operator.place(by_observation, fields)
-            for slab in sorted({operator.slab for operator in operators}):
+            for slab in sorted({slab for operator in operators for slab in operator.slabs}):
                 name = f"sensitivity_step_{done}" if cost.steps else "sensitivity"
                 outcome.fields[name, slab] = fields[slab][..., 0]
         return left <= target

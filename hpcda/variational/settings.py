@@ -32,14 +32,14 @@ class ThreeDSettings(SolverSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Windowed:
+class WindowedSettings:
     window: int | None = setting(
         "Model steps in one cycle; by default the interval between observations.", None, at_least=1
     )
 
 
 @dataclass(frozen=True, kw_only=True)
-class FourDSettings(_Windowed, ThreeDSettings):
+class FourDSettings(WindowedSettings, ThreeDSettings):
     """``[analysis]`` of ``4dvar``."""
 
 
@@ -66,12 +66,12 @@ class HybridSettings(RotationSettings, ThreeDSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class HybridFourDSettings(_Windowed, HybridSettings):
+class HybridFourDSettings(WindowedSettings, HybridSettings):
     """``[analysis]`` of ``hybrid-4dvar``."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class EnVarSettings(_Windowed, RotationSettings, SolverSettings):
+class EnVarSettings(WindowedSettings, RotationSettings, SolverSettings):
     """``[analysis]`` of ``4denvar``."""
 
 

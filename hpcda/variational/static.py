@@ -10,6 +10,7 @@ from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
 from hpcda.analysis.single import SingleState, means, shift
 from hpcda.analysis.window import Window
+from hpcda.arrays import Floats
 from hpcda.errors import log
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
@@ -39,16 +40,18 @@ class ThreeDVar(SingleState):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self.settings, self.world = setup.sections["analysis"], setup.layouts[0].decomposition.world
+        self.world = setup.world
         background.check(setup)
         self._report = Reporter(self.world.is_root)
         self._root: Root | None = None
-        self._sensitivity = Sensitivity(setup) if setup.sections["sensitivity"].centre else None
+        self._sensitivity = (
+            Sensitivity(setup) if setup.settings(SensitivitySettings).centre else None
+        )
         self._end, self._warned = 0, False
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
-        self._end = window.batch.first + window.batch.steps
-        return super().assimilate(slabs, window)
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
+        self._end = window.first + window.steps
+        return super().forecast(slabs, window)
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
         require_operators(self.world, observed, self.name)
@@ -63,11 +66,12 @@ class ThreeDVar(SingleState):
         return self._root
 
     def minimise(self, cost: Cost) -> Solution:
-        return gauss_newton(cost, self.settings, self.settings.outer_loops)
+        settings = self.setup.settings(ThreeDSettings)
+        return gauss_newton(cost, settings, settings.outer_loops)
 
     def outcome(self, cost: Cost, solution: Solution, cycle: int) -> Outcome:
         """The minimiser's figures, and the diagnostics that were asked for."""
-        outcome, uncertainty = Outcome(), self.setup.sections["uncertainty"]
+        outcome, uncertainty = Outcome(), self.setup.settings(UncertaintySettings)
         loose = uncertainty.iterations and add_uncertainty(
             cost, uncertainty, self.setup.seed, outcome
         )
@@ -93,7 +97,7 @@ class OptimalInterpolation(ThreeDVar):
     sections: ClassVar[Mapping[str, type]] = {**ThreeDVar.sections, "analysis": SolverSettings}
 
     def minimise(self, cost: Cost) -> Solution:
-        solution = in_observation_space(cost, self.settings)
+        solution = in_observation_space(cost, self.setup.settings(SolverSettings))
         if self._sensitivity:  # its forecast starts from the analysis
             cost.path = [cost.states(solution.control)]
         return solution

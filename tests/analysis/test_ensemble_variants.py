@@ -158,7 +158,7 @@ def test_cycled_enoi_keeps_its_covariance(world, members):
     k, slab.values = gain(0.25 * np.cov(static), np.eye(40), np.eye(40)), start
     for cycle in range(3):
         model.advance([slab], cycle, 1)
-        slab.entries[:] += k @ (experiment.batch(cycle).value[:, None] - slab.entries)
+        slab.entries[:] += k @ (experiment.window(cycle).observations.value[:, None] - slab.entries)
     close(cycling.experiment.slabs[0].entries, np.repeat(slab.entries, members, axis=1))
 
 

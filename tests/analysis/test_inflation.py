@@ -68,7 +68,7 @@ def test_additive_noise_enters_the_gain(world):
     prior = blind.solve()[0]
     problem = configured(world, "letkf", case)
     problem.prior = prior
-    problem.observed.predicted = problem.observed.operators[0].sampler(prior)
+    problem.observed.predicted = problem.observed.operators[0].samplers[0](prior)
     found = solved(world, "letkf", case, multiplicative=1.2, additive=0.7)
     np.testing.assert_allclose(found, problem.solve()[0], atol=1e-7)
 

@@ -37,8 +37,10 @@ class Replay:
     def observations(self):
         """For each cycle, the observed columns and their values by step."""
         for cycle in range(self.twin.cycles):
-            batch = self.twin.batch(cycle)
-            yield {p.step: (p.sampler.entries[:, 0], batch.value[p.index]) for p in batch.operators}
+            batch = self.twin.window(cycle).observations
+            yield {
+                p.step: (p.samplers[0].entries[:, 0], batch.value[p.index]) for p in batch.operators
+            }
 
 
 def test_one_kalman_analysis_is_optimal_interpolation(world):

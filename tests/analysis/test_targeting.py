@@ -64,12 +64,12 @@ def test_a_twin_observes_the_sites_that_matter_to_its_region_at_the_lead_time(wo
     changes = {"targeting.lead": 3, "targeting.centre": [39], "targeting.radius": 2}
     experiment = choose_experiment(world, example("lorenz96-targeting", changes))
     experiment.start()
-    batch, members = experiment.batch(0), experiment.slabs[0].entries
+    batch, members = experiment.window(0).observations, experiment.slabs[0].entries
     later = Slab(experiment.layout, experiment.slabs[0].values.copy())
     experiment.model.advance([later], 1, 3)
     region = later.entries[[37, 38, 39, 0, 1]]
     expected = rank_sites(region, members, 1.0, experiment.targeting.sites)
-    observed, read = experiment.screen(batch, members)
+    observed, read = batch.screen(members), len(batch)
     assert read == 40 and observed.network.position[:, 1].tolist() == sorted(expected.sites)
     share = expected.removed.sum() / region.var(axis=1, ddof=1).sum()
     assert experiment.analysed(0, None)["variance_removed"] == pytest.approx(share)

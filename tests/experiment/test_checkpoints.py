@@ -147,7 +147,8 @@ class WithFiles(Twin):
         self.inputs = sorted(config.folder.glob("*.csv"))
         self.notes["total"] = np.zeros(1)
 
-    def analysed(self, cycle, outcome):
+    def analysed(self, window, result):
+        cycle = window.cycle
         past = self.files["a/restart"].read_text() if cycle else ""
         self.files["a/restart"] = self.folder / f"fields/{cycle}"
         write_whole(self.world, self.files["a/restart"], lambda p: p.write_text(f"{past}{cycle} "))

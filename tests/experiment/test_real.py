@@ -173,7 +173,7 @@ def test_a_users_operator_sees_each_member_at_the_observations_place_and_time(cy
         ("observations.file=nothing.csv", "No observation file matches"),
         ('observations.columns.time=""', "has no column for the time"),
         ("observations.operator=operators:sped", "Did you mean 'speed'"),
-        ("observations.operator=operators:stranger", "'w', which is no variable"),
+        ("observations.operator=operators:stranger", "has no variable 'w'.* operator needs w"),
         ("observations.operator=operators:flat", "for each observation and member"),
     ],
 )

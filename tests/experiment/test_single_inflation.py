@@ -32,9 +32,10 @@ def test_a_second_analysis_goes_on_where_one_method_would(world, case):
     offline = SingleAnalysis(world, Config.load(world, case.folder / "case.toml"))
     method = None
     for _ in range(2):
-        state, block, _, _ = offline._prepare()
+        state, observations = offline.load()
+        observed = observations.screen(observations.predict(state.slabs))
         method = method or offline._method(state)
-        outcome = method.analyse(state.slabs, block.observed, 0)
+        outcome = method.analyse(state.slabs, observed, 0)
     previous = {**ADAPTIVE, "previous": "out0/inflation.nc"}
     second = case(prior, surprising(), inflation=previous, localization=LAYERED)
     assert {name: second.summary[name] for name in outcome.figures} == outcome.figures

@@ -62,7 +62,7 @@ def test_nonlinear_operators(world, operator, function):
     changes = {"twin.observation_operator": operator, "twin.observe_stride": 4}
     changes |= {"twin.observation_error": 0.5, "twin.steps": 3, "twin.discard": 0}
     experiment = cycled(world, example("lorenz96", changes)).experiment
-    errors = experiment.batch(3).value - function(experiment.truth()[0][::4])
+    errors = experiment.window(3).observations.value - function(experiment.truth()[0][::4])
     assert len(errors) == 10 and abs(errors).max() < 2
 
 

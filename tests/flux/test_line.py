@@ -35,19 +35,20 @@ TABLE = {
 
 
 def recorded(world, changes):
-    """A started twin whose batches are kept, and the Kalman smoother of those batches."""
+    """A started twin whose windows are kept, and the Kalman smoother of their observations."""
     twin = choose_experiment(world, example("flux", changes))
     twin.start()
-    flux, n, seen, batch = twin.flux, twin.tiling.shape[1], [], twin.batch
+    flux, n, seen, batch = twin.flux, twin.tiling.shape[1], [], twin.window
     members = twin.slabs[0].values[0].swapaxes(0, 1).reshape(2 * n, -1).copy()
-    twin.batch = lambda cycle: seen.append(batch(cycle)) or seen[-1]
+    twin.window = lambda cycle: seen.append(batch(cycle)) or seen[-1]
     unit = Slab(twin.layout, np.eye(n).reshape(1, n, 1, n))
     twin.model.transport.advance([unit], 0, 1)
     gap = np.abs(np.arange(n) - np.arange(n)[:, None])[..., None] + n * np.arange(-1, 2)
     walk = flux.drift**2 * flux.window * np.exp(-(gap**2) / 18).sum(axis=2)
 
     def kalman(sampled=False):
-        values = [[each.value[operator.index] for operator in each.operators] for each in seen]
+        made = [window.observations for window in seen]
+        values = [[each.value[operator.index] for operator in each.operators] for each in made]
         covariance = np.cov(members) if sampled else 1e-4 * np.eye(2 * n)
         mean = members.mean(axis=1)
         return kalman_smoother(unit.entries, mean, covariance, walk, values, 0.01, flux.lag)
@@ -82,7 +83,7 @@ def test_a_drifting_flux_nears_the_kalman_smoother_with_many_members(world, lag)
 def test_the_oracle_has_the_error_of_an_independent_one(world):
     twin, kalman = recorded(world, {})
     for cycle in range(twin.cycles):
-        twin.batch(cycle)
+        twin.window(cycle)
     truth = np.array([twin.true_flux(n)[0, :, 0, 0] for n in range(twin.cycles)])
     errors = np.sqrt(np.mean((kalman()[0] - truth) ** 2, axis=1))
     assert errors[4:].mean() == pytest.approx(0.0018, rel=0.1)

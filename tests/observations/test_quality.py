@@ -9,6 +9,7 @@ from hpcda.observations import statistics
 from hpcda.observations.quality import QualitySettings, merge, outliers, screen
 from hpcda.observations.table import Catalogue, Kind, Status, Table
 from tests.support.sources import TARGETS, statuses
+from tests.support.tables import by_type
 
 CATALOGUE = Catalogue(("obs.csv",), (Kind("sonde", "t", 0),), {"t": TARGETS["t"]})
 
@@ -103,7 +104,7 @@ def test_statistics(world):
     prior, analysis = np.full(4, 280.0), np.array([282, 282, np.nan, np.nan])
     counts = statistics.totals(world, table)
     assert counts == {"read": 4, "used": 2, "rejected": 2, "status": {"masked": 1, "withheld": 1}}
-    types = statistics.by_type(world, table, CATALOGUE, prior, analysis)
+    types = by_type(world, table, CATALOGUE, prior, analysis)
     (entry,) = json.loads(json.dumps(types, allow_nan=False))
     assert list(entry["fit"].values()) == [2, 2, 5**0.5, 0, 1]
     assert list(entry["withheld"].values()) == [1, 10, 10, None, None]

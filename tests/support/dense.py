@@ -4,7 +4,6 @@ import numpy as np
 
 from hpcda import schema
 from hpcda.config.method import METHODS, Choice, sections_of
-from hpcda.config.plugins import builtin
 from hpcda.grids.slab import Slab
 from tests.support.problems import SEED
 
@@ -15,7 +14,7 @@ def build(problem, method, model=None, members=None, **tables):
         for name, kind in sections_of(method).items()
     }
     assert not tables
-    choice = Choice(method, builtin(METHODS[method]), SEED, sections)
+    choice = Choice(method, METHODS[method], SEED, sections)
     return choice.build(members or problem.members, [problem.layout], model)
 
 
@@ -30,7 +29,7 @@ def operator(problem):
     """H, (observations, values)."""
     size = problem.prior[..., 0].size
     identity = np.eye(size).reshape(*problem.prior.shape[:3], size)
-    return problem.observed.operators[0].sampler(identity)
+    return problem.observed.operators[0].samplers[0](identity)
 
 
 def distances(problem, a, b):

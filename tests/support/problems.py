@@ -6,7 +6,6 @@ import numpy as np
 
 from hpcda import schema
 from hpcda.config.method import METHODS, Choice, sections_of
-from hpcda.config.plugins import builtin
 from hpcda.grids.rectilinear import Axis, RectilinearGrid, periodic_cells
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network, Observed, arrange
@@ -53,7 +52,7 @@ class Problem:
             for name, kind in sections_of(self.method).items()
         }
         self.localization = sections["localization"]
-        self.choice = Choice(self.method, builtin(METHODS[self.method]), SEED, sections)
+        self.choice = Choice(self.method, METHODS[self.method], SEED, sections)
         decomposition = Decomposition(world, self.choice.subdomains.tile(self.shape))
         levels = None
         if self.levels:
@@ -110,5 +109,5 @@ class Problem:
             group[mine],
         )
         sampler = Sampler(decomposition, self.rows, entries[mine], found.weights[mine])
-        operator = ObservationOperator(sampler, np.arange(len(mine)))
+        operator = ObservationOperator([sampler], np.arange(len(mine)))
         return Observed(network, value[mine], sampler(self.prior), [operator])

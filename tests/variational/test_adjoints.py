@@ -79,7 +79,7 @@ def transposes(world):
             results[case, name] = state.layout.decomposition.box.slices, change.values
     problem = Problem(rows=2, count=300).build(world)
     observed, values = problem.observed, np.zeros_like(problem.prior)
-    observed.operators[0].sampler.adjoint(observed.network.key)(observed.predicted, values)
+    observed.operators[0].samplers[0].adjoint(observed.network.key)(observed.predicted, values)
     results["sampler"] = problem.layout.decomposition.box.slices, values
     return results
 

@@ -8,6 +8,7 @@ import pytest
 from hpcda.analysis.background import dense_covariance
 from hpcda.errors import InputError
 from hpcda.grids import lattice
+from hpcda.grids.slab import Slab
 from hpcda.observations.sampler import ObservationOperator, Sampler
 from tests.support import dense
 from tests.support.commands import on_ranks
@@ -99,13 +100,15 @@ def test_a_nonlinear_operator_of_two_values_reaches_a_stationary_point(world):
     problem = Problem(members=2, count=20, rows=2).build(world)
     problem.prior[:] = problem.prior[..., :1]
     b, h, r = matrices(problem, BACKGROUND)
-    first = problem.observed.operators[0].sampler
+    first = problem.observed.operators[0].samplers[0]
     entries, weights = np.vstack([first.entries, first.entries ^ 1]), np.vstack([first.weights] * 2)
     other = h[:, np.arange(len(b)) ^ 1]
     sampler = Sampler(problem.layout.decomposition, 2, entries, weights)
-    operator = ObservationOperator(sampler, np.arange(20), transform=lambda s: s[:20] * s[20:] / 5)
+    operator = ObservationOperator(
+        [sampler], np.arange(20), transform=lambda s: s[:20] * s[20:] / 5
+    )
     problem.observed.operators = [operator]
-    operator.predict(problem.prior, problem.observed.predicted)
+    operator.predict([Slab(problem.layout, problem.prior)], problem.observed.predicted)
     tables = {"background": BACKGROUND, "analysis": {"tolerance": 1e-7, "outer_loops": 100}}
     values, outcome = dense.analyse(problem, "3dvar", **tables)
     x = dense.flat(values)[:, 0]
@@ -152,7 +155,7 @@ def test_4denvar_localizes_at_the_observations_and_needs_no_operator(world):
 def test_vertical_localization_tapers_the_increment_of_one_observation(world, method):
     problem = Problem(rows=4, count=1).build(world)
     problem.layout.levels = levels = np.array([[0.0, 1, 2, 4]])
-    level = levels[0, problem.observed.operators[0].sampler.entries.max() % 4]
+    level = levels[0, problem.observed.operators[0].samplers[0].entries.max() % 4]
     problem.observed.network.level[:] = level
     tables = {"analysis": dict(TIGHT), "localization": {"radius": 9}}
     if method == "hybrid-3dvar":

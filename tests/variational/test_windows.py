@@ -54,8 +54,8 @@ class Dense:
         self.states = [picks[0]]
         for pick in picks[1:]:
             self.states.append(self.step @ self.states[-1] + pick)
-        operators = (batch := twin.batch(0)).operators
-        self.h = np.vstack([self.states[p.step][p.sampler.entries[:, 0]] for p in operators])
+        operators = (batch := twin.window(0).observations).operators
+        self.h = np.vstack([self.states[p.step][p.samplers[0].entries[:, 0]] for p in operators])
         self.y = np.concatenate([batch.value[p.index] for p in operators])
 
     def solve(self, b, q=None):

@@ -45,17 +45,19 @@ class Cressman(SingleState):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._spreader = Spreader("cressman", setup.layouts, setup.sections["localization"].radius)
+        self._spreader = Spreader(
+            "cressman", setup.layouts, setup.settings(InfluenceSettings).radius
+        )
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
-        settings: CressmanSettings = self.setup.sections["analysis"]
+        settings = self.setup.settings(CressmanSettings)
         innovation = innovations(observed)
         totals = [np.zeros((*slab.values.shape[:3], 1)) for slab in slabs]
         for narrowing in settings.passes:
             left = innovation.copy()
             for operator in observed.operators:
                 kept = operator.index >= 0
-                left[operator.index[kept]] -= operator.sampler(totals[operator.slab])[kept, 0]
+                left[operator.index[kept]] -= operator.sample(totals)[kept, 0]
             fits = self._spreader.fit(slabs, observed, left, narrowing=narrowing)
             for total, (fit, weight) in zip(totals, fits, strict=True):
                 total += settings.trust(weight) * fit

@@ -10,7 +10,7 @@ import numpy as np
 from hpcda._kernels.rows import moments
 from hpcda.analysis.denkf import damped_rows
 from hpcda.analysis.local.update import LocalAnalysis
-from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
+from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings, is_disjoint
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
 from hpcda.analysis.single import SingleState, mean_of, means, shift
@@ -53,7 +53,7 @@ class Enoi(SingleState):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._settings: EnoiSettings = setup.sections["analysis"]
+        self._settings = setup.settings(EnoiSettings)
         if self._settings.samples and (setup.model is None or setup.model.on_files):
             problem = "needs a built-in or Python model. Remove it: the members are the samples."
             raise SettingError("analysis.samples", problem)
@@ -63,15 +63,15 @@ class Enoi(SingleState):
                 "enoi takes its covariance from a static ensemble, and there is one member. Add "
                 + ("members, or set analysis.samples." if setup.model else "members, or choose oi.")
             )
-        disjoint = setup.sections["subdomains"].observations == "disjoint"
-        localization = setup.sections["localization"]
+        disjoint = is_disjoint(setup)
+        localization = setup.settings(LocalizationSettings)
         self._local = LocalAnalysis("enkf", self._size, setup.layouts, localization, disjoint)
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
         if ("static", 0) not in self.fields:
-            for number, states in enumerate(self._static(slabs, window.batch.first)):
+            for number, states in enumerate(self._static(slabs, window.first)):
                 self.fields["static", number] = states.values - mean_of(states)
-        return super().assimilate(slabs, window)
+        return super().forecast(slabs, window)
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
         scale = self._settings.scale

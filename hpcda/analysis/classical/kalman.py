@@ -19,7 +19,7 @@ from hpcda.analysis.on_root import RowsOnRoot, StateOnRoot
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors, require_operators
 from hpcda.analysis.single import SingleState, collapse, means, shift
-from hpcda.analysis.window import Window
+from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.grids.metric import Metric
@@ -27,7 +27,7 @@ from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab, values_of
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Network, Observed
-from hpcda.observations.linear import LinearOperator
+from hpcda.observations.operators.linear import LinearOperator
 from hpcda.observations.sampler import ObservationOperator, places_of
 from hpcda.parallel.random import Random
 from hpcda.schema import SettingError, keys, setting
@@ -61,10 +61,10 @@ class Kalman(SingleState):
             setup.layouts[0].decomposition.world,
             setup.layouts[0].grid.metric,
         )
-        self._model_error = setup.sections["analysis"].model_error
+        self._model_error = setup.settings(KalmanSettings).model_error
         if self._model_error and setup.model is None:
             raise SettingError("analysis.model_error", "has no effect without a model. Remove it.")
-        given, plain = setup.sections["inflation"], InflationSettings()
+        given, plain = setup.settings(InflationSettings), InflationSettings()
         for key in keys(InflationSettings):
             if key != "multiplicative" and getattr(given, key) != getattr(plain, key):
                 problem = f"has no effect with {self.name}. Use multiplicative, or model_error."
@@ -83,23 +83,26 @@ class Kalman(SingleState):
             )
         self._state: StateOnRoot | None = None
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
+        assert self.setup.model is not None
         collapse(slabs)
-        model, batch, phase = self.setup.model, window.batch, self._world.meter.phase
-        assert model is not None
-        states = means(slabs)
+        self._start = means(slabs)
         if window.cycle == 0:
-            self._check_model(model, states, batch.first)
-        observed = window.forecast(slabs)
+            self._check_model(self.setup.model, self._start, window.first)
+        return propagate(self.setup.model, slabs, window)
+
+    def assimilate(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
+        model, states, phase = self.setup.model, self._start, self._world.meter.phase
+        assert model is not None
         state, covariance = self._begin(states, observed)
         if len({operator.step for operator in observed.operators}) > 1:
             what = f"{self.name} and several observation times in a cycle"
             require_independent_errors(self._world, observed.network, what)
-        for step in range(batch.steps + 1):
+        for step in range(window.steps + 1):
             if step:
                 with phase["forecast"]:
                     covariance = self._step(
-                        model, state, covariance, states, batch.first + step - 1
+                        model, state, covariance, states, window.first + step - 1
                     )
             if operators := [operator for operator in observed.operators if operator.step == step]:
                 with phase["analysis"]:
@@ -167,7 +170,7 @@ class Kalman(SingleState):
                 block = dense_covariance(self.setup, number, slab.values.shape[2])
                 if self._world.is_root:
                     covariance[part, part] = block
-        covariance *= self.setup.sections["inflation"].multiplicative ** 2
+        covariance *= self.setup.settings(InflationSettings).multiplicative ** 2
         return state, covariance
 
     def _update(
@@ -250,7 +253,7 @@ def _linearised(
     for operator in operators:
         linear = LinearOperator(operator, network)
         linear.predict(values_of(slabs), predicted)
-        linear.add_rows(h[:, state.parts[operator.slab]])
+        linear.add_rows([h[:, part] for part in state.parts])
     return predicted, h
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from hpcda.analysis.classical.objective import InfluenceSettings, Spreader, innovations
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.single import SingleState, collapse, shift
-from hpcda.analysis.window import Batch, Window
+from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
@@ -54,33 +54,37 @@ class Nudging(SingleState):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         assert setup.model is not None
-        self._model, self._settings = setup.model, setup.sections["analysis"]
+        self._model, self._gain = setup.model, setup.settings(NudgingSettings).gain
         self._phase = setup.layouts[0].decomposition.world.meter.phase
-        self._spreader = Spreader(self.name, setup.layouts, setup.sections["localization"].radius)
+        self._spreader = Spreader(
+            self.name, setup.layouts, setup.settings(InfluenceSettings).radius
+        )
 
-    def assimilate(self, slabs: Sequence[Slab], window: Window) -> Outcome:
+    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
         collapse(slabs)
-        start = [slab.values.copy() for slab in slabs]
-        observed, batch = window.forecast(slabs), window.batch
-        if all(operator.step == batch.steps for operator in observed.operators):
-            self._nudge(slabs, observed, batch.steps, self._settings.gain)
-        else:  # the free forecast has passed observations by
-            for slab, values in zip(slabs, start, strict=True):
-                slab.values = values
-            self._forward(slabs, observed, batch)
-        return self._refine(slabs, observed, batch)
+        self._start = [slab.values.copy() for slab in slabs]
+        return propagate(self._model, slabs, window)
 
-    def _refine(self, slabs: Sequence[Slab], observed: Observed, batch: Batch) -> Outcome:
+    def assimilate(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
+        if all(operator.step == window.steps for operator in observed.operators):
+            self._nudge(slabs, observed, window.steps, self._gain)
+        else:  # the free forecast has passed observations by
+            for slab, values in zip(slabs, self._start, strict=True):
+                slab.values = values
+            self._forward(slabs, observed, window)
+        return self._refine(slabs, observed, window)
+
+    def _refine(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
         """What follows the run forward."""
         return Outcome()
 
-    def _forward(self, slabs: Sequence[Slab], observed: Observed, batch: Batch) -> None:
+    def _forward(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> None:
         done = 0
-        for step in sorted({batch.steps, *(operator.step for operator in observed.operators)}):
+        for step in sorted({window.steps, *(operator.step for operator in observed.operators)}):
             if step > done:
                 with self._phase["forecast"]:
-                    self._model.advance(slabs, batch.first + done, step - done)
-            self._nudge(slabs, observed, step, self._settings.gain)
+                    self._model.advance(slabs, window.first + done, step - done)
+            self._nudge(slabs, observed, step, self._gain)
             done = step
 
     def _nudge(self, slabs: Sequence[Slab], observed: Observed, step: int, gain: float) -> None:
@@ -104,20 +108,21 @@ class BackAndForth(Nudging):
                 "is 'bfn', which runs the model backward, as only the Lorenz and advection models "
                 "can. Choose nudging or 4denvar.",
             )
+        self._settings = setup.settings(BackAndForthSettings)
         self.window = self._settings.window
 
-    def _refine(self, slabs: Sequence[Slab], observed: Observed, batch: Batch) -> Outcome:
+    def _refine(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
         for _ in range(self._settings.iterations):
-            now = batch.steps
+            now = window.steps
             for step in sorted(
                 {0, *(operator.step for operator in observed.operators)}, reverse=True
             ):
                 if step < now:
                     with self._phase["forecast"]:
-                        self._model.retreat(slabs, batch.first + now, now - step)
+                        self._model.retreat(slabs, window.first + now, now - step)
                 self._nudge(slabs, observed, step, self._settings.backward_gain)
                 now = step
-            self._forward(slabs, observed, batch)
+            self._forward(slabs, observed, window)
         return Outcome()
 
 

@@ -104,12 +104,12 @@ class Spreader:
                 f"{self._method} needs observations of the state itself, and their operator is "
                 "nonlinear. Choose an ensemble method, such as letkf."
             )
-        found = [_footprints(p, slabs[p.slab].values.shape[2]) for p in observed.operators]
-        width = int(world.reduce(max((f[1].max(initial=0) for f in found), default=0), "max")) + 1
+        found = [_footprints(operator, slabs) for operator in observed.operators]
+        width = int(world.reduce(max((f[2].max(initial=0) for f in found), default=0), "max")) + 1
         slab, rows = np.zeros(len(network), np.int64), np.zeros((len(network), width), np.int64)
         shares = np.zeros(rows.shape)
-        for operator, (which, slot, row, share) in zip(observed.operators, found, strict=True):
-            slab[which], rows[which, slot], shares[which, slot] = operator.slab, row, share
+        for number, which, slot, row, share in found:
+            slab[which], rows[which, slot], shares[which, slot] = number, row, share
         chord = self._layout.grid.metric.chord(self._radius)
         near = Neighbourhood(network, self._layout, self._extents, chord)
         self._slab, self._rows, self._shares = map(near.share, (slab, rows, shares))
@@ -121,20 +121,27 @@ def innovations(observed: Observed) -> Floats:
     return observed.value - moments(observed.predicted)[0]
 
 
-def _footprints(operator: ObservationOperator, depth: int) -> tuple[Ints, Ints, Ints, Floats]:
-    """For each row that an observation samples: the observation, a count from 0, row and share."""
-    sampler = operator.sampler
+def _footprints(
+    operator: ObservationOperator, slabs: Sequence[Slab]
+) -> tuple[int, Ints, Ints, Ints, Floats]:
+    """The slab, and for each sampled row: the observation, a count, the row and its share."""
+    (sampler,) = operator.samplers
+    assert isinstance(sampler.slab, int)
+    depth = slabs[sampler.slab].values.shape[2]
     read = (sampler.entries >= 0) & (operator.index >= 0)[:, None]
     pairs = (operator.index[:, None] * depth + sampler.entries % depth)[read]
     pairs, place = np.unique(pairs, return_inverse=True)
     which, row = np.divmod(pairs, depth)
     slot = np.arange(len(pairs)) - np.searchsorted(which, which)
     share = np.bincount(place, sampler.weights[read], len(pairs)).astype(np.float64)
-    return which, slot, row, share
+    return sampler.slab, which, slot, row, share
 
 
 def _is_linear(operator: ObservationOperator) -> bool:
     """Whether the operator's transform only adds a constant."""
+    first, *others = operator.samplers
+    if others or len(first.entries) != len(operator.index) or not isinstance(first.slab, int):
+        return False
     if operator.transform is None:
         return True
     samples = np.tile([-1.0, 0.0, 2.0], (len(operator.index), 1))

@@ -40,11 +40,11 @@ class Polynomial(SingleState):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        radius = setup.sections["localization"].radius
+        radius = setup.settings(InfluenceSettings).radius
         self._spreader = Spreader("polynomial", setup.layouts, radius)
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
-        settings: PolynomialSettings = self.setup.sections["analysis"]
+        settings = self.setup.settings(PolynomialSettings)
         fits = self._spreader.fit(slabs, observed, innovations(observed), settings.degree)
         for slab, (fit, weight) in zip(slabs, fits, strict=True):
             shift(slab, settings.trust(weight) * fit)

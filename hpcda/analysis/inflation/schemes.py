@@ -7,7 +7,7 @@ after it            xᵃ ← (1 − α) xᵃ + α x         relaxation to the pr
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from hpcda.analysis.inflation import estimates
 from hpcda.analysis.inflation.adaptive import STATE, AdaptiveFactor
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.local.update import LocalAnalysis
-from hpcda.analysis.localization import LocalizationSettings
-from hpcda.analysis.protocol import Method, Outcome
+from hpcda.analysis.localization import LocalizationSettings, is_disjoint
+from hpcda.analysis.protocol import Setup
 from hpcda.arrays import Array, Floats
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab
@@ -26,70 +26,88 @@ from hpcda.observations.sampler import predict
 from hpcda.parallel.random import Random
 from hpcda.schema import SettingError
 
-#: ``EnsembleMethod.update``.
-Update = Callable[[Sequence[Slab], Observed, int, float, bool], Outcome]
+
+@dataclasses.dataclass(eq=False)
+class Inflated:
+    """What :meth:`Inflation.inflate` leaves for the update, and for the relaxation after it."""
+
+    observed: Observed
+    #: A fixed factor is left to the update, whose kernel applies it without a further pass.
+    factor: float = 1.0
+    #: The inflated members, if they are to be relaxed to.
+    priors: list[Floats] = dataclasses.field(default_factory=list)
+    figures: dict[str, float] = dataclasses.field(default_factory=dict)
+    fields: dict[tuple[str, int], Floats] = dataclasses.field(default_factory=dict)
 
 
 class Inflation:
-    """Everything beyond a fixed factor. It keeps its state in ``method``. Collective."""
+    """All the schemes. They keep what they learn in ``fields`` and ``notes``. Collective."""
 
-    def __init__(self, method: Method) -> None:
-        setup = method.setup
-        self.settings: InflationSettings = setup.sections["inflation"]
-        self._method, self._layouts, settings = method, setup.layouts, self.settings
-        self._world = setup.layouts[0].decomposition.world
+    def __init__(
+        self, setup: Setup, fields: dict[tuple[str, int], Floats], notes: dict[str, Floats]
+    ) -> None:
+        self.settings = settings = setup.settings(InflationSettings)
+        self._fields, self._notes = fields, notes
+        self._layouts, self._world = setup.layouts, setup.world
         self._noise = [Random(setup.seed, f"additive {n}") for n in range(len(setup.layouts))]
         if settings.previous and setup.model is not None:
             problem = "is for `hpcda analyse`; a run keeps the estimates in its checkpoints."
             raise SettingError("inflation.previous", f"{problem} Remove it.")
         if settings.adaptive or settings.where == "observed":
-            localization = setup.sections.get("localization") or LocalizationSettings(taper="none")
-            disjoint = getattr(setup.sections["subdomains"], "observations", None) == "disjoint"
+            localization = setup.optional(LocalizationSettings) or LocalizationSettings(
+                taper="none"
+            )
+            disjoint = is_disjoint(setup)
             self._reach = LocalAnalysis("letkf", 2, setup.layouts, localization, disjoint)
         if settings.adaptive:
             self._adaptive = AdaptiveFactor(
                 self._reach, setup.layouts, settings.multiplicative, settings.bounds, settings.drift
             )
             for number, state in enumerate(self._adaptive.first_states()):
-                method.fields[STATE, number] = state
+                fields[STATE, number] = state
         if settings.estimate_model_error:
-            method.notes["model_error"] = np.array([settings.additive**2, 0.0])
+            notes["model_error"] = np.array([settings.additive**2, 0.0])
         if settings.estimate_observation_error:
-            method.notes["observation_error"] = np.zeros(3)
+            notes["observation_error"] = np.zeros(3)
 
-    def around(
-        self, update: Update, slabs: Sequence[Slab], observed: Observed, cycle: int, end: int
-    ) -> Outcome:
-        """Inflate, update and relax. ``end`` is the step of the window at which the slabs are."""
-        settings, notes, own = self.settings, self._method.notes, Outcome()
-        inflated = dataclasses.replace(observed, predicted=observed.predicted.copy())
-        inflating = self._scale(slabs, inflated, own)
+    def inflate(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Inflated:
+        """Inflate the members in place, and a copy of their predictions."""
+        settings = self.settings
+        if settings.plain:
+            return Inflated(observed, settings.multiplicative)
+        result = Inflated(dataclasses.replace(observed, predicted=observed.predicted.copy()))
+        inflating = self._scale(slabs, result.observed, result)
         if settings.adds:
-            self._add(slabs, inflated, cycle, inflating)
+            self._add(slabs, result.observed, cycle, inflating)
         if settings.estimate_model_error:
-            error = estimates.model_error(self._world, notes["model_error"], inflated)
-            own.figures["model_error"] = error
-        priors = [slab.entries.copy() for slab in slabs if settings.relaxes]
-        outcome = update(slabs, inflated, cycle, 1.0, settings.where == "everywhere")
-        for slab, prior in zip(slabs, priors, strict=False):
-            anomalies.relax(
-                slab.entries, prior, settings.relax_perturbations, settings.relax_spread
-            )
-        if settings.estimate_observation_error:
-            current = [operator for operator in observed.operators if operator.step == end]
-            analysed = predict(current, slabs, len(observed.network))
-            sums = notes["observation_error"]
-            own.figures |= estimates.observation_error(self._world, sums, observed, analysed)
-        outcome.figures |= own.figures
-        outcome.fields |= own.fields
-        return outcome
+            error = estimates.model_error(self._world, self._notes["model_error"], result.observed)
+            result.figures["model_error"] = error
+        result.priors = [slab.entries.copy() for slab in slabs if settings.relaxes]
+        return result
 
-    def _scale(self, slabs: Sequence[Slab], observed: Observed, own: Outcome) -> list[Array]:
+    def relax(self, slabs: Sequence[Slab], inflated: Inflated) -> None:
+        """Relax the analysed members to the prior perturbations or spread."""
+        shares = self.settings.relax_perturbations, self.settings.relax_spread
+        for slab, prior in zip(slabs, inflated.priors, strict=False):
+            anomalies.relax(slab.entries, prior, *shares)
+
+    def observation_error(
+        self, slabs: Sequence[Slab], observed: Observed, end: int | None
+    ) -> dict[str, float]:
+        """Desroziers' estimate, if it is asked for, from the observations of the step ``end``."""
+        if not self.settings.estimate_observation_error:
+            return {}
+        current = [operator for operator in observed.operators if operator.step == (end or 0)]
+        analysed = predict(current, slabs, len(observed.network))
+        sums = self._notes["observation_error"]
+        return estimates.observation_error(self._world, sums, observed, analysed)
+
+    def _scale(self, slabs: Sequence[Slab], observed: Observed, own: Inflated) -> list[Array]:
         """Apply the factor. Returns whether each site (columns, levels) is to be inflated."""
         settings, network = self.settings, observed.network
         tapers = factors = [np.ones((1, 1))] * len(slabs)
         if settings.adaptive:
-            states = [self._method.fields[STATE, number] for number in range(len(slabs))]
+            states = [self._fields[STATE, number] for number in range(len(slabs))]
             tapers = self._adaptive.learn(states, observed)
             factors = [np.exp(state[..., 0] / 2).reshape(-1, state.shape[2]) for state in states]
             at_observations = np.exp(self._adaptive.at_observations(states[0], network) / 2)
@@ -117,7 +135,7 @@ class Inflation:
         """Add noise to the members, and what it changes in the operators to the predictions."""
         settings, amplitude = self.settings, self.settings.additive
         if settings.estimate_model_error:
-            amplitude = math.sqrt(self._method.notes["model_error"][0])
+            amplitude = math.sqrt(self._notes["model_error"][0])
         before = predict(observed.operators, slabs, len(observed.network))
         for slab, random, sites in zip(slabs, self._noise, inflating, strict=True):
             _, _, depth, members = slab.values.shape

@@ -1,6 +1,5 @@
 """Read every ``[[observations]]`` table's files, each rank its own share."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,7 +11,7 @@ from hpcda.io.providers.formats import survey
 from hpcda.io.providers.records import MOST_OBSERVATIONS, Request
 from hpcda.io.providers.roles import fits
 from hpcda.io.providers.settings import SourceSettings
-from hpcda.observations.table import Catalogue, Kind, Table, Target
+from hpcda.observations.table import COLUMNS, Catalogue, Kind, Table, Target
 from hpcda.parallel.memory import capacity
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
@@ -160,7 +159,7 @@ def _join(world: World, tables: list[Table]) -> Table:
             array = table.extra.pop(key)
             extra[key][start:][tuple(map(slice, array.shape))] = array
     arrays: dict[str, Array] = {}
-    for name in (item.name for item in dataclasses.fields(Table) if item.name != "extra"):
+    for name in COLUMNS:
         empty = np.empty(0, np.int64 if name in _WHOLE else np.float64)
         # Column by column, so that the parts and the whole are never both in memory.
         arrays[name] = np.concatenate([empty, *(vars(table).pop(name) for table in tables)])

@@ -15,6 +15,7 @@ from hpcda.observations import quality, statistics
 from hpcda.parallel.route import Route
 from tests.support.commands import on_ranks
 from tests.support.sources import load, write_netcdf
+from tests.support.tables import by_type
 
 
 def whole_way(world, folder):
@@ -34,7 +35,7 @@ def whole_way(world, folder):
     write.write_observations(world, folder / f"{world.size}.nc", table, catalogue, fields)
     with pytest.raises(InputError) as failure:
         load(world, folder / "bad.csv")
-    types = statistics.by_type(world, table, catalogue, prior, prior + 0.1)
+    types = by_type(world, table, catalogue, prior, prior + 0.1)
     return share, (said, types, statistics.totals(world, table), str(failure.value))
 
 

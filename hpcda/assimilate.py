@@ -1,0 +1,140 @@
+"""The assimilation step: observe, screen, inflate, analyse, constrain and diagnose.
+
+``hpcda analyse`` and the Python API take it once, and ``hpcda run`` once in each cycle. The
+method inflates the members as part of its analysis.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.analysis.protocol import Method, Outcome
+from hpcda.analysis.window import Window
+from hpcda.arrays import Floats
+from hpcda.errors import RunError, log
+from hpcda.observations import statistics
+from hpcda.observations.block import Observed
+from hpcda.observations.sampler import predict
+from hpcda.observations.sets import ObservationSet
+from hpcda.state import transforms
+from hpcda.state.state import State
+
+#: The kinds of cell that need care, each with the warning that it earns.
+CELLS = {
+    "masked": None,
+    "partly_missing": "%s is missing in some members only at %d cells; they are not analysed.",
+    "not_positive": "%s is not positive in every member at %d cells; log_transform leaves them.",
+    "clipped": "the analysis of %s left its bounds in %d of the members' values; they are clipped.",
+}
+
+
+@dataclass(eq=False)
+class Result:
+    """What one step reports. The members themselves are changed in place."""
+
+    #: This rank's observations as the method saw them.
+    observed: Observed
+    outcome: Outcome
+    #: The sums behind each type's statistics, over all ranks.
+    tally: statistics.Tally
+    #: Counts over all ranks, for each kind in ``CELLS`` and each analysed variable.
+    cells: Floats
+
+
+class Assimilation:
+    """Assimilates sets of observations into a state with one method. All of it is collective."""
+
+    def __init__(self, method: Method, state: State) -> None:
+        self.method, self.state, self._world = method, state, state.world
+        self._warned: set[tuple[str, str]] = set()
+
+    def analyse(self, observations: ObservationSet, cycle: int = 0) -> Result:
+        """Take the step on members that are valid at the observations' time."""
+        return self._step(observations, observations.predict(self.state.slabs), cycle, None)
+
+    def close_window(self, window: Window, predicted: Floats) -> Result:
+        """Take the step at the end of a window, whose forecast has made the predictions."""
+        return self._step(window.observations, predicted, window.cycle, window)
+
+    def _step(
+        self, observations: ObservationSet, predicted: Floats, cycle: int, window: Window | None
+    ) -> Result:
+        method, state, variables = self.method, self.state, self.state.analysed
+        observed = observations.screen(predicted)
+        drift = self._drift(window, predicted) if window else None
+        del predicted
+
+        if any(variable.logarithmic for variable in variables):
+            observed.operators = ()  # they would sample the logarithms
+        with transforms.logarithms(variables, state.values) as not_positive:
+            if window:
+                outcome = method.assimilate(state.slabs, observed, window)
+            else:
+                # A method breaks down only after its exchanges, so all ranks can be told.
+                with self._world.meter.phase["analysis"], self._world.together():
+                    outcome = method.analyse(state.slabs, observed, cycle)
+        clipped = {each.name: transforms.clip(each, state.values) for each in variables}
+        if window and any(variable.constrained for variable in variables):
+            outcome.counts["clipped"] = sum(clipped.values())
+        cells = self._count_cells(not_positive, clipped)
+
+        fitted = observations.predict(state.slabs) if outcome.fitted is None else outcome.fitted
+        if drift is not None and outcome.fitted is None:
+            fitted += drift
+        observations.record("analysis", fitted)
+        tally = statistics.Tally.of(self._world, observations)
+        return Result(observed, outcome, tally, cells)
+
+    def _drift(self, window: Window, predicted: Floats) -> Floats | None:
+        """The predictions made during a window, less what its last state would give for them.
+
+        The analysis exists only at the window's end. At an earlier observation it is taken as the
+        forecast of that time plus the increment at the end. A method that fits a whole
+        trajectory has no such increment, so there the analysis is left unknown.
+        """
+        earlier = [each for each in window.observations.operators if each.step < window.steps]
+        if not earlier or self.method.refits:
+            return None
+        rows = np.concatenate([operator.index for operator in earlier])
+        drift = np.zeros_like(predicted)
+        if self.method.needs_model:
+            drift[rows] = np.nan
+        else:
+            drift[rows] = (predicted - predict(earlier, self.state.slabs, len(predicted)))[rows]
+        return drift
+
+    def _count_cells(self, not_positive: Mapping[str, int], clipped: Mapping[str, int]) -> Floats:
+        """Sum the cells that needed care, warn of each kind once, and stop at a failed analysis.
+
+        Writing takes NaN to mean "leave as it is", which must not hide a failure.
+        """
+        state, counts = self.state, []
+        for variable in state.analysed:
+            name, missing = variable.name, state.missing.get(variable.name, (0, 0))
+            lost = transforms.not_finite(variable, state.values) - sum(missing)
+            counts.append([*missing, not_positive.get(name, 0), clipped[name], lost])
+        if not counts:
+            return np.zeros((len(CELLS), 0))
+        totals = self._world.reduce(counts, "sum")
+        for variable, (*cells, lost) in zip(state.analysed, totals.tolist(), strict=True):
+            if lost > 0:
+                raise RunError(
+                    f"the analysis of {variable.name} is not finite at {lost} cells. Look for "
+                    "undeclared fill values in the members and the observations, or set "
+                    "ensemble.bounds."
+                )
+            for (kind, warning), count in zip(CELLS.items(), cells, strict=True):
+                if warning and count and (kind, variable.name) not in self._warned:
+                    self._warned.add((kind, variable.name))
+                    log.warning(warning, variable.name, count)
+        return totals[:, :-1].T.astype(float)
+
+
+def named_cells(cells: Floats, state: State) -> dict[str, dict[str, int]]:
+    """:attr:`Result.cells` for a summary: under each kind, the variables that have such cells."""
+    names = [variable.name for variable in state.analysed]
+    return {
+        kind: {name: int(count) for name, count in zip(names, counts, strict=True) if count}
+        for kind, counts in zip(CELLS, cells, strict=True)
+    }

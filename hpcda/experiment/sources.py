@@ -1,0 +1,119 @@
+"""The ``[[observations]]`` tables of a configuration: their files, and what those observe."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from hpcda.arrays import Ints
+from hpcda.config.document import Config
+from hpcda.config.plugins import users
+from hpcda.coupling.user_code import pointwise
+from hpcda.errors import InputError, suggest
+from hpcda.grids.protocol import Grid
+from hpcda.io.providers.load import load_observations
+from hpcda.io.providers.settings import SourceSettings
+from hpcda.observations.operators.function import UserFunction
+from hpcda.observations.operators.registry import Derived, anchor_of, build_operators
+from hpcda.observations.placement import locate
+from hpcda.observations.quality import QualitySettings, note_idle_boxes
+from hpcda.observations.sampler import ObservationOperator
+from hpcda.observations.table import Catalogue, Table, Target
+from hpcda.parallel.world import World
+from hpcda.schema import SettingError, setting
+from hpcda.state.state import State
+
+
+@dataclass(frozen=True, kw_only=True)
+class ObservationSettings(SourceSettings):
+    """``[[observations]]``"""
+
+    operator: str | None = setting(
+        'Your own operator, as "module:function". Its arguments are named after variables, and '
+        "`variable` says on which one's grid and levels the observations lie.",
+        None,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.operator and self.predicted:
+            raise SettingError("operator", "cannot go with `predicted`. Keep one.")
+        if self.operator and self.types:
+            raise SettingError("operator", "cannot go with `types`. Give `variable` instead.")
+        if self.operator and self.units:
+            problem = "has no effect with `operator`, which must return the file's units."
+            raise SettingError("units", f"{problem} Remove it.")
+
+
+class Sources:
+    """Takes ``[[observations]]`` and ``[quality]``, for a state whose variables are ``targets``.
+
+    A table with an operator of its own observes a derived variable, which is named after both.
+    """
+
+    catalogue: Catalogue  #: set by :meth:`load`
+
+    def __init__(self, world: World, config: Config, targets: Mapping[str, Target]) -> None:
+        self._world, self._seed = world, config.seed
+        self.quality = config.section("quality", QualitySettings)
+        self.tables = config.tables("observations", ObservationSettings)
+        if not self.tables:
+            raise InputError(
+                f"{config.path}: has no [[observations]] table. Add one for each file."
+            )
+        self.targets = dict(targets)
+        self.derived: dict[str, Derived] = {}
+        #: The source files of the user's operators.
+        self.code: list[Path] = []
+        specs: dict[str, str] = {}
+        for number, table in enumerate(self.tables):
+            if table.operator:
+                name, spec = self._derive(table, config.folder, list(targets))
+                if specs.setdefault(name, spec) != spec:
+                    problem = f"names two functions called {name}. Rename one."
+                    raise SettingError("observations.operator", problem)
+                config.pin(f"observations.{number}.operator", spec)
+                self.tables[number] = dataclasses.replace(table, variable=name)
+
+    @property
+    def auxiliary(self) -> list[str]:
+        """The variables that the operators read, and that are not analysed."""
+        return list(dict.fromkeys(n for each in self.derived.values() for n in each.auxiliary))
+
+    def load(self, members: int, grids: Sequence[Grid], slabs: Mapping[str, int]) -> Table:
+        """Read and locate this rank's share. ``slabs`` gives each variable's grid. Collective."""
+        table, catalogue = load_observations(
+            self._world, self.tables, self.targets, members, self._seed
+        )
+        kinds = (
+            dataclasses.replace(kind, error_scale=self.tables[kind.table].error_length_scale or 0.0)
+            for kind in catalogue.kinds
+        )
+        self.catalogue = dataclasses.replace(catalogue, kinds=tuple(kinds))
+        note_idle_boxes(self._world, table, self.quality)
+        on_grid = {name: slabs[anchor_of(name, self.derived)] for name in self.targets}
+        locate(table, self.catalogue, grids, on_grid)
+        return table
+
+    def operators(self, table: Table, state: State, rows: Ints) -> list[ObservationOperator]:
+        """The operators of some rows of a table that has reached its owners. Collective."""
+        return build_operators(table, self.catalogue, state, self.derived, rows)
+
+    def _derive(
+        self, table: ObservationSettings, folder: Path, variables: Sequence[str]
+    ) -> tuple[str, str]:
+        """Load a table's operator. Returns the derived variable's name, and the function's."""
+        assert table.operator is not None and table.variable is not None
+        anchor, title = table.variable, f"the operator {table.operator}"
+        if anchor not in variables:
+            problem = f"is {anchor!r}, which is not among ensemble.variables."
+            raise SettingError("observations.variable", f"{problem} {suggest(anchor, variables)}")
+        plugin = users(table.operator, folder, "observations.operator")
+        call = partial(pointwise, title, plugin.target)
+        function = UserFunction(plugin.target, call, title, anchor, variables)
+        name = f"{Path(table.operator).name}({anchor})"
+        self.derived[name] = Derived(anchor, function, tuple(function.auxiliary))
+        self.targets[name] = dataclasses.replace(self.targets[anchor], units=None)
+        self.code += plugin.files
+        return name, plugin.spec

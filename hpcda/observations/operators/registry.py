@@ -1,0 +1,94 @@
+"""Which operator predicts which observations."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcda.arrays import Ints
+from hpcda.observations.operators import column, entry, point
+from hpcda.observations.operators.sampling import Sampling
+from hpcda.observations.sampler import ObservationOperator
+from hpcda.observations.table import Catalogue, Table
+from hpcda.state.state import State
+
+#: Builds the operator of some observations, from the state at their places. Collective.
+Builder = Callable[[Sampling], ObservationOperator]
+
+#: The operators of observations that bring further arrays, by the name of such an array in
+#: ``Table.extra``. Those that bring none are observations at a point.
+OPERATORS: dict[str, Builder] = {
+    "column_weight": column.build,
+    "row": entry.build,
+}
+
+
+@dataclass(frozen=True)
+class Derived:
+    """Something that is observed, and that an operator of its own computes from the state."""
+
+    #: The variable on whose grid and levels the observations lie.
+    anchor: str
+    build: Builder
+    #: The variables that it reads without their being analysed.
+    auxiliary: tuple[str, ...] = ()
+
+
+def anchor_of(name: str, derived: Mapping[str, Derived]) -> str:
+    """The variable on which observations of ``name`` lie."""
+    return derived[name].anchor if name in derived else name
+
+
+def build_operators(
+    table: Table, catalogue: Catalogue, state: State, derived: Mapping[str, Derived], rows: Ints
+) -> list[ObservationOperator]:
+    """The operators of some ``rows`` of a table, which they index. Collective.
+
+    Rows that lie outside the levels or the times are rejected, and the others get their
+    localization level. Rows that bring the members' predictions with them need no operator.
+    """
+    operators: list[ObservationOperator] = []
+    rows = rows[table.live(rows)]
+    for name in dict.fromkeys([*state.variables, *derived]):
+        kinds = [number for number, kind in enumerate(catalogue.kinds) if kind.variable == name]
+        if not kinds:
+            continue
+        mine = rows[np.isin(table.kind[rows], kinds)]
+        everything = Sampling(table, mine, state, anchor_of(name, derived))
+        sampling = everything.select(~table.has("predicted")[mine])
+        if any(catalogue.kinds[number].at_end for number in kinds):
+            _find_top_and_bottom(sampling)
+        _set_localization_levels(everything)
+        operators += [derived[name].build(sampling)] if name in derived else _direct(sampling)
+    return operators
+
+
+def _direct(sampling: Sampling) -> Iterator[ObservationOperator]:
+    """The operators of observations of a variable itself."""
+    table, rows = sampling.table, sampling.rows
+    brought = {key: table.has(key)[rows] for key in OPERATORS if key in table.extra}
+    at_point = ~np.any([np.zeros(len(rows), bool), *brought.values()], axis=0)
+    groups = [(point.build, at_point), *((OPERATORS[key], own) for key, own in brought.items())]
+    counts = sampling.state.world.reduce([own.sum() for _, own in groups], "sum")
+    for (build, own), count in zip(groups, counts, strict=True):
+        if count:
+            yield build(sampling.select(own))
+
+
+def _find_top_and_bottom(sampling: Sampling) -> None:
+    """Give an infinite level that of the last cell that is not masked at its place."""
+    level, name = sampling.table.level, sampling.anchor.name
+    at_end = sampling.select(np.isinf(level[sampling.rows]))
+    if (levels := at_end.levels(name)) is None:
+        level[at_end.rows] = np.nan
+        return
+    levels = at_end.unmasked(name, levels)
+    ends = (end.reduce(levels, axis=1) for end in (np.fmin, np.fmax))
+    level[at_end.rows] = np.clip(level[at_end.rows], *ends)
+
+
+def _set_localization_levels(sampling: Sampling) -> None:
+    table, rows, variable = sampling.table, sampling.rows, sampling.anchor
+    if variable.levels is not None:
+        level = variable.levels if variable.levels.shape == (1,) else table.level[rows]
+        table.place.level[rows] = level * variable.level_scale
