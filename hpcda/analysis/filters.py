@@ -1,12 +1,7 @@
 """The local ensemble filters: ``letkf``, ``enkf`` and ``pi``.
 
-At one point, with anomalies x and the local Y, d and S scaled by √taper / (σ √(N − 1)):
-
-    letkf   xᵃ = (I + YᵀY)^(−½) x               k = Y (I + YᵀY)⁻¹ x
-    enkf    xᵃ = x − (Y + S)ᵀ k                 k = Y (I + YᵀY)⁻¹ x
-    pi      xᵃ = T x, T = (½I + √(C + ¼I))⁻¹    k = Y Tᵀ xᵃ, with C = Yᵀ(Y + S)
-
-and the mean moves by k·d.
+Their equations are in :mod:`hpcda.analysis.reference`. The classes here prepare the observations,
+inflate the ensemble and call the compiled kernels.
 """
 
 from collections.abc import Mapping, Sequence

@@ -25,6 +25,7 @@ from hpcda.analysis.protocol import Configured, Method, Setup
 from hpcda.analysis.serial import Serial
 from hpcda.analysis.smoother import LagSmoother, SmootherSettings
 from hpcda.config.document import Config
+from hpcda.config.user_method import UserMethod
 from hpcda.errors import log
 from hpcda.grids.slab import Layout
 from hpcda.models.protocol import Model
@@ -122,6 +123,23 @@ class Choice(Configured):
 
 def choose_method(config: Config, with_model: bool = False) -> Choice:
     """Take ``[analysis]`` and the other sections of its method."""
+    name = str(config.raw("analysis").get("method", ""))
+    choice = _users(config, name) if ":" in name else _built_in(config, with_model)
+    if with_model and config.has("smoother"):
+        return _with_smoother(config, choice)
+    return choice
+
+
+def _users(config: Config, name: str) -> Choice:
+    """A user's transform takes the place of the ``[analysis]`` settings of a local filter."""
+    user = UserMethod(config, name)
+    _drop_leftovers(config, name, _around_users() | {("analysis", key) for key in user.keys})
+    cls, transform = user.build()
+    sections = {s: config.section(s, kind) for s, kind in cls.sections.items() if s != "analysis"}
+    return Choice(name, cls, config.seed, {**sections, "analysis": transform}, inputs=user.inputs)
+
+
+def _built_in(config: Config, with_model: bool) -> Choice:
     name = config.choice("analysis", "method", METHODS)
     cls = METHODS[name]
     if cls.needs_model and not with_model:
@@ -133,7 +151,7 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
         problem = f"is {name!r}, which cannot estimate fluxes. {FILTERS}"
         raise SettingError("analysis.method", problem)
     wanted = sections_of(name)
-    _drop_leftovers(config, name)
+    _drop_leftovers(config, name, _keys(name))
     _refuse_other_methods_keys(config, name)
     sections: dict[str, Any] = {
         section: config.section(section, kind, {"method": name} if section == "analysis" else None)
@@ -141,10 +159,7 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
     }
     if getattr(sections["analysis"], "ensemble_weight", 0) == 1:
         config.note_idle("[background]", "while analysis.ensemble_weight is 1")
-    choice = Choice(name, cls, config.seed, sections)
-    if with_model and config.has("smoother"):
-        return _with_smoother(config, choice)
-    return choice
+    return Choice(name, cls, config.seed, sections)
 
 
 def _with_smoother(config: Config, choice: Choice) -> Choice:
@@ -165,16 +180,23 @@ def _keys(name: str) -> set[tuple[str, str]]:
     return {(s, key) for s, kind in sections_of(name).items() for key in schema.keys(kind)}
 
 
-def _drop_leftovers(config: Config, name: str) -> None:
+def _around_users() -> set[tuple[str, str]]:
+    """The keys outside ``[analysis]`` that go with a user's transform, as with any local filter."""
+    return {(section, key) for section, key in _keys("enkf") if section != "analysis"}
+
+
+def _drop_leftovers(config: Config, name: str, accepted: set[tuple[str, str]]) -> None:
     """After ``--set analysis.method``, the file's keys for its own method only earn a warning."""
     analysis = config.original.get("analysis")
     written = schema.fold_keys(analysis, "analysis") if isinstance(analysis, Mapping) else {}
-    before = schema.match(written.get("method"), METHODS)
-    if before is None or before == name:
+    given = str(written.get("method", ""))
+    before = given if ":" in given else schema.match(given, METHODS)
+    if before is None or before == name or (":" in before and ":" in name):
         return
+    theirs = {("analysis", key) for key in written if key != "method"} | _around_users()
     changed = {fold(key) for key in config.changes}
     dropped = []
-    for section, key in sorted(_keys(before) - _keys(name)):
+    for section, key in sorted((theirs if ":" in before else _keys(before)) - accepted):
         if f"{section}.{key}" not in changed and key in config.raw(section):
             del config.raw(section)[key]
             dropped.append(f"{section}.{key}")
