@@ -27,9 +27,9 @@ from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock, read_date
 from hpcda.io.netcdf import opened
 from hpcda.io.output import writing
+from hpcda.io.stores.ensemble import Ensemble
 from hpcda.io.stores.files import output_names
 from hpcda.io.stores.members import write_members
-from hpcda.io.stores.ensemble import Ensemble
 from hpcda.io.stores.read import read_members
 from hpcda.io.stores.restarts import moved
 from hpcda.io.truncation import require_whole
