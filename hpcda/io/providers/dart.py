@@ -41,7 +41,7 @@ def recognise(request: Request, head: bytes) -> "DartSheet | None":
 
 
 class DartSheet:
-    """A sequence in blocks of whole records. Rows keep the file's order, not its linked list's."""
+    """A DART sequence, read in blocks of whole records and in the order of the file's lines."""
 
     noun = "line"
 
@@ -166,7 +166,7 @@ class DartSheet:
         return row
 
     def _external(self, words: list[bytes]) -> list[float]:
-        """The precomputed values that follow "external_FO count key"."""
+        """Read the members' precomputed values, which follow the words "external_FO count key"."""
         if b"external_FO" not in words:
             return [np.nan] * self.request.members
         count, _, *rest = words[words.index(b"external_FO") + 1 :]

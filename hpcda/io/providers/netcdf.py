@@ -31,7 +31,10 @@ def recognise(request: Request, head: bytes) -> "NetcdfSheet | None":
 
 
 class NetcdfSheet:
-    """Each series in slices of its first dimension. Records count along the flattened values."""
+    """A netCDF file of observations, read in slices of each series' first dimension.
+
+    Records are numbered along the flattened array of values.
+    """
 
     noun = "record"
 
@@ -67,7 +70,7 @@ class NetcdfSheet:
     def read(self, part: int) -> Records:
         series, rows = self.parts[part]
         with self._opened() as dataset:
-            cut = _Cut(self.request, dataset, series.roles["value"], rows)
+            cut = _Slice(self.request, dataset, series.roles["value"], rows)
             first = rows.start * math.prod(cut.shape[1:])
             records = Records(1 + first + np.arange(self.sizes[part]), self.noun)
             for role, name in series.roles.items():
@@ -97,7 +100,7 @@ class NetcdfSheet:
                 _add_retrieval(series, cut, records)
         return records
 
-    def _times(self, cut: "_Cut", series: Series, records: Records) -> Floats:
+    def _times(self, cut: "_Slice", series: Series, records: Records) -> Floats:
         seconds = self._dates(cut, series.clock, records)
         if series.of_day:
             return times.with_hours(seconds, [cut.numbers(n) for n in series.of_day], records)
@@ -105,7 +108,7 @@ class NetcdfSheet:
             times.note_unread_clock(seconds, series.unread_clock, self.request, records)
         return seconds
 
-    def _dates(self, cut: "_Cut", clock: tuple[str, ...], records: Records) -> Floats:
+    def _dates(self, cut: "_Slice", clock: tuple[str, ...], records: Records) -> Floats:
         request, variable = self.request, cut.dataset[clock[-1]]
         if len(clock) > 2:
             return times.from_parts([cut.numbers(name) for name in clock], request, records)
@@ -120,7 +123,7 @@ class NetcdfSheet:
             cells = times.joined(cut.labels(clock[0]), cells)
         return times.from_text(cells, None, not is_numeric(variable), request, records)
 
-    def _predicted(self, cut: "_Cut", series: Series) -> Floats:
+    def _predicted(self, cut: "_Slice", series: Series) -> Floats:
         if series.name and not series.predicted and self.request.source.types:
             return np.full((math.prod(cut.shape), self.request.members), np.nan)
         if len(series.predicted) == 1:
@@ -131,8 +134,8 @@ class NetcdfSheet:
         return np.stack([cut.numbers(name) for name in series.predicted], axis=1)
 
 
-class _Cut:
-    """Some rows of the values, and any variable along their dimensions spread to match."""
+class _Slice:
+    """A slice of the observed values, which reads other variables broadcast to the same shape."""
 
     def __init__(self, request: Request, dataset: Any, name: str, rows: slice) -> None:
         self.request, self.dataset, self.name, self.rows = request, dataset, name, rows
@@ -143,7 +146,7 @@ class _Cut:
         """(n,), or (n, k) if ``wide``, with NaN for what the file marks as missing."""
         if not is_numeric(self.dataset[name]):
             raise self.request.fail(f"{name} does not hold numbers. Name another with `columns`.")
-        return self._spread(np.ma.filled(self._stored(name, wide).astype(np.float64), np.nan))
+        return self._broadcast(np.ma.filled(self._stored(name, wide).astype(np.float64), np.nan))
 
     def labels(self, name: str) -> Labels:
         variable = self.dataset[name]
@@ -157,7 +160,7 @@ class _Cut:
             stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
         if stored.dtype.kind == "S":
             stored = np.char.decode(stored, "utf-8", "replace")
-        return Labels.of(self._spread(stored.astype(str)))
+        return Labels.of(self._broadcast(stored.astype(str)))
 
     def _others(self, name: str) -> list[int]:
         """The variable's axes that the values lack."""
@@ -182,7 +185,7 @@ class _Cut:
         ]
         return stored.transpose(own + others).reshape(shape + [-1] * wide)
 
-    def _spread(self, stored: Array) -> Array:
+    def _broadcast(self, stored: Array) -> Array:
         rest = stored.shape[len(self.shape) :]
         return np.broadcast_to(stored, self.shape + rest).reshape(-1, *rest)
 
@@ -192,7 +195,7 @@ def _is_zero(flag: str) -> bool:
     return flag in ("0", "")
 
 
-def _add_ioda(series: Series, cut: _Cut, records: Records) -> None:
+def _add_ioda(series: Series, cut: _Slice, records: Records) -> None:
     if "pressure" in series.roles.get("level", "").lower():
         records.units["level"] = records.units["level"] or "Pa"
     elif "level" in series.roles:
@@ -208,7 +211,7 @@ def _add_ioda(series: Series, cut: _Cut, records: Records) -> None:
         records.types = Labels([f"{series.name}_{n}" for n in channels.names], channels.codes)
 
 
-def _add_retrieval(series: Series, cut: _Cut, records: Records) -> None:
+def _add_retrieval(series: Series, cut: _Slice, records: Records) -> None:
     for part, name in series.retrieval.items():
         records.extra[part] = cut.numbers(name, wide=True)
         records.units[part] = text(cut.dataset[name], "units")

@@ -1,4 +1,4 @@
-"""What every format's reader is asked for, and what it gives back."""
+"""The interface between the readers of observation formats and the rest of hpcda."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -39,7 +39,7 @@ class Request:
 
     @property
     def level_kinds(self) -> list[str]:
-        """What a file's levels may measure. Depths also serve a negative axis."""
+        """The kinds of level that suit the variables. Depths also suit heights below zero."""
         targets = self.targets.values()
         kinds = [target.level_kind for target in targets if target.level_kind]
         return kinds + ["depth"] * any(target.below_zero for target in targets)
@@ -49,7 +49,10 @@ class Request:
         return InputError(f"{self.path}{', ' if place else ''}{place}: {problem}")
 
     def conversion(self, old: str | None, new: str | None, what: str, key: str = "") -> Conversion:
-        """For the file's ``what``, whose label the setting ``key`` would replace."""
+        """Return the conversion from ``old`` units to ``new``, or raise an error about the file.
+
+        The message names the quantity ``what``, and the setting ``key`` that overrides its units.
+        """
         try:
             return conversion(old, new)
         except InputError as error:
@@ -127,6 +130,7 @@ class Records:
     notes: list[tuple[str, Ints]] = field(default_factory=list)
 
     def note(self, text: str, rows: Bools | Ints) -> None:
+        """Record a warning about some rows, if there are any."""
         if len(lines := self.line[rows]):
             self.notes.append((text, lines))
 
@@ -135,9 +139,10 @@ class Records:
 
 
 class Sheet(Protocol):
-    """A file whose header has been read. It is small, and travels to every rank.
+    """An observation file whose header has been read. It is small, and is sent to every rank.
 
-    The file alone fixes its parts, so the ranks only decide who reads which.
+    The file is divided into parts that do not depend on the number of ranks. The ranks only decide
+    who reads which part.
     """
 
     request: Request
