@@ -124,7 +124,8 @@ class Choice(Configured):
 def choose_method(config: Config, with_model: bool = False) -> Choice:
     """Take ``[analysis]`` and the other sections of its method."""
     name = str(config.raw("analysis").get("method", ""))
-    choice = _users(config, name) if ":" in name else _built_in(config, with_model)
+    # No built-in name has a dot, so "module.Class" gets the message about the missing colon.
+    choice = _users(config, name) if {":", "."} & set(name) else _built_in(config, with_model)
     if with_model and config.has("smoother"):
         return _with_smoother(config, choice)
     return choice
@@ -135,7 +136,9 @@ def _users(config: Config, name: str) -> Choice:
     user = UserMethod(config, name)
     _drop_leftovers(config, name, _around_users() | {("analysis", key) for key in user.keys})
     cls, transform = user.build()
-    sections = {s: config.section(s, kind) for s, kind in cls.sections.items() if s != "analysis"}
+    sections: dict[str, object] = {
+        s: config.section(s, kind) for s, kind in cls.sections.items() if s != "analysis"
+    }
     return Choice(name, cls, config.seed, {**sections, "analysis": transform}, inputs=user.inputs)
 
 

@@ -243,3 +243,8 @@ def test_the_manuals_transform_runs(tmp_path):
     changes = {"analysis.method": "robust:Robust", "twin.steps": 60, "twin.discard": 30}
     hpcda("run", "case.toml", "--output", "out", *runs.options(changes), cwd=tmp_path)
     assert summary(tmp_path / "out")["rmse_analysis"] < 0.6
+
+
+def test_a_dot_in_place_of_the_colon_is_explained():
+    with pytest.raises(InputError, match='must be written "module:name"'):
+        on_a_line("mine.letkf")
