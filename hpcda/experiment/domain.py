@@ -16,6 +16,7 @@ from hpcda.config.method import Choice
 from hpcda.errors import InputError, log
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
+from hpcda.io.meanings.conventions import recognise
 from hpcda.io.stores.describe import describe
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.hyperslabs import LEVEL
@@ -38,8 +39,9 @@ class Domain:
     def __init__(self, world: World, config: Config, choice: Choice) -> None:
         self.world, self._choice = world, choice
         self._auxiliary: Ensemble | None = None
-        self.settings = config.section("ensemble", EnsembleSettings)
-        self._grid = grid = config.section("grid", GridSettings)
+        given = config.section("ensemble", EnsembleSettings), config.section("grid", GridSettings)
+        self.settings, grid, self._convention = world.on_root(lambda: recognise(*given))
+        self._grid = grid
         fewest = choice.cls.fewest_members
         with world.meter.phase["read"]:
             self.ensemble = ensemble = describe(world, self.settings, grid, single=choice.is_single)
@@ -59,7 +61,9 @@ class Domain:
         return {
             "method": self._choice.name,
             "grid": ensemble.grids[0].summary(),
+            "convention": self._convention,
             "variables": {field.name: ensemble.summary(field) for field in ensemble.fields},
+            "quantities": {field.name: str(field.meaning) for field in ensemble.fields},
             "members": ensemble.members,
             "subdomains": self.tiling.count,
         }

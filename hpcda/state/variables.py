@@ -9,6 +9,22 @@ from hpcda.arrays import PIECE, Floats
 UNBOUNDED = (-math.inf, math.inf)
 
 
+@dataclass(frozen=True)
+class Meaning:
+    """What a variable was taken to be, and why."""
+
+    quantity: str | None = None  #: a CF standard name
+    ground: str = ""  #: such as "by its standard_name"
+    #: For a variable that is no quantity alone: what it is part of, as "air_pressure = P + PB".
+    part_of: str | None = None
+    #: Whether only its name suggests the quantity.
+    guessed: bool = False
+
+    def __str__(self) -> str:
+        what = self.quantity or self.part_of and f"part of {self.part_of}"
+        return f"{what}, {self.ground}" if what else "no known quantity"
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Variable:
     """One variable. It takes the ``rows`` of slab number ``slab``: all levels of each time."""
@@ -17,6 +33,7 @@ class Variable:
     slab: int = 0
     rows: slice
     units: str | None = None
+    meaning: Meaning = Meaning()
     #: Ascending seconds since 1970-01-01, or None for a variable that has a single time.
     times: Floats | None = None
     #: The lowest and highest values that the analysis may give it.

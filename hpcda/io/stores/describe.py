@@ -10,6 +10,7 @@ import numpy as np
 from hpcda.errors import InputError, suggest
 from hpcda.io.attributes import text
 from hpcda.io.coding import UNBOUNDED, Coding
+from hpcda.io.meanings.interpreted import interpreted
 from hpcda.io.stores import horizontal, times
 from hpcda.io.stores.agreement import Signature
 from hpcda.io.stores.ensemble import Ensemble, Field
@@ -86,7 +87,8 @@ def _describe(
             slab, own = slabs[item.variable.name]
             row = max((field.rows.stop for field in fields if field.slab == slab), default=0)
             fields.append(_field(item, own, slab, row))
-        ensemble = Ensemble(tuple(files), members, tuple(grids), tuple(fields))
+        convention = interpreted(items[0].header.store, settings).convention.name
+        ensemble = Ensemble(tuple(files), members, tuple(grids), tuple(fields), convention)
         _check_effects(ensemble, grid)
         groups = ensemble.by_files().items()
         return ensemble, [Signature.of(headers[paths], group) for paths, group in groups]
@@ -144,6 +146,8 @@ def _check_names(headers: list[Header]) -> None:
     ]
     variables = [name for header in headers for name in header.variables]
     wanted = [("ensemble.select", first.settings.select, used, "dimension of the variables")]
+    for key in ("quantities", "units"):
+        wanted.append((f"ensemble.{key}", getattr(first.settings, key), variables, "variable"))
     for key in ("longitude", "latitude", "vertical", "x", "y"):
         known = variables + used if key in ("x", "y") else variables
         wanted.append((f"grid.{key}", getattr(first.grid, key), known, "variable"))
@@ -213,6 +217,7 @@ def _field(item: _Found, grid: Horizontal, slab: int, row: int) -> Field:
         slab=slab,
         rows=slice(row, row + view.shape[TIME] * view.shape[LEVEL]),
         units=text(variable, "units") or None,
+        meaning=interpreted(header.store, settings).meaning(variable.name),
         vertical=vertical,
         times=None if seconds is None else np.sort(seconds),
         calendar=times.calendar(header, variable),

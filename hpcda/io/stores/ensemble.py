@@ -49,6 +49,7 @@ class Ensemble:
     members: int
     grids: tuple[Horizontal, ...]
     fields: tuple[Field, ...]
+    convention: str = "cf"
 
     def rows(self, slab: int) -> int:
         return max(field.rows.stop for field in self.fields if field.slab == slab)

@@ -4,8 +4,9 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from hpcda.conventions.table import CONVENTIONS
 from hpcda.errors import suggest
-from hpcda.schema import SettingError, setting
+from hpcda.schema import SettingError, match, setting
 
 _RANGE = re.compile(r"\s*(-?\d+)?\s*(?:(:)\s*(-?\d+)?\s*(?::\s*([1-9]\d*)\s*)?)?")
 
@@ -36,8 +37,26 @@ class EnsembleSettings:
     log_transform: tuple[str, ...] = setting(
         "Positive variables that are analysed as their logarithms.", ()
     )
+    convention: str | None = setting(
+        'The model whose way of storing things the files follow, such as "wrf", or "cf" for none. '
+        "Default: recognised from the files.",
+        None,
+    )
+    quantities: dict[str, str] = setting(
+        'What variables hold, as CF standard names, such as { TT = "air_temperature" }. '
+        "Default: by the convention, or else by their attributes.",
+        {},
+    )
+    units: dict[str, str] = setting(
+        "By variable, its units, where the files give none or wrong ones. No value is changed.", {}
+    )
 
     def __post_init__(self) -> None:
+        if self.convention is not None:
+            if not (known := match(self.convention, CONVENTIONS)):
+                advice = suggest(self.convention, CONVENTIONS)
+                raise SettingError("convention", f"cannot be {self.convention!r}. {advice}")
+            object.__setattr__(self, "convention", known)
         for key in ("files", "variables"):
             if not getattr(self, key):
                 raise SettingError(key, "is empty. Give at least one.")

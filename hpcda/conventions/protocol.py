@@ -1,0 +1,107 @@
+"""What a convention is given, and what it says about a model's files."""
+
+import ast
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from hpcda.arrays import Floats
+
+#: The functions that a recipe's formula may call.
+_FUNCTIONS = {name: getattr(np, name) for name in ("arctan2", "exp", "log", "sqrt", "where")}
+
+
+class Contents(Protocol):
+    """The header of one file. Each variable has ``dimensions``, ``shape`` and ``attributes``."""
+
+    @property
+    def attributes(self) -> Mapping[str, Any]: ...
+
+    @property
+    def dimensions(self) -> Mapping[str, int]: ...
+
+    @property
+    def variables(self) -> Mapping[str, Any]: ...
+
+
+class WrittenFile(Protocol):
+    """One file of the analysis, just written. Arrays are whole, unpacked and NaN where missing."""
+
+    def read(self, name: str) -> Floats:
+        """A variable as it is now."""
+
+    def prior(self, name: str) -> Floats:
+        """A variable as it was before the analysis."""
+
+    def write(self, name: str, values: Floats) -> None:
+        """Store a variable. Values that are NaN or unchanged keep their bits."""
+
+    def set_attributes(self, name: str, attributes: Mapping[str, Any]) -> None:
+        """Change some of a variable's attributes."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A quantity that a model stores in its own way, as a formula of its variables.
+
+    The formula holds point by point, and takes the variables in the units in which they are
+    stored. The quantity lies on the grid and levels of the first variable in it.
+    """
+
+    quantity: str  #: a CF standard name
+    formula: str  #: such as "T + 300"
+    units: str
+    #: The name under which it appears among the file's variables. Default: the quantity.
+    name: str = ""
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The variables in the formula, from left to right."""
+        names = [node for node in ast.walk(ast.parse(self.formula)) if isinstance(node, ast.Name)]
+        ordered = (node.id for node in sorted(names, key=lambda node: node.col_offset))
+        return tuple(name for name in dict.fromkeys(ordered) if name not in _FUNCTIONS)
+
+    def __call__(self, *values: Floats) -> Floats:
+        """The quantity, from the values of :attr:`inputs`."""
+        # Formulas come from this package's own files, never from a user's.
+        given = dict(zip(self.inputs, values, strict=True))
+        return np.asarray(eval(self.formula, {"__builtins__": {}, **_FUNCTIONS}, given))
+
+
+class Convention:
+    """How one model stores its state. An instance speaks of one ``file``.
+
+    Whatever a method says of a variable that the file lacks is ignored.
+    """
+
+    #: Its value of ``ensemble.convention``.
+    name: ClassVar[str]
+
+    def __init__(self, file: Contents) -> None:
+        self.file = file
+
+    def evidence(self) -> str | None:
+        """What shows that the file is this model's, to follow "since"; None if nothing does."""
+        return None
+
+    def attributes(self) -> Mapping[str, Mapping[str, Any]]:
+        """By variable, the CF attributes that are laid over its own. None removes one."""
+        return {}
+
+    def recipes(self) -> Collection[Recipe]:
+        """The quantities that no single variable holds as CF defines them."""
+        return ()
+
+    def defaults(self) -> Mapping[str, Any]:
+        """Values for the settings that the user leaves out, by keys such as "ensemble.bounds"."""
+        return {}
+
+    def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
+        """Bring what depends on the ``analysed`` variables into line, so the model can restart."""
+
+
+def means(standard_name: str, units: str | None = None, **others: Any) -> dict[str, Any]:
+    """The attributes of a variable that holds a quantity. Without ``units`` it keeps its own."""
+    return {"standard_name": standard_name, **({"units": units} if units else {}), **others}

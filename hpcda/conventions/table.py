@@ -1,0 +1,19 @@
+"""The conventions that hpcda knows, and which of them a file follows."""
+
+from hpcda.conventions.cf import CF
+from hpcda.conventions.protocol import Contents, Convention
+from hpcda.conventions.wrf import WRF
+
+#: The first that finds evidence in a file interprets it. CF takes any file, so it comes last.
+_KNOWN: tuple[type[Convention], ...] = (
+    WRF,
+    CF,
+)
+CONVENTIONS = {convention.name: convention for convention in _KNOWN}
+
+
+def convention_of(file: Contents, name: str | None = None) -> Convention:
+    """The convention called ``name``, or else the one that the file shows."""
+    if name:
+        return CONVENTIONS[name](file)
+    return next(found for known in _KNOWN if (found := known(file)).evidence())
