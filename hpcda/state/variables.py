@@ -21,7 +21,7 @@ class Meaning:
     guessed: bool = False
 
     def __str__(self) -> str:
-        what = self.quantity or self.part_of and f"part of {self.part_of}"
+        what = self.quantity or (self.part_of and f"part of {self.part_of}")
         return f"{what}, {self.ground}" if what else "no known quantity"
 
 
