@@ -120,7 +120,7 @@ sys.exit(main())
 """
     done = script(program, "run", case, *SHORT, "--overwrite", "--quiet", ranks=2, cwd=case.parent)
     assert done.returncode == 1 and done.stderr.count("hpcda: error") == 1, done.stderr
-    assert "case/history.nc: cannot be written" in done.stderr and "free space" in done.stderr
+    assert "case/history.nc: cannot be written" in done.stderr and "ulimit -f" in done.stderr
     assert {path: path.read_bytes() for path in (case.parent / "case").iterdir()} == before
 
 

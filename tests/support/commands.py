@@ -46,6 +46,10 @@ def launch(command, ranks=1, timeout=200, cwd=None, env=None):
             out, err = process.communicate(timeout=timeout)
         except subprocess.TimeoutExpired:
             process.terminate()  # the launcher passes this on to its ranks
+            try:
+                process.wait(5)
+            except subprocess.TimeoutExpired:  # a run that hangs only notes the request to stop
+                process.kill()
             raise
     return subprocess.CompletedProcess(command, process.returncode, out, err)
 

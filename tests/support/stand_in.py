@@ -23,4 +23,8 @@ with socket.socket(socket.AF_UNIX) as server:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
         signal.signal(number, lambda received, _: os.kill(worker, received))
     status = int(answers.readline())
-os._exit(status if status >= 0 else 128 - status)
+if status < 0:  # the launcher ends the other ranks only if this one dies by a signal too
+    if status != -signal.SIGKILL:
+        signal.signal(-status, signal.SIG_DFL)
+    os.kill(os.getpid(), -status)
+os._exit(status)

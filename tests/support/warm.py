@@ -24,6 +24,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 import traceback
 from pathlib import Path
 
@@ -157,13 +158,21 @@ def _work_and_exit(words):
             status = 1
     except BaseException:
         traceback.print_exc()
-        os._exit(1)  # without finalizing, so the launcher ends the ranks that wait for this one
+        mpi = _running_mpi()
+        if mpi:  # the other ranks may be waiting for this one
+            time.sleep(0.1)  # lets the launcher forward the traceback
+            mpi.COMM_WORLD.Abort(1)
+        os._exit(1)
     atexit._run_exitfuncs()
     sys.stdout.flush()
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.Is_initialized() and not mpi.Is_finalized():
+    if mpi := _running_mpi():
         mpi.Finalize()
     ctypes.PyDLL(None).exit(status)  # MPICH takes leave of the launcher in a C exit handler
+
+
+def _running_mpi():
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi if mpi and mpi.Is_initialized() and not mpi.Is_finalized() else None
 
 
 def _work(kind, *words):
