@@ -1,18 +1,18 @@
-"""One analysis of arrays in memory."""
+"""One analysis of arrays or of an xarray Dataset in memory."""
 
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.protocol import Method
 from hpcda.api.arguments import digest
+from hpcda.api.datasets import Analysed, analyse_dataset, is_labelled
 from hpcda.api.grid import Grid
-from hpcda.api.observations import Observations
 from hpcda.api.request import Request, configuration, plain
 from hpcda.api.warnings import kept_warnings
 from hpcda.arrays import Floats
@@ -25,6 +25,7 @@ from hpcda.parallel.world import World
 from hpcda.schema import convert
 
 _Index = slice | Sequence[int] | NDArray[np.integer]
+_ABSENT: Any = object()
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 
 
@@ -32,8 +33,8 @@ _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 class Analysis:
     """What :func:`analyse` returns on one rank."""
 
-    #: The analysed members, shaped like those that were given.
-    ensemble: NDArray[np.floating]
+    #: The analysed members: an array or a Dataset, laid out like the one that was given.
+    ensemble: Any
     #: For each of this rank's observations, in its order: "used", or why it was not.
     status: NDArray[np.str_]
     #: The prior members' mean and standard deviation at each; NaN where they have none.
@@ -57,78 +58,159 @@ class Analysis:
 
 
 def analyse(
-    ensemble: ArrayLike,
-    observations: Observations | None,
-    grid: Grid | None = None,
+    members: Any = _ABSENT,
+    observed: Any = _ABSENT,
+    /,
+    grid: Grid | Mapping[str, Any] | None = None,
     *,
     method: str,
+    member_dimension: str | None = None,
     comm: Any = None,
     region: _Index | tuple[_Index, ...] | None = None,
     seed: int | None = None,
     cycle: int | None = None,
     previous: Analysis | None = None,
     out: NDArray[np.floating] | None = None,
-    **tables: Mapping[str, Any],
+    **tables: Any,
 ) -> Analysis:
-    """Assimilate observations into an ensemble ``([y,] x, [rows,] members)``.
+    """Assimilate observations into an ensemble in memory.
 
-    A value that is NaN in any member is left as it is. Without a ``grid``, the first axis is a
-    line with x = 0, 1, 2 and so on. ``tables`` are those of a configuration file, such as
-    ``localization={"radius": 5}``.
+    Parameters
+    ----------
+    members, observed
+        An array ``([y,] x, [rows,] members)`` with :class:`Observations`, or an
+        ``xarray.Dataset`` with a ``pandas.DataFrame``. They may also be passed by the names
+        ``ensemble`` and ``observations``. A value that is NaN in any member is left as it is.
+    grid
+        For an array, its :class:`Grid`; without one, the first axis is a line with x = 0, 1, 2
+        and so on. For a Dataset, the settings of ``[grid]``, if it needs any.
+    method
+        As ``analysis.method`` in a configuration file.
+    member_dimension
+        The dimension of a Dataset along which its members lie.
+    comm, region
+        With an mpi4py communicator, a call on arrays is collective. Each rank gives
+        ``whole[region]`` and any share of the observations, and the result has the same bits as
+        on one rank.
+    seed, cycle
+        They key the random numbers.
+    previous
+        In a loop, the last result. It counts the cycles, and carries the seed and what a filter
+        has learnt.
+    out
+        An array that receives the members, and may be the ensemble. No other argument is changed.
+    **tables
+        The tables of a configuration file, such as ``localization={"radius": 5}``. After a
+        Dataset and a DataFrame, ``ensemble`` and ``observations`` are such tables too.
 
-    With an mpi4py communicator the call is collective. Each rank gives ``whole[region]`` and any
-    share of the observations, and the result has the same bits as on one rank.
-
-    ``cycle`` and ``seed`` key the random numbers. In a loop, pass the last result as
-    ``previous``: it counts the cycles, and carries the seed and what a filter learns.
-    No argument is changed but ``out``, which receives the members and may be ``ensemble``.
-
-    Raises InputError for bad arguments and RunError if the analysis breaks down, on every rank.
+    Raises
+    ------
+    InputError, RunError
+        For bad arguments, and if the analysis breaks down. Both are raised on every rank.
     """
+    members = _argument(members, "ensemble", tables)
+    observed = _argument(observed, "observations", tables)
     with kept_warnings() as said, borrowed(comm) as world:
         with world.together():
-            cycle = _cycle(cycle, previous)
+            cycle, memory = _cycle(cycle, previous), _Memory(previous)
             if seed is None:
                 seed = 0 if previous is None else previous._seed
-            request = Request(
-                configuration(method, seed, tables), ensemble, grid, region, world.size
+            if labelled := is_labelled(members, observed):
+                _refuse("a Dataset", comm=comm if world.size > 1 else None, region=region, out=out)
+                if isinstance(grid, Grid):
+                    raise InputError("a Dataset brings its own grid. Leave the hpcda.Grid out.")
+            else:
+                _refuse("an array", member_dimension=member_dimension)
+                config = configuration(method, seed, tables)
+                request = Request(config, members, cast(Grid | None, grid), region, world.size)
+                own = request.observations(observed)
+                _check_out(out, request.shape)
+        if labelled:
+            options = (method, seed, tables if grid is None else {**tables, "grid": grid})
+            done = analyse_dataset(
+                world, members, observed, member_dimension, options, cycle, memory.recall
             )
-            own = request.observations(observations)
-            _check_out(out, request.shape)
-        _require_agreement(world, request, cycle, own)
-        state, route, places = request.distribute(world)
-        (slab,), (screened, way_back) = state.slabs, request.observe(own, state)
-        analyser = request.choice.build(slab.values.shape[-1], [slab.layout])
-        key = (request.choice.name, request.form, tuple(slab.layout.decomposition.box))
-        with world.together():
-            _recall(analyser, previous, key)
-        step = Assimilation(analyser, state).analyse(screened, cycle)
-        types = step.tally.by_type(
-            screened.kinds, request.choice.inflation.estimate_observation_error
-        )
-        warn_if_unmoved(types)
-        by_column = slab.values.reshape(-1, *slab.values.shape[2:])
-        result = route.reply(by_column[places]).reshape(request.shape)
-        status = _STATUS_NAMES[way_back.reply(screened.status)]
-        fit = {name: way_back.reply(values) for name, values in screened.fit.items()}
+        else:
+            done = _analyse_array(world, request, own, cycle, memory)
+    result = done.members
     if out is not None:
         out[...] = np.ma.masked_invalid(result) if np.ma.isMaskedArray(out) else result
-    # Other methods keep covariances, which hold only if their own model has advanced them.
-    learns = isinstance(analyser, EnsembleMethod) and (analyser.fields or analyser.notes)
-    memory = (key, analyser.fields, analyser.notes) if learns else None
-    members = result if out is None else out
-    if out is None and np.ma.isMaskedArray(ensemble):
-        members = np.ma.masked_invalid(result)
+        result = out
+    elif np.ma.isMaskedArray(members):
+        result = np.ma.masked_invalid(result)
     return Analysis(
-        members,
-        status,
+        result,
+        _STATUS_NAMES[done.status],
         cycle=cycle,
-        _memory=memory,
-        _seed=request.choice.seed,
-        types=tuple(types),
+        _memory=memory.learnt(),
+        _seed=int(seed),
+        types=tuple(done.types),
         warnings=tuple(said),
-        **fit,
+        **done.fit,
     )
+
+
+class _Memory:
+    """Carries what an ensemble filter learns, such as adaptive inflation, from call to call."""
+
+    def __init__(self, previous: Analysis | None) -> None:
+        self._earlier = None if previous is None else previous._memory
+
+    def recall(self, method: Method, key: object) -> None:
+        """Give the method what the last call learnt, if that was made for the same ``key``."""
+        self._method, self._key = method, key
+        if self._earlier is None:
+            return
+        made_for, fields, notes = copy.deepcopy(self._earlier)
+        if made_for != key:
+            raise InputError(
+                "previous comes from another method, grid, ensemble size or number of ranks. Leave "
+                "it out and give cycle instead."
+            )
+        method.fields.update(fields)
+        method.notes.update(notes)
+
+    def learnt(self) -> Any:
+        # Other methods keep covariances, which hold only if their own model has advanced them.
+        method = self._method
+        learns = isinstance(method, EnsembleMethod) and (method.fields or method.notes)
+        return (self._key, method.fields, method.notes) if learns else None
+
+
+def _analyse_array(
+    world: World, request: Request, own: dict[str, Floats], cycle: int, memory: _Memory
+) -> Analysed:
+    _require_agreement(world, request, cycle, own)
+    state, route, places = request.distribute(world)
+    (slab,), (screened, way_back) = state.slabs, request.observe(own, state)
+    analyser = request.choice.build(slab.values.shape[-1], [slab.layout])
+    with world.together():
+        box = tuple(slab.layout.decomposition.box)
+        memory.recall(analyser, (request.choice.name, request.form, box))
+    step = Assimilation(analyser, state).analyse(screened, cycle)
+    types = step.tally.by_type(screened.kinds, request.choice.inflation.estimate_observation_error)
+    warn_if_unmoved(types)
+    by_column = slab.values.reshape(-1, *slab.values.shape[2:])
+    return Analysed(
+        route.reply(by_column[places]).reshape(request.shape),
+        way_back.reply(screened.status),
+        {name: way_back.reply(values) for name, values in screened.fit.items()},
+        types,
+    )
+
+
+def _argument(value: Any, name: str, tables: dict[str, Any]) -> Any:
+    """One of the first two arguments, whether it came by position or by name."""
+    if value is _ABSENT and name not in tables:
+        raise TypeError(f"analyse() missing 1 required argument: {name!r}")
+    return tables.pop(name) if value is _ABSENT else value
+
+
+def _refuse(given: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            advice = " For several ranks, use `hpcda analyse` on its files." * (name == "comm")
+            raise InputError(f"{name} cannot go with {given}. Leave it out.{advice}")
 
 
 def _cycle(cycle: int | None, previous: Analysis | None) -> int:
@@ -170,16 +252,3 @@ def _require_agreement(world: World, request: Request, cycle: int, own: dict[str
             f"every rank gives the same observations, so each would count {world.size} times. "
             "Give each on one rank only, as by passing None on all ranks but the first."
         )
-
-
-def _recall(analyser: Method, previous: Analysis | None, key: object) -> None:
-    if previous is None or previous._memory is None:
-        return
-    made_for, fields, notes = copy.deepcopy(previous._memory)
-    if made_for != key:
-        raise InputError(
-            "previous comes from another method, grid, ensemble size or number of ranks. Leave "
-            "it out and give cycle instead."
-        )
-    analyser.fields.update(fields)
-    analyser.notes.update(notes)

@@ -1,5 +1,6 @@
 """One analysis of an ensemble that is stored in a model's own files."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -110,11 +111,18 @@ class SingleAnalysis:
         )
         return state, TableSet(table, sources.catalogue, operators, layout, sources.quality)
 
-    def analyse(self, state: State, observations: TableSet) -> tuple[Method, Result]:
-        """Take the assimilation step, in place."""
+    def analyse(
+        self,
+        state: State,
+        observations: TableSet,
+        cycle: int = 0,
+        prepare: Callable[[Method], None] = lambda method: None,
+    ) -> tuple[Method, Result]:
+        """Take the assimilation step, in place. ``prepare`` may give the method what it learnt."""
         with self.world.meter.phase["analysis"]:
             method = self._method(state)
-        result = Assimilation(method, state).analyse(observations)
+        prepare(method)
+        result = Assimilation(method, state).analyse(observations, cycle)
         self._usable(result.tally.totals())
         return method, result
 

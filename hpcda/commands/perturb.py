@@ -18,6 +18,7 @@ from hpcda.io.output import writing
 from hpcda.io.results.folder import Results
 from hpcda.io.stores.describe import describe
 from hpcda.io.stores.ensemble import Field
+from hpcda.io.stores.formats import format_of
 from hpcda.io.stores.hyperslabs import LEVEL
 from hpcda.io.stores.members import write_members
 from hpcda.io.stores.read import read_members
@@ -36,7 +37,7 @@ from hpcda.state.masks import mask_land
 class PerturbSettings:
     """``[perturb]``"""
 
-    file: Path = setting("The model's netCDF file, which becomes the members' mean.")
+    file: Path = setting("The model's file, which becomes the members' mean.")
     size: int = setting("The number of members.", at_least=2, at_most=100_000)
     error: dict[str, float] = setting(
         "The standard deviation for each variable that is perturbed, as { t = 1.0 }."
@@ -116,7 +117,7 @@ class Perturb:
         }
 
     def run(self, results: Results) -> dict[str, Any]:
-        """Write members/member_000.nc and on. Returns the summary."""
+        """Write members/member_000.nc and on, in the file's own format. Returns the summary."""
         world, source, size = self.world, self.source, self.settings.size
         first = Decomposition(world, Tiling(source.grids[0].grid.shape, (8, 8)))
         decompositions = for_each_grid(source, first)
@@ -135,7 +136,8 @@ class Perturb:
                 clipped[field.name] = count
         with world.meter.phase["write"]:
             # Each member is written as a copy of its own input, so each gets a link to the one.
-            links = [results.path(f".links/member_{number:03d}.nc") for number in range(size)]
+            ending = format_of(self.inputs[0]).ending
+            links = [results.path(f".links/member_{n:03d}{ending}") for n in range(size)]
             world.on_root(lambda: self._link(links))
             write_members(moved(source, links), decompositions, slabs, results.path("members"))
         return {"members": size, "variables": dict(self.settings.error), "clipped": clipped}

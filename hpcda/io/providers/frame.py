@@ -32,11 +32,11 @@ class FrameSheet(DelimitedSheet):
 
     def _part(self, part: int) -> tuple[Ints, dict[int, Any]]:
         rows = self.frame.iloc[part * SLICE : (part + 1) * SLICE]
-        columns = {at: _as_text(rows.iloc[:, at]) for at in self.header.roles.used}
+        columns = {at: as_text(rows.iloc[:, at]) for at in self.header.roles.used}
         return part * SLICE + 1 + np.arange(len(rows)), columns
 
 
-def _as_text(column: Any) -> Any:
+def as_text(column: Any) -> Any:
     """An Arrow array of a column's cells. A number is written so that it reads back exactly."""
     if column.dtype.kind in "iuf":
         return pa.array(column, from_pandas=True).cast(pa.string()).fill_null("")

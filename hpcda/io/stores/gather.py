@@ -74,7 +74,7 @@ def gathered(
     boxes = np.array(decomposition.boxes)
     for ranges in view.pieces():
         places, inner = meet(view.spans[TIME:], ranges)
-        own, own_inner = _clip(places, inner, decomposition.box)
+        own, own_inner = in_box(places, inner, decomposition.box)
         sends = {}
         for rank, members in writers.items():
             if rank != world.rank and all(map(len, own)):
@@ -85,7 +85,7 @@ def gathered(
         if mine is not None:
             for rank in _senders(boxes, places):
                 if rank != world.rank:
-                    parts[rank] = [_all(mine), *_clip(places, inner, Box(*boxes[rank]))[1]]
+                    parts[rank] = [_all(mine), *in_box(places, inner, Box(*boxes[rank]))[1]]
                     arriving[rank] = np.empty([len(each) for each in parts[rank]])
         world.wait(world.post(sends, arriving))
         if mine is not None:
@@ -106,10 +106,13 @@ def _cut(values: Floats, members: slice, places: list[Ints]) -> Floats:
     return values[members][outer([_all(members), *places])]
 
 
-def _clip(places: list[Ints], inner: list[Ints], box: Box) -> tuple[list[Ints], list[Ints]]:
-    """The part of a piece that a box holds: its places in the box, and in the piece."""
+def in_box(places: list[Ints], inner: list[Ints], box: Box) -> tuple[list[Ints], list[Ints]]:
+    """The part of a piece that a box holds: its places in the box, and in the piece.
+
+    The last two axes are y and x.
+    """
     places, inner = list(places), list(inner)
-    for axis, edges in zip((Y - 1, X - 1), box.slices, strict=True):
+    for axis, edges in zip((-2, -1), box.slices, strict=True):
         part = slice(*np.searchsorted(places[axis], [edges.start, edges.stop]))
         places[axis], inner[axis] = places[axis][part] - edges.start, inner[axis][part]
     return places, inner

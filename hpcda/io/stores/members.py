@@ -2,18 +2,21 @@
 
 import itertools
 from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcda.arrays import Floats
+from hpcda.arrays import Floats, Ints
 from hpcda.errors import log
 from hpcda.io.attributes import attribute
 from hpcda.io.coding import UNBOUNDED, Coding
+from hpcda.io.output import writing
+from hpcda.io.stores.blocks import Block, OneOpen, gathered_blocks, own_share
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import output_names
-from hpcda.io.stores.formats import format_of
+from hpcda.io.stores.formats import format_of, in_blocks
 from hpcda.io.stores.gather import GuardedWriter, gathered, guarded_writer
 from hpcda.io.stores.hyperslabs import BATCH, MEMBER, PIECE, Ranges
 from hpcda.io.stores.store import Store
@@ -70,30 +73,14 @@ def _blocks(shape: tuple[int, ...]) -> Any:
 def write_members(
     ensemble: Ensemble, decompositions: Sequence[Decomposition], slabs: list[Floats], folder: Path
 ) -> None:
-    """Write every file under ``folder``. Different ranks write different files. Collective."""
+    """Write every file under ``folder``, in its own format. Collective."""
     world, names = decompositions[0].world, output_names(ensemble.files)
     for files, fields in ensemble.by_files().items():
-        extremes = {f.name: _extremes(f, decompositions[f.slab], slabs[f.slab]) for f in fields}
-        repacked = np.zeros(len(fields), np.int64)
-        each = min(BATCH, -(-len(files) // world.size)) if fields[0].per_file == 1 else 1
-        shares = [range(len(files))[start : start + each] for start in range(0, len(files), each)]
-        for start in range(0, len(shares), world.size):
-            turn = shares[start : start + world.size]
-            mine = turn[world.rank] if world.rank < len(turn) else range(0)
-            paths = {number: folder / names[files[number]] for number in mine}
-            with guarded_writer(world) as own:
-                copies = {n: own.attempt(paths[n], _copy, files[n], paths[n]) for n in mine}
-                for place, field in enumerate(fields):
-                    ends = extremes[field.name]
-                    patches = [
-                        (paths[n], own.attempt(paths[n], _Patch, field, copies[n], ends[n]))
-                        for n in mine
-                    ]
-                    repacked[place] += sum(p.new is not p.old for _, p in patches if p)
-                    values = field.within(slabs[field.slab])
-                    _stream(field, decompositions[field.slab], values, turn, patches, own)
-                for number, store in copies.items():
-                    own.close(paths[number], store)
+        extremes = [_extremes(f, decompositions[f.slab], slabs[f.slab]) for f in fields]
+        write = _write_by_blocks if in_blocks(world, files) else _write_by_files
+        repacked = write(
+            fields, extremes, decompositions, slabs, [folder / names[f] for f in files]
+        )
         for field, count in zip(fields, world.reduce(repacked, "sum"), strict=True):
             if count:
                 log.warning(
@@ -101,6 +88,78 @@ def write_members(
                     "and add_offset in %d of %d files.",
                     *(field.name, count, len(files)),
                 )
+
+
+def _write_by_files(
+    fields: list[Field],
+    extremes: list[Floats],
+    decompositions: Sequence[Decomposition],
+    slabs: list[Floats],
+    paths: list[Path],
+) -> Ints:
+    """Different ranks write different files. Gives, by field, how many this rank has repacked."""
+    world, files, repacked = decompositions[0].world, fields[0].files, np.zeros(len(fields), int)
+    each = min(BATCH, -(-len(files) // world.size)) if fields[0].per_file == 1 else 1
+    shares = [range(len(files))[start : start + each] for start in range(0, len(files), each)]
+    for start in range(0, len(shares), world.size):
+        turn = shares[start : start + world.size]
+        mine = turn[world.rank] if world.rank < len(turn) else range(0)
+        with guarded_writer(world) as own:
+            copies = {n: own.attempt(paths[n], _copy, files[n], paths[n]) for n in mine}
+            for place, (field, ends) in enumerate(zip(fields, extremes, strict=True)):
+                patches = [
+                    (paths[n], own.attempt(paths[n], _Patch, field, copies[n], ends[n]))
+                    for n in mine
+                ]
+                repacked[place] += sum(p.new is not p.old for _, p in patches if p)
+                values = field.within(slabs[field.slab])
+                _stream(field, decompositions[field.slab], values, turn, patches, own)
+            for n, store in copies.items():
+                own.close(paths[n], store)
+                own.attempt(paths[n], _finish, files[n], paths[n])
+    return repacked
+
+
+def _write_by_blocks(
+    fields: list[Field],
+    extremes: list[Floats],
+    decompositions: Sequence[Decomposition],
+    slabs: list[Floats],
+    paths: list[Path],
+) -> Ints:
+    """Like :func:`_write_by_files`, but different ranks write different blocks of each file."""
+    world, files, repacked = decompositions[0].world, fields[0].files, np.zeros(len(fields), int)
+    mine, few = own_share(world, len(files)), len(files) < world.size
+    with world.together():
+        for n in range(len(files)) if few else mine:
+            with writing(paths[n]):
+                share = slice(world.rank, None, world.size) if few else slice(None)
+                format_of(files[n]).start_copy(files[n], paths[n], share)
+    copies = OneOpen(lambda n: format_of(files[n]).open_copy(files[n], paths[n]))
+    with world.together():  # new packing must be in place before any rank changes a block
+        for n, (place, field) in itertools.product(mine, enumerate(fields)):
+            if field.packed:
+                with writing(paths[n]), closing(copies):
+                    patch = _Patch(field, copies(n), extremes[place][n])
+                    repacked[place] += patch.new is not patch.old
+
+    def change(block: Block, values: Floats) -> None:
+        _Patch(block.field, copies(block.file), (np.inf, -np.inf)).apply(block.ranges, values)
+
+    with guarded_writer(world) as own:
+        path = paths[0]
+        for block, values in gathered_blocks(fields, slabs, decompositions):
+            own.attempt(path := paths[block.file], change, block, values)
+        own.close(path, copies)
+    with world.together():
+        for n in mine:
+            with writing(paths[n]):
+                _finish(files[n], paths[n])
+    return repacked
+
+
+def _finish(source: Path, target: Path) -> None:
+    format_of(source).finish_copy(source, target)
 
 
 def _copy(source: Path, target: Path) -> Store:

@@ -19,8 +19,6 @@ from hpcda.io.truncation import require_whole
 class NetcdfStore(Store):
     """The root group of an open netCDF4 dataset."""
 
-    title = "netCDF"
-
     def __init__(self, path: Path, dataset: Any, is_copy: bool = False) -> None:
         self.path, self._dataset, self._is_copy = path, dataset, is_copy
         self.dimensions = {name: len(each) for name, each in dataset.dimensions.items()}
@@ -38,7 +36,7 @@ class NetcdfStore(Store):
             return cls(path, open_raw(path))
 
     @classmethod
-    def start_copy(cls, source: Path, target: Path) -> None:
+    def start_copy(cls, source: Path, target: Path, share: slice = slice(None)) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)  # not its permissions: the input may be read-only
 

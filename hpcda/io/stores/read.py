@@ -9,8 +9,9 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.grids.scattered import ScatteredGrid
 from hpcda.io.coding import Coding
+from hpcda.io.stores.blocks import read_blocks
 from hpcda.io.stores.ensemble import Ensemble, Field
-from hpcda.io.stores.formats import open_store
+from hpcda.io.stores.formats import in_blocks, open_store
 from hpcda.io.stores.hyperslabs import BATCH, MEMBER, View, X, Y, assign, meet, outer
 from hpcda.io.stores.store import StoredVariable
 from hpcda.parallel.decomposition import Box, Decomposition
@@ -28,8 +29,12 @@ def read_members(
         np.empty((*decomposition.box.shape, ensemble.rows(slab), members))
         for slab, decomposition in enumerate(decompositions)
     ]
-    with decompositions[0].world.together():
-        for fields in ensemble.by_files().values():
+    world = decompositions[0].world
+    for files, fields in ensemble.by_files().items():
+        if in_blocks(world, files):
+            read_blocks(fields, slabs, decompositions, members)
+            continue
+        with world.together():
             if any(slabs[field.slab].size for field in fields):
                 _read_fields(fields, slabs, decompositions, members)
     for values, horizontal, decomposition in zip(

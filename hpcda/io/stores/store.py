@@ -4,6 +4,7 @@ A store gives dimensions, variables, attributes and hyperslabs, and writes a cha
 itself. It says what its numbers mean through CF attributes, and interprets none of them.
 """
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
@@ -55,6 +56,10 @@ class StoredVariable(ABC):
     def expect(self, extent: Mapping[str, int]) -> None:  # noqa: B027
         """A hint that hyperslabs of so many values along each dimension will follow."""
 
+    def block(self, writing: bool) -> tuple[int, ...]:
+        """The shape of the blocks that are only decoded, or only encoded, whole."""
+        return self.shape
+
     def whole(self) -> Array:
         """All of its values."""
         return self[(slice(None),) * self.ndim]
@@ -63,12 +68,16 @@ class StoredVariable(ABC):
 class Store(ABC):
     """An open file, folder or object. Whatever cannot be read raises InputError, with the path.
 
-    To write, one rank calls :meth:`start_copy`, and then :meth:`open_copy` gives a store that
-    can be changed. Whatever cannot be written raises OSError or RuntimeError.
+    A changed copy is written in three steps: :meth:`start_copy`, changes to the store that
+    :meth:`open_copy` gives, and :meth:`finish_copy` once that is closed. Whatever cannot be
+    written raises OSError or RuntimeError.
     """
 
-    #: The format's name, for messages.
-    title: ClassVar[str]
+    #: How the name of a new file in this format ends.
+    ending: ClassVar[str] = ".nc"
+    #: Whether the ranks share out the variables' blocks, and may change one copy at the same time.
+    #: Otherwise each rank reads its own box, and a copy is written by one rank.
+    in_blocks: ClassVar[bool] = False
 
     path: Path
     dimensions: dict[str, int]  #: the length of each
@@ -87,13 +96,17 @@ class Store(ABC):
 
     @classmethod
     @abstractmethod
-    def start_copy(cls, source: Path, target: Path) -> None:
-        """Make ``target`` hold everything that ``source`` holds."""
+    def start_copy(cls, source: Path, target: Path, share: slice = slice(None)) -> None:
+        """Begin a copy. If the store is in blocks, several ranks may each do a ``share`` of it."""
 
     @classmethod
     @abstractmethod
     def open_copy(cls, source: Path, target: Path) -> Self:
         """Open the copy for changes."""
+
+    @classmethod  # noqa: B027
+    def finish_copy(cls, source: Path, target: Path) -> None:
+        """Complete the copy. One rank calls this, after all have closed it."""
 
     def close(self) -> None:  # noqa: B027
         """Release the source, and store any changes that are pending."""
@@ -118,3 +131,18 @@ class Store(ABC):
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def plain_attributes(given: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes as text and numbers, which is all that netCDF has and that results can carry."""
+    plain: dict[str, Any] = {}
+    for key, value in given.items():
+        items = value if isinstance(value, list | tuple | np.ndarray) else [value]
+        numbers = (
+            isinstance(v, int | float | np.number) and not isinstance(v, bool) for v in items
+        )
+        if isinstance(value, str) or (len(items) and all(numbers)):
+            plain[str(key)] = value
+        elif value is not None:
+            plain[str(key)] = json.dumps(value, default=str)
+    return plain

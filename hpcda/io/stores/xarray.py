@@ -16,7 +16,7 @@ import numpy as np
 from hpcda.arrays import Array
 from hpcda.io.clock import EPOCH
 from hpcda.io.in_memory import held, hold
-from hpcda.io.stores.store import Key, Store, StoredVariable
+from hpcda.io.stores.store import Key, Store, StoredVariable, plain_attributes
 
 #: Attributes that name other variables, and that xarray may have moved to ``encoding``.
 _LINKS = ("coordinates", "grid_mapping", "formula_terms", "bounds")
@@ -26,12 +26,10 @@ _PACKING = ("dtype", "scale_factor", "add_offset", "_Unsigned", "_FillValue", "m
 class XarrayStore(Store):
     """A lazy variable is loaded when its values are first needed. The Dataset never changes."""
 
-    title = "xarray"
-
     def __init__(self, path: Path, dataset: Any) -> None:
         self.path, self._dataset = path, dataset
         self.dimensions = {str(name): length for name, length in dataset.sizes.items()}
-        self.attributes = dict(dataset.attrs)
+        self.attributes = plain_attributes(dataset.attrs)
         self._own = {name: _Variable(path, str(name), v) for name, v in dataset.variables.items()}
         self.variables = {each.name: each for each in self._own.values()}
         listed = {name for v in self._own.values() for name in v.links("coordinates")}
@@ -51,7 +49,7 @@ class XarrayStore(Store):
         return held(path)
 
     @classmethod
-    def start_copy(cls, source: Path, target: Path) -> None:
+    def start_copy(cls, source: Path, target: Path, share: slice = slice(None)) -> None:
         hold(target, cls(target, held(source)._dataset))
 
     @classmethod
@@ -97,7 +95,7 @@ class _Variable(StoredVariable):
     def attributes(self) -> dict[str, Any]:  # type: ignore[override]
         links = {key: " ".join(self.links(key)) for key in _LINKS if self.links(key)}
         links |= {"coordinates": self.coordinates} if self.coordinates else {}
-        attributes = {str(k): v for k, v in self._stored.attrs.items() if v is not None}
+        attributes = plain_attributes(self._stored.attrs)
         if self.dtype.kind == "f" and _is_packed(self._stored.encoding):
             attributes = {k: v for k, v in attributes.items() if not k.startswith("valid_")}
         return attributes | links

@@ -18,6 +18,7 @@ from hpcda.io.stores.read import read_members
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.xarray import XarrayStore
 from hpcda.parallel.decomposition import Decomposition, Tiling
+from tests.support.grib import write_grib
 
 DIMENSIONS = ("number", "isobaricInhPa", "latitude", "longitude")
 
@@ -40,6 +41,10 @@ def sample():
 WRITERS = {
     "netCDF-4": lambda data, path: data.to_netcdf(path),
     "classic netCDF": lambda data, path: data.to_netcdf(path, format="NETCDF3_64BIT"),
+    "GRIB 1": lambda data, path: write_grib(data, path, edition=1),
+    "GRIB 2": write_grib,
+    "Zarr 2": lambda data, path: data.to_zarr(path, zarr_format=2),
+    "Zarr 3": lambda data, path: data.to_zarr(path, zarr_format=3, consolidated=False),
     "xarray": lambda data, path: hold(path, XarrayStore(path, data)),
 }
 
