@@ -80,8 +80,12 @@ class Decomposition:
 
     def stretched(self, shape: tuple[int, int]) -> "Decomposition":
         """The same owners on a staggered grid of ``shape``."""
+        return self.with_tiling(self.tiling.stretched(shape))
+
+    def with_tiling(self, tiling: Tiling) -> "Decomposition":
+        """The same owners for as many subdomains of another grid."""
         other = object.__new__(Decomposition)
-        other._place(self.world, self.tiling.stretched(shape), self._tiles)
+        other._place(self.world, tiling, self._tiles)
         return other
 
     def _place(self, world: World, tiling: Tiling, tiles: list[Box]) -> None:
