@@ -17,7 +17,9 @@ HPCDA_JOBSCRIPTS=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 export HPCDA_JOBSCRIPTS
 
 # Run a command on the job's tasks. --kill-on-bad-exit would turn status 75 into that of a killed
-# task, so --wait ends the ranks that a lost one leaves behind.
+# task, so --wait ends the ranks that a lost one leaves behind. --mpi replaces the tasks'
+# SLURM_MPI_TYPE, so hpcda is told the site's own value, which a model's launcher gets back.
 launch() {
-    srun --mpi="$HPCDA_SRUN_MPI" --kill-on-bad-exit=0 --wait=10 "$@"
+    HPCDA_SITE_MPI_TYPE=${SLURM_MPI_TYPE:-} \
+        srun --mpi="$HPCDA_SRUN_MPI" --kill-on-bad-exit=0 --wait=10 "$@"
 }

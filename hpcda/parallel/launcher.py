@@ -52,6 +52,8 @@ def program_environment() -> dict[str, str]:
         for name, value in os.environ.items()
         if _OF_THE_SITE.match(name) or not _OF_A_RANK.match(name)
     }
+    if of_the_site := environment.pop("HPCDA_SITE_MPI_TYPE", None):  # see jobscripts/site.sh
+        environment["SLURM_MPI_TYPE"] = of_the_site
     if "SLURM_JOB_ID" in environment:
         # Our sleeping ranks hold the job's CPUs, for which a job step of the program would wait.
         environment.setdefault("SLURM_OVERLAP", "1")

@@ -12,7 +12,7 @@ import pytest
 
 from hpcda.examples import examples
 from tests.support.cases import example
-from tests.support.commands import ENVIRONMENT, ROOT, launch
+from tests.support.commands import ENVIRONMENT, ROOT, launch, script
 from tests.support.runs import BRIEF, bits, checkpoints, options, run
 
 NAME = "lorenz96-mixture"
@@ -76,8 +76,9 @@ def test_sigkill_at_any_moment(world, case, tmp_path):
     unbroken, folder, copy = bits(tmp_path / "unbroken"), tmp_path / "case", tmp_path / "copy"
 
     def doomed(ranks, *moment):
-        command = [sys.executable, ROOT / "tests/support/doomed.py", *moment, "run", case]
-        return launch([*command, *options(changes), "--resume", "--quiet"], ranks, cwd=tmp_path)
+        words = [*moment, "run", case, *options(changes), "--resume", "--quiet"]
+        program = (ROOT / "tests/support/doomed.py").read_text()
+        return script(program, *words, ranks=ranks, cwd=tmp_path)
 
     calls = {}
     for kind in ("any", "disk"):

@@ -253,6 +253,15 @@ def test_the_printed_launchers_give_a_model_its_own_mpi_world(slurm, world, tmp_
 
 
 @pytest.mark.slow
+def test_a_model_gets_the_sites_mpi_type(slurm, world, tmp_path):
+    script = 'echo "type $SLURM_MPI_TYPE"; cp "$0" "$1"'
+    cycles = external(world, tmp_path / "model", "sh", "-c", script, "{input}", "{output}")
+    flags = "-n2 --export=ALL,SLURM_MPI_TYPE=none"
+    slurm.finish(slurm.submit(flags, "cycle.sbatch", cycles.config, "--output=out"))
+    assert (tmp_path / "out/logs/member_000.log").read_text().count("type none") == 4
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["blocks signals", "is too old"])
 def test_a_warning_before_python_starts_is_kept(slurm, tmp_path, env):
     """A stand-in for the `hpcda` command waits, with no handler, until the signal has been sent."""
