@@ -48,6 +48,7 @@ class Assimilation:
     def __init__(self, method: Method, state: State) -> None:
         self.method, self.state, self._world = method, state, state.world
         self._warned: set[tuple[str, str]] = set()
+        self.has_warned_of_fit = False
 
     def analyse(self, observations: ObservationSet, cycle: int = 0) -> Result:
         """Take the step on members that are valid at the observations' time."""
@@ -84,6 +85,8 @@ class Assimilation:
             fitted += drift
         observations.record("analysis", fitted)
         tally = statistics.Tally.of(self._world, observations)
+        if not self.has_warned_of_fit:
+            self.has_warned_of_fit = tally.warn_if_worse(observations.kinds, window is not None)
         return Result(observed, outcome, tally, cells)
 
     def _drift(self, window: Window, predicted: Floats) -> Floats | None:
@@ -97,6 +100,7 @@ class Assimilation:
         if not earlier or self.method.refits:
             return None
         rows = np.concatenate([operator.index for operator in earlier])
+        window.observations.earlier = rows
         drift = np.zeros_like(predicted)
         if self.method.needs_model:
             drift[rows] = np.nan

@@ -14,6 +14,7 @@ from hpcda.config.method import choose_method
 from hpcda.errors import InputError
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.sources import Sources
+from hpcda.experiment.time_window import apply_time_windows, cycle_of
 from hpcda.grids.slab import mean_and_spread
 from hpcda.io.providers.settings import input_files
 from hpcda.io.results.estimates import read_estimates, write_estimates
@@ -100,6 +101,7 @@ class SingleAnalysis:
         with world.meter.phase["read"]:
             grids = [horizontal.grid for horizontal in ensemble.grids]
             table = sources.load(ensemble.members, grids, {f.name: f.slab for f in ensemble.fields})
+            apply_time_windows(world, table, sources.catalogue, sources.tables, ensemble)
             self._usable(statistics.totals(world, table))  # before the members are read
             counts = count_by_subdomain(world, table, self.domain.tiling)
             decompositions = self.domain.decompose(counts)
@@ -122,7 +124,8 @@ class SingleAnalysis:
         with self.world.meter.phase["analysis"]:
             method = self._method(state)
         prepare(method)
-        result = Assimilation(method, state).analyse(observations, cycle)
+        key = (cycle + cycle_of(self.world, observations.table, self.ensemble)) % 2**31
+        result = Assimilation(method, state).analyse(observations, key)
         self._usable(result.tally.totals())
         return method, result
 

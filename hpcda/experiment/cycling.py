@@ -9,6 +9,7 @@ from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.scores import Scores
 from hpcda.experiment.smoothed import score_smoother
 from hpcda.observations import statistics
+from hpcda.observations.table import Status
 
 
 class Cycling:
@@ -39,6 +40,8 @@ class Cycling:
             )
             summary["cells"] = named_cells(notes["cells"], experiment.state)
             statistics.warn_if_unmoved(summary["types"])
+            if not self._assimilation.has_warned_of_fit:
+                tally.warn_if_worse(experiment.kinds)
         return summary
 
     def run(self, watchers: Iterable[Callable[["Cycling"], None]] = ()) -> None:
@@ -61,6 +64,8 @@ class Cycling:
 
         result = self._assimilation.close_window(window, predicted)
         self.outcome, read = result.outcome, len(window.observations)
+        if threshold := window.observations.outlier_threshold:
+            scores.outliers(result.tally.counts[:, Status.OUTLIER].sum(), threshold)
         scores.analysis(experiment.scored(slabs), truth, result.observed, read, self.outcome)
         if self.outcome.smoothed:
             scores.record(score_smoother(experiment, self.outcome, truth))

@@ -168,6 +168,9 @@ class RealRun(Experiment):
         self.world.on_root(lambda: date_result(path, end, self.clock.calendar))
 
     def _date(self, calendar: str) -> float | None:
+        """The members' date, or that of the first of a climatological ensemble."""
+        if self.ensemble.date is not None:
+            return self.ensemble.date
         with opened(self.ensemble.files[0]) as dataset:
             return read_date(dataset, calendar, self.ensemble.records)
 

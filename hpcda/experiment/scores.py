@@ -34,7 +34,7 @@ class Scores:
         self.by_subdomain: dict[str, Floats] = {}
         self._wet = [np.isfinite(slab.entries).all(axis=1) for slab in slabs]
         self._points = int(world.reduce(sum(wet.sum() for wet in self._wet), "sum"))
-        self._warned = False
+        self._warned, self._threshold = False, 0.0
 
     def forecast(self, step: int, slabs: Sequence[Slab], truth: Sequence[Floats] | None) -> None:
         """Open the record of the cycle that ends at ``step``."""
@@ -80,6 +80,11 @@ class Scores:
             if self.cycles % cycles == 0:
                 self._watch_divergence(self.innovation_ratio(cycles, fewest), limit)
 
+    def outliers(self, count: float, threshold: float) -> None:
+        """Note how many observations of all ranks the outlier test has rejected in this cycle."""
+        self._threshold = threshold
+        self.record({"outliers": count})
+
     def record(self, figures: Mapping[str, float]) -> None:
         """Add figures that are the same on every rank, and that come in every cycle."""
         for name, value in figures.items():
@@ -96,13 +101,21 @@ class Scores:
         return sum(step > self._discard for step in self.history["step"])
 
     def innovation_ratio(self, cycles: int, fewest_observations: int) -> float:
-        """√χ² over the last ``cycles``; NaN unless they are all scored and hold enough data."""
+        """√χ² over the last ``cycles``; NaN unless they are all scored and hold enough data.
+
+        An outlier counts as lying at the threshold, or a diverged filter would look sound by
+        rejecting all that it misses.
+        """
         history = self.history
         if self.cycles < cycles or history["step"][-cycles] <= self._discard:
             return math.nan
-        if sum(history["observations_used"][-cycles:]) < fewest_observations:
+        used = sum(history["observations_used"][-cycles:])
+        rejected = np.nansum(history.get("outliers", [])[-cycles:])
+        if used + rejected < fewest_observations:
             return math.nan
-        return math.sqrt(_mean(history["chi_square"][-cycles:]))
+        chi_square = _mean(history["chi_square"][-cycles:]) if used else 0.0
+        share = rejected / (used + rejected)
+        return math.sqrt((1 - share) * chi_square + share * self._threshold**2)
 
     def summary(self) -> dict[str, Any]:
         """Counts over all cycles, and time means over the scored ones."""

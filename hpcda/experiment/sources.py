@@ -12,6 +12,7 @@ from hpcda.config.plugins import users
 from hpcda.coupling.user_code import pointwise
 from hpcda.errors import InputError, suggest
 from hpcda.grids.protocol import Grid
+from hpcda.io.clock import parse_duration
 from hpcda.io.providers.load import load_observations
 from hpcda.io.providers.settings import SourceSettings
 from hpcda.observations.operators.function import UserFunction
@@ -34,9 +35,23 @@ class ObservationSettings(SourceSettings):
         "`variable` says on which one's grid and levels the observations lie.",
         None,
     )
+    time_window: str | None = setting(
+        "In a single analysis, use only the rows within this time on each side of the members' "
+        'date, such as "3h". Default: use them all.',
+        None,
+    )
+
+    @property
+    def window_seconds(self) -> int:
+        return parse_duration(self.time_window)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.time_window is not None:
+            try:
+                parse_duration(self.time_window)
+            except ValueError as error:
+                raise SettingError("time_window", str(error)) from None
         if self.operator and self.predicted:
             raise SettingError("operator", "cannot go with `predicted`. Keep one.")
         if self.operator and self.types:

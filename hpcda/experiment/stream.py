@@ -22,6 +22,7 @@ from hpcda.observations.placement import send_to_owners
 from hpcda.observations.sets import TableSet
 from hpcda.observations.statistics import Tally, named
 from hpcda.observations.table import ASSIMILATED, Status, Target
+from hpcda.observations.withheld import reject_gross_errors
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
 from hpcda.state.state import State
@@ -59,6 +60,8 @@ class ObservationStream:
         table.status[live & (cycle < 0)] = Status.OUTSIDE_WINDOW
         table.status[live & undated] = Status.MISSING_POSITION
         self._require_times(table.source, undated)
+        if self.sources.quality.outlier_threshold and any(t.withheld for t in self.sources.tables):
+            reject_gross_errors(self.world, table, len(self.sources.catalogue.kinds))
         self._outside = self._by_status(table.status[cycle < 0])
         self.table = table.select(np.flatnonzero(cycle >= 0))
         self._number_and_count(cycle[cycle >= 0])
@@ -81,6 +84,7 @@ class ObservationStream:
             operators += [dataclasses.replace(operator, step=when) for operator in found]
         layout = self._state.slabs[0].layout
         self._last = TableSet(table, sources.catalogue, operators, layout, sources.quality)
+        self._last.tests_withheld = False
         return Window(cycle, self.clock.steps, self._last)
 
     def close(self, tally: Tally) -> dict[str, float]:
@@ -123,6 +127,9 @@ class ObservationStream:
         if source.predicted:
             problem = "cannot be used in a cycling run, whose forecasts no file can know."
             raise SettingError("observations.predicted", f"{problem} Remove it, or use `operator`.")
+        if source.time_window:
+            problem = "has no effect in a cycling run, where each row falls in its cycling.window."
+            raise SettingError("observations.time_window", f"{problem} Remove it.")
         absent = self.world.on_root(lambda: [p for p in source.file if not matches(p)])
         if absent and len(absent) < len(source.file):
             more = f", nor {len(absent) - 1} more of those listed" * (len(absent) > 1)

@@ -12,7 +12,7 @@ from hpcda.parallel.world import World
 SUSPECT = 20.0
 _SHOWN = 5
 _ZERO_CELSIUS = 273.15
-_SENTINELS = [sign * n for sign in (1, -1) for n in (999, 999.9, 999.99, 9999, 9999.9, 99999)]
+SENTINELS = [sign * n for sign in (1, -1) for n in (999, 999.9, 999.99, 9999, 9999.9, 99999)]
 
 
 def _suspicious(
@@ -24,7 +24,7 @@ def _suspicious(
         distance = gap / np.hypot(spread, error)
     # A wide error must not hide a sentinel, or degrees Celsius taken for kelvin.
     celsius = (np.abs(gap - _ZERO_CELSIUS) < 30) & (np.minimum(value, mean) < 70)
-    telling = (np.isin(value, _SENTINELS) | celsius) & (gap > SUSPECT * spread)
+    telling = (np.isin(value, SENTINELS) | celsius) & (gap > SUSPECT * spread)
     return (distance > SUSPECT) | telling & (distance > 4), celsius, distance
 
 

@@ -27,6 +27,10 @@ class ObservationSet:
     #: What the members predict, as observations.nc names it: ``prior_mean`` and ``prior_spread``
     #: after :meth:`screen`; ``analysis_mean`` and ``analysis_spread`` after the analysis.
     fit: dict[str, Floats]
+    #: The observations at which the analysis is only estimated, since it is of a later time.
+    earlier: Ints = np.zeros(0, np.int64)
+    #: The setting ``quality.outlier_threshold``.
+    outlier_threshold: float | None
 
     def __len__(self) -> int:
         return len(self.error)
@@ -49,6 +53,10 @@ class ObservationSet:
 class TableSet(ObservationSet):
     """A table whose rows have been located and sent to the owners of their subdomains."""
 
+    #: Whether withheld rows face the outlier test. In a run they must not, since the forecast
+    #: that would judge them is what they are to score.
+    tests_withheld = True
+
     def __init__(
         self,
         table: Table,
@@ -61,6 +69,7 @@ class TableSet(ObservationSet):
         self.value, self.error, self.status = table.value, table.error, table.status
         self.kind, self.kinds, self.fit = table.kind, catalogue.kinds, {}
         self._layout, self._settings = layout, settings
+        self.outlier_threshold = settings.outlier_threshold
         #: The table's row for each observation that :meth:`screen` has passed, in their order.
         self.passed: Ints = np.zeros(0, np.int64)
 
@@ -77,7 +86,9 @@ class TableSet(ObservationSet):
         self.complete(predicted)
         mean, spread = self.record("prior", predicted)
         where = (subdomains(table, decomposition.tiling), place.column)
+        spared = (table.status == Status.WITHHELD) & (not self.tests_withheld)
         quality.screen(decomposition.world, table, catalogue, settings, *where, mean, spread)
+        table.status[spared] = Status.WITHHELD
         merged = quality.merge(table, catalogue, settings, *where)
 
         # Everything that a row says breaks ties before its place in the file does.
@@ -129,14 +140,14 @@ class NetworkSet(ObservationSet):
         self.network, self.value, self.error = network, value, network.error
         self.operators, self.fit = operators, {}
         self.kind, self.status = np.zeros((2, len(network)), np.int64)
-        self._threshold, self._assumed_error = outlier_threshold, assumed_error
+        self.outlier_threshold, self._assumed_error = outlier_threshold, assumed_error
 
     def screen(self, predicted: Floats) -> Observed:
         mean, spread = self.record("prior", predicted)
         observed = Observed(self.network, self.value, predicted, self.operators)
-        if self._threshold is not None:
+        if self.outlier_threshold is not None:
             spread = np.maximum(spread, self._assumed_error)
-            far = quality.outliers(self.value, self.error, mean, spread, self._threshold)
+            far = quality.outliers(self.value, self.error, mean, spread, self.outlier_threshold)
             observed = self._keep(observed, ~far, Status.OUTLIER)
         if self.choose:
             observed = self._keep(observed, self.choose(observed), Status.THINNED)

@@ -35,28 +35,33 @@ class Tally:
 
     #: (types, statuses): how many observations have each status.
     counts: Floats
-    #: (types, 2, 8), for the assimilated observations and then the withheld ones. With d and a
+    #: (types, 2, 10), for the assimilated observations and then the withheld ones. With d and a
     #: the observed value less the prior's and the analysis's mean, they are the numbers of known
-    #: d, a and d·a, and the sums of d, a, d·a, d² and a².
+    #: d, a and d·a, and the sums of d, a, d·a, d² and a². The last two are the sums
+    #: of (d/σ)² and (a/σ)², where the analysis is known at the observation's own time.
     sums: Floats
 
     @classmethod
     def of(cls, world: World, observations: ObservationSet) -> "Tally":
         """Of a set whose prior and analysis have been recorded. Collective."""
         fit, status, kinds = observations.fit, observations.status, len(observations.kinds)
-        terms = np.empty((len(status), 8))
-        departures, squares = terms[:, 3:6], terms[:, 6:]
+        terms = np.empty((len(status), 10))
+        departures, squares = terms[:, 3:6], terms[:, 6:8]
         np.subtract(observations.value, fit["prior_mean"], out=departures[:, 0])
         np.subtract(observations.value, fit["analysis_mean"], out=departures[:, 1])
         terms[:, :2] = known = np.abs(departures[:, :2]) < 1e150  # not NaN, and can be squared
         departures[:, :2][~known] = 0.0
         terms[:, 2], departures[:, 2] = known.all(axis=1), departures[:, 0] * departures[:, 1]
         np.square(departures[:, :2], out=squares)
+        with np.errstate(all="ignore"):
+            scaled = squares * (terms[:, 2] / np.square(observations.error))[:, None]
+        terms[:, 8:] = np.where(scaled < 1e300, scaled, 0.0)
+        terms[observations.earlier, 8:] = 0.0
         group = np.where(_GROUP[status] < 0, -1, 2 * observations.kind + _GROUP[status])
         cells = kinds * len(Status)
         counts = np.bincount(observations.kind * len(Status) + status, minlength=cells) * 1.0
         total = world.sum(counts[None], *(terms[group == n] for n in range(2 * kinds)))
-        return cls(total[:cells].reshape(-1, len(Status)), total[cells:].reshape(-1, 2, 8))
+        return cls(total[:cells].reshape(-1, len(Status)), total[cells:].reshape(-1, 2, 10))
 
     def __add__(self, earlier: "Tally") -> "Tally":
         """The earlier tally may come from a checkpoint that knew fewer types or statuses."""
@@ -68,6 +73,28 @@ class Tally:
     def totals(self) -> dict[str, Any]:
         """The counts of all types together, as :func:`totals` gives them."""
         return named(self.counts.sum(axis=0).astype(np.int64).tolist())
+
+    def warn_if_worse(self, kinds: Sequence[Kind], one_of_many: bool = False) -> bool:
+        """Warn if the analysis fits its own observations worse than the prior did; say if so.
+
+        Measured in their errors, a Kalman update cannot do that to all of them together, and
+        does it to one type only if others contradict it. In ``one_of_many`` cycles, chance and a
+        few observations can, so there the misfit must also be large.
+        """
+        count, before, after = self.sums[:, 0, [2, 8, 9]].T
+        worse = (after > 2 * before) & (after > 4 * count + 25)
+        if not one_of_many:
+            worse |= (after > 1.2 * before) & (after > count)
+            worse |= (after > before) & (after.sum() > 1.01 * before.sum() + 1e-6 * count.sum())
+        for number in np.flatnonzero(worse)[:3]:
+            prior, analysis = np.sqrt(np.array([before[number], after[number]]) / count[number])
+            log.warning(
+                f"the analysis fits {kinds[number].name} worse than the prior did: the misfit has "
+                f"grown from {prior:.3g} to {analysis:.3g} times the stated error. Look for "
+                "observations that contradict these, for errors that are stated too small, and "
+                "for a strongly nonlinear operator or transform."
+            )
+        return bool(worse.any())
 
     def by_type(self, kinds: Sequence[Kind], errors: bool = False) -> list[dict[str, Any]]:
         """Each type's counts, and its bias and RMS of observed minus prior and minus analysis.

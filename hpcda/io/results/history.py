@@ -25,6 +25,8 @@ _LONG_NAMES = {
     "observation_error_estimate": "running Desroziers estimate of the observation error",
     "observation_error_ratio": "running Desroziers estimate over the stated observation error",
     "rmse_withheld": "RMS of withheld observations minus the forecast mean",
+    "residual_rms": "RMS of assimilated observations minus the analysis mean",
+    "outliers": "observations that the outlier test rejected",
     "cost_initial": "cost function at the background",
     "cost_final": "cost function at the analysis",
     "gradient_reduction": "length of the last gradient over that of the first",

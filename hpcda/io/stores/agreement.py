@@ -10,12 +10,13 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.io.attributes import text
 from hpcda.io.coding import Coding
+from hpcda.io.stores.dates import read_dates, show
 from hpcda.io.stores.ensemble import Field
 from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.header import Header, same_coordinates
 from hpcda.io.stores.hyperslabs import TIME
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
-from hpcda.io.stores.times import read_times
+from hpcda.io.stores.times import calendar, clocks, read_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class Signature:
     forms: dict[str, str]  #: by variable: dimensions and units, in words
     coordinates: dict[str, Floats]
     times: dict[str, tuple[str, Floats]]  #: by variable: the time dimension and its values
+    field: Field  #: the first variable of these files
+    dates: Floats  #: of the first file's members
 
     @classmethod
     def of(cls, header: Header, fields: Sequence[Field]) -> "Signature":
@@ -40,10 +43,12 @@ class Signature:
                 for field in fields
                 if (time := field.view.spans[TIME].dimension)
             },
+            fields[0],
+            read_dates(header, fields[0]),
         )
 
-    def check(self, path: Path, settings: EnsembleSettings, grid: GridSettings) -> None:
-        """Raise an InputError that names ``path`` and the first difference."""
+    def check(self, path: Path, settings: EnsembleSettings, grid: GridSettings) -> Floats:
+        """Return the dates of a file's members, or raise an InputError at its first difference."""
         with open_store(path) as store:
             header = Header(store, settings, grid)
             first = self.files[0]
@@ -64,10 +69,19 @@ class Signature:
             for name, (dimension, seconds) in self.times.items():
                 own = read_times(header, header.variables[name], dimension)
                 if not np.allclose(own, seconds, rtol=0, atol=1e-4 * np.ptp(seconds)):
-                    raise header.error(
-                        f"the times of {name} differ from those in {first}. The members must "
-                        f"share them; or take one with ensemble.select = {{ {dimension} = 0 }}."
+                    at = int(np.argmax(np.abs(own - seconds)))
+                    theirs, ours = self.field.calendar, calendar(header, header.variables[name])
+                    dated = clocks(header, header.variables[name])
+                    here, there = (
+                        f"{show(time, kind)} in the {kind} calendar" if dated else f"{time:g}"
+                        for time, kind in ((own[at], ours), (seconds[at], theirs))
                     )
+                    raise header.error(
+                        f"the times of {name} differ from those in {first}: one is {here} here, "
+                        f"but {there} there. The members must share them; or take one with "
+                        f"ensemble.select = {{ {dimension} = 0 }}."
+                    )
+            return read_dates(header, self.field)
 
 
 def _form(header: Header, variable: Any) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from hpcda.io.coding import UNBOUNDED, Coding
 from hpcda.io.meanings.interpreted import interpreted
 from hpcda.io.stores import horizontal, times
 from hpcda.io.stores.agreement import Signature
+from hpcda.io.stores.dates import common_date
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import by_variables, expand
 from hpcda.io.stores.formats import open_store
@@ -55,11 +57,16 @@ def describe(
     room = memory.capacity(world)
     ensemble, signatures = world.on_root(lambda: _describe(settings, grid, room, single))
     others = [(signature, path) for signature in signatures for path in signature.files[1:]]
-    count = -(-len(others) // world.size)
+    count, dates = -(-len(others) // world.size), {}
     with world.together():  # in runs, so that the first bad file is named at any rank count
         for signature, path in others[world.rank * count :][:count]:
-            signature.check(path, settings, grid)
-    return ensemble
+            dates[path] = signature.check(path, settings, grid)
+    dates = {path: own for share in world.collect(dates) for path, own in share.items()}
+    dated = [
+        (each.field, np.concatenate([each.dates, *(dates[path] for path in each.files[1:])]))
+        for each in signatures
+    ]
+    return replace(ensemble, date=common_date(dated, settings.date))
 
 
 def _describe(

@@ -50,6 +50,8 @@ class Ensemble:
     grids: tuple[Horizontal, ...]
     fields: tuple[Field, ...]
     convention: str = "cf"
+    #: When the members are valid, in seconds since 1970; None if they have no single date.
+    date: float | None = None
 
     def rows(self, slab: int) -> int:
         return max(field.rows.stop for field in self.fields if field.slab == slab)

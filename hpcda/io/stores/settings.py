@@ -37,6 +37,11 @@ class EnsembleSettings:
     log_transform: tuple[str, ...] = setting(
         "Positive variables that are analysed as their logarithms.", ()
     )
+    date: str | None = setting(
+        'The date at which the members are valid, as "2024-01-31T06:00". It replaces their own '
+        "dates, which may then differ. Default: the date that the files share.",
+        None,
+    )
     convention: str | None = setting(
         'The model whose way of storing things the files follow, such as "wrf", or "cf" for none. '
         "Default: recognised from the files.",
