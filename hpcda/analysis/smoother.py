@@ -1,7 +1,4 @@
-"""Ensemble smoothers: a filter's transform, applied to earlier times as well.
-
-Each wraps one of the ensemble filters.
-"""
+"""The ensemble smoother: a filter's transform, applied to earlier times as well."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,7 +8,7 @@ import numpy as np
 
 from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.protocol import Method, Outcome, Wrapper
-from hpcda.analysis.window import Window, propagate
+from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab, mean_and_spread
 from hpcda.observations.block import Observed
@@ -25,25 +22,18 @@ class SmootherSettings:
     lag: int = setting("How many later cycles go on correcting each analysis.", at_least=1)
 
 
-class Smoother(Wrapper):
-    """Applies an ensemble filter's update to the last ``lag`` cycles too."""
-
-    inner: EnsembleMethod
-
-    def __init__(self, inner: Method, lag: int) -> None:
-        super().__init__(inner)
-        self.lag = lag
-
-
-class LagSmoother(Smoother):
+class LagSmoother(Wrapper):
     """The fixed-lag ensemble Kalman smoother.
 
     The filter's own analyses are unchanged. The last ``lag`` of them are kept as further rows,
     oldest first, and take each later transform.
     """
 
+    inner: EnsembleMethod
+
     def __init__(self, inner: Method, lag: int) -> None:
-        super().__init__(inner, lag)
+        super().__init__(inner)
+        self.lag = lag
         self._layouts = [
             dataclasses.replace(layout, levels=np.tile(layout.levels, self.lag))
             if layout.levels is not None
@@ -72,59 +62,3 @@ class LagSmoother(Smoother):
 
     def _past(self) -> list[Slab]:
         return [Slab(layout, self.fields["past", n]) for n, layout in enumerate(self._layouts)]
-
-
-class FluxSmoother(Smoother):
-    """The flux smoother of Klimova (2024), with transport as the observation operator.
-
-    The slab's first row is the concentration, and its others are the newest window's fluxes. The
-    unknowns are the concentration at the start of the oldest of ``lag`` windows, and the fluxes
-    of them all. Each window's observations are used once, in one transform of all the unknowns;
-    transport then runs again from the updated values.
-    """
-
-    refits = True
-
-    def __init__(self, inner: Method, lag: int, window: int) -> None:
-        super().__init__(inner, lag)
-        self.window = window
-
-    def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
-        self._slide(slabs[0].values, window.cycle)
-        return super().forecast(slabs, window)
-
-    def assimilate(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
-        (slab,), unknowns = slabs, self.fields["unknowns", 0]
-        # The operators would sample the window's end, which is not among the unknowns.
-        observed = dataclasses.replace(observed, operators=())
-        meter, model = slab.layout.decomposition.world.meter, self.setup.model
-        assert model is not None
-        with meter.phase["analysis"]:
-            outcome = self.inner.analyse([Slab(slab.layout, unknowns)], observed, window.cycle)
-        slab.values[:, :, 0] = unknowns[:, :, 0]
-        for number, fluxes in self.fluxes(window.cycle).items():
-            slab.values[:, :, 1:] = fluxes
-            if number < window.cycle:
-                with meter.phase["forecast"]:
-                    model.advance(slabs, number * window.steps, window.steps)
-            else:
-                outcome.fitted = propagate(model, slabs, window)
-            if number == window.cycle + 1 - self.lag:  # the oldest leaves before the next cycle
-                unknowns[:, :, 0] = slab.values[:, :, 0]
-        return outcome
-
-    def fluxes(self, cycle: int) -> dict[int, Floats]:
-        """The flux rows (ny, nx, categories, members) of the windows in hand, oldest first."""
-        blocks = np.split(self.fields["unknowns", 0][:, :, 1:], self.lag, axis=2)
-        return {n: block for n, block in enumerate(blocks, cycle + 1 - self.lag) if n >= 0}
-
-    def _slide(self, values: Floats, cycle: int) -> None:
-        """Drop the oldest window and take in the newest. Those before the first are masked."""
-        ny, nx, rows, members = values.shape
-        if cycle == 0:
-            unknowns = np.full((ny, nx, 1 + self.lag * (rows - 1), members), np.nan)
-            unknowns[:, :, 0] = values[:, :, 0]
-        else:
-            unknowns = self.fields["unknowns", 0]
-        parts = [unknowns[:, :, :1], unknowns[:, :, rows:], values[:, :, 1:]]
-        self.fields["unknowns", 0] = np.concatenate(parts, axis=2)

@@ -42,9 +42,14 @@ _OPERATORS: dict[str, Callable[[Floats], Floats] | None] = {
 class Twin(Experiment):
     """The first row of the model's columns is observed, on a regular network."""
 
-    settings_class: type[TwinSettings] = TwinSettings
+    #: The global columns to observe, in place of the regular network.
+    stations: Ints | None = None
+    #: Sets what drives the truth, such as its fluxes, before the step of the given number.
+    force: Callable[[Slab, int], None] | None = None
 
-    def __init__(self, world: World, config: Config) -> None:
+    def __init__(
+        self, world: World, config: Config, settings_class: type[TwinSettings] = TwinSettings
+    ) -> None:
         super().__init__(world, config)
         self.estimates = choose_estimates(config)
         self.model = choose_model(config, self.estimates)
@@ -56,7 +61,7 @@ class Twin(Experiment):
             note_unused(config, self.model, FLUX_KEYS, "without [flux]")
         self.choice = choose_method(config, with_model=True)
         self.inputs += self.choice.inputs
-        self.settings = config.section("twin", self.settings_class)
+        self.settings = config.section("twin", settings_class)
         self.members = config.section("ensemble", TwinEnsembleSettings).size
         self.threshold = config.section("quality", OutlierSettings).outlier_threshold
         self.discard = self.settings.discard
@@ -92,10 +97,17 @@ class Twin(Experiment):
         state = self.model.initial_state(self.layout, Random(self.seed, "truth"))
         truth = Slab(self.layout, np.array(state, np.float64).reshape(*shape, 1))
         if not resuming:
-            self.model.advance([truth], -self.settings.spin_up, self.settings.spin_up)
-            self._require_sound(truth, "in the spin-up")
+            self.spin_up(truth)
             self.slabs[0].values[...] = self.first_ensemble(truth)
         self.fields["truth", 0] = truth.values
+
+    def spin_up(self, truth: Slab) -> None:
+        """Advance the truth from its initial state to step 0."""
+        if self.force:
+            self.force(truth, 0)
+        self.model.advance([truth], -self.settings.spin_up, self.settings.spin_up)
+        if self.world.reduce(int(not (abs(truth.values) < verification.BLOWN_UP).all()), "max"):
+            raise RunError("the truth blew up in the spin-up. Try a shorter model.dt.")
 
     def first_ensemble(self, truth: Slab) -> Floats:
         """The truth plus an error, with members centred on it."""
@@ -112,7 +124,8 @@ class Twin(Experiment):
     def window(self, cycle: int) -> Window:
         window = self.unobserved(cycle)
         truth = Slab(self.layout, self.fields["truth", 0])
-        value = propagate(self.model, [truth], window, self.truth_visit(truth, window.first))[:, 0]
+        visit = self._truth_visit(truth, window.first)
+        value = propagate(self.model, [truth], window, visit)[:, 0]
         self.fields["truth", 0] = truth.values
         for operator in self._operators:  # keyed by step, so the window's length changes nothing
             draws = self._errors.normal(window.first + operator.step, self._observed, 1)
@@ -126,16 +139,18 @@ class Twin(Experiment):
         observations = NetworkSet(self._network, np.empty(0), self._operators, *checks)
         return Window(cycle, self._steps, observations)
 
-    def truth_visit(self, truth: Slab, first: int) -> Callable[[int], None] | None:
+    def _truth_visit(self, truth: Slab, first: int) -> Callable[[int], None] | None:
         """What happens to the truth after each step of the window that starts at ``first``."""
-        if not self.settings.truth_noise:
-            return None
 
-        def add_noise(step: int) -> None:
-            draws = noise(self.layout, self._truth_noise, first + step, self.model.rows)
-            truth.values += self.settings.truth_noise * draws.reshape(truth.values.shape)
+        def visit(step: int) -> None:
+            if self.settings.truth_noise and step:
+                draws = noise(self.layout, self._truth_noise, first + step, self.model.rows)
+                truth.values += self.settings.truth_noise * draws.reshape(truth.values.shape)
+            if self.force:
+                self.force(truth, first + min(step, self._steps - 1))
 
-        return add_noise
+        visit(0)
+        return visit if self.settings.truth_noise or self.force else None
 
     def truth(self) -> list[Floats]:
         return [self.fields["truth", 0].ravel()]
@@ -146,6 +161,8 @@ class Twin(Experiment):
 
     def observed_columns(self) -> Ints:
         """The global columns of this rank's box that are observed."""
+        if self.stations is not None:
+            return self.stations[self.layout.decomposition.holds(self.stations)]
         columns, stride = self.layout.decomposition.columns, self.settings.observe_stride
         y, x = np.divmod(columns, self.tiling.shape[1])
         return columns[(y % stride == 0) & (x % stride == 0)]
@@ -205,10 +222,6 @@ class Twin(Experiment):
             ObservationOperator([sampler], index, step=step, transform=self._operator)
             for step, index in zip(steps, places, strict=True)
         ]
-
-    def _require_sound(self, truth: Slab, when: str) -> None:
-        if self.world.reduce(int(not (abs(truth.values) < verification.BLOWN_UP).all()), "max"):
-            raise RunError(f"the truth blew up {when}. Try a shorter model.dt.")
 
 
 def _finite(what: str, function: Callable[[Floats], Floats], samples: Floats) -> Floats:

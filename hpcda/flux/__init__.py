@@ -1,17 +1,22 @@
-"""Surface fluxes from concentrations: any configuration with ``[flux]``."""
+"""Surface fluxes from concentrations: any configuration with ``[flux]``.
+
+``inversion`` runs the windows. It is made of a ``problem`` (the transport, inventories and priors),
+a case that supplies the observations (``twin`` or ``real``), the ``smoother``, and the record of
+the ``estimates``.
+"""
 
 from hpcda.config.document import Config
 from hpcda.config.model import choose_model
 from hpcda.experiment.protocol import Experiment
-from hpcda.flux.real import RealInversion
-from hpcda.flux.stations import StationTwin
-from hpcda.flux.twin import SourceTwin
+from hpcda.flux.inversion import Inversion
+from hpcda.flux.real import RealCase
+from hpcda.flux.twin import TwinCase
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
 
 
 def choose(world: World, config: Config) -> Experiment:
-    """The kind of inversion that the model and the observations call for."""
+    """The inversion that the model and the observations call for."""
     if "estimate" in config.raw("model"):
         raise SettingError("model.estimate", "cannot go with [flux]. Keep one.")
     model = choose_model(config)
@@ -20,11 +25,11 @@ def choose(world: World, config: Config) -> Experiment:
         raise SettingError("model.name", problem)
     on_sphere = model.grid.metric.spherical
     if config.has("twin"):
-        return (StationTwin if on_sphere else SourceTwin)(world, config)
+        return Inversion(world, config, TwinCase(world, config, on_sphere))
     if not on_sphere:
         raise SettingError(
             "[flux]",
             "on real observations needs a model on the sphere, such as transport. Choose one, or "
             "add [twin].",
         )
-    return RealInversion(world, config)
+    return Inversion(world, config, RealCase(world, config, model))

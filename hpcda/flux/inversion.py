@@ -1,151 +1,97 @@
-"""What all inversions share: the flux's walk between windows, and the record of estimates."""
+"""The windows of a flux inversion."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from hpcda._kernels import rows
-from hpcda.analysis.smoother import FluxSmoother
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.experiment.protocol import Experiment
-from hpcda.flux.prior import Prior
-from hpcda.flux.settings import WindowSettings
-from hpcda.grids.slab import Layout, Slab, mean_and_spread
-from hpcda.io.results.fluxes import MAPS, FluxFile, flux_file
+from hpcda.flux.estimates import Estimates
+from hpcda.flux.observability import observability
+from hpcda.flux.prior import Walk
+from hpcda.flux.real import RealCase
+from hpcda.flux.smoother import FluxSmoother
+from hpcda.flux.twin import TwinCase
+from hpcda.grids.slab import Slab
 from hpcda.io.results.folder import Results
-from hpcda.models.sourced import Sourced, summed
+from hpcda.observations.table import Kind
 from hpcda.parallel import memory
-from hpcda.parallel.random import Random
+from hpcda.parallel.world import World
 
 
 class Inversion(Experiment):
     """The slab's first row is the concentration, and its others are the fluxes' unknowns.
 
-    ``fields`` holds a free ensemble of the unknowns, which takes the same walk but sees no
-    observation and so stands for the prior; and for each window, the moments of both.
+    The ``case`` supplies the observations and the first concentrations.
     """
 
-    model: Sourced
-    layout: Layout
-    flux: WindowSettings
-    priors: Sequence[Prior]
-    #: Of fluxes, in the results.
-    units = "1"
+    def __init__(self, world: World, config: Config, case: TwinCase | RealCase) -> None:
+        super().__init__(world, config)
+        self.case, self.problem, self.model = case, case.problem, case.problem.model
+        self.choice, self.members, self.cycles = case.choice, case.members, case.cycles
+        self.steps, self.discard = case.cycles * self.problem.settings.window, case.discard
+        self.fields, self.notes, self.live = case.fields, case.notes, case.live
+        self.inputs = [*case.inputs, *self.problem.inputs]
+        cells = math.prod(self.model.grid.shape)
+        memory.require_room(config.path, cells, self._depth(), memory.capacity(world))
 
-    def require_room(self, config: Config, windows: int) -> None:
-        """Refuse a run whose unknowns and estimates cannot fit in memory. Collective."""
-        cells, available = math.prod(self.model.grid.shape), memory.capacity(self.world)
-        memory.require_room(config.path, cells, self._depth(windows), available)
+    def check(self) -> dict[str, Any]:
+        self.start(resuming=True)
+        (facts, window), layout = self.case.check(), self.slabs[0].layout
+        return {
+            **facts,
+            **memory.estimate(self.world, layout.decomposition.box.size, self._depth()),
+            **self.record.facts(),
+            "observability": observability(self.problem, self.walk, window, self.seed),
+        }
 
-    def facts(self) -> dict[str, Any]:
-        """For ``hpcda check``. Collective."""
-        cells = self.layout.decomposition.box.size
-        return memory.estimate(self.world, cells, self._depth(self.cycles))
+    def start(self, resuming: bool = False) -> None:
+        self.slabs, self.method = self.case.plan()
+        layout, values = self.slabs[0].layout, self.slabs[0].values
+        self.walk = Walk(self.problem.priors, layout, self.seed, self.members)
+        self.record = Estimates(self.problem, layout, self.fields, self.notes, self.case.true_flux)
+        self.record.has_spread = self.choice.cls.is_filter
+        if not resuming:
+            values[:, :, 1:] = self.walk.first()
+            self.case.start(values)
+            self.fields["free", 0] = values[:, :, 1:].copy()
 
-    def first_unknowns(self) -> Floats:
-        """The members of the first window, (ny, nx, categories, members)."""
-        each = [
-            prior.first(self.layout, self.random(number), self.members)
-            for number, prior in enumerate(self.priors)
-        ]
-        return np.stack(each, axis=2)
+    @property
+    def kinds(self) -> Sequence[Kind]:
+        return self.case.kinds
 
-    def random(self, category: int) -> Random:
-        return Random(self.seed, f"flux {category}")
-
-    def open_window(self, cycle: int) -> None:
-        """Start a window's unknowns from the last estimate."""
-        unknowns = self.slabs[0].values[:, :, 1:]
-        if cycle == 0:
-            self.fields["free", 0] = unknowns.copy()
-            return
-        for number, prior in enumerate(self.priors):
-            kick = prior.kick(self.layout, self.random(number), cycle, self.members)
-            for values in (unknowns, self.fields["free", 0]):
-                values[:, :, number] = prior.memory * values[:, :, number] + kick
-            excess = prior.excess(self.fields["free", 0][:, :, number])
-            for values in (unknowns, self.fields["free", 0]):
-                values[:, :, number] -= excess
-
-    def true_flux(self, window: int) -> Floats | None:
-        """(ny, nx, categories, steps of the window), or with one step if it is constant."""
-        return None
+    def window(self, cycle: int) -> Window:
+        if cycle:
+            self.walk.step(cycle, self.slabs[0].values[:, :, 1:], self.fields["free", 0])
+        return self.case.window(cycle)
 
     def scored(self, slabs: Sequence[Slab]) -> Sequence[Slab]:
         return [Slab(slabs[0].layout, slabs[0].values[:, :, :1].copy())]
+
+    def truth(self) -> list[Floats] | None:
+        return self.case.truth()
 
     def analysed(self, window: Window, result: Result) -> dict[str, float]:
         cycle = window.cycle
         latest = {cycle: self.slabs[0].values[:, :, 1:]}
         if isinstance(self.method, FluxSmoother):
             latest = self.method.fluxes(cycle)
-        self.keep("prior", cycle, self.model.fluxes(self.fields["free", 0], cycle))
+        self.record.keep("prior", cycle, self.fields["free", 0])
         for number, unknowns in latest.items():
-            self.keep("posterior", number, self.model.fluxes(unknowns, number))
-        return {name: float(each.mean()) for name, each in self._scores(cycle).items()}
-
-    def keep(self, stage: str, window: int, fluxes: Floats) -> None:
-        """Record the mean and spread of ``fluxes`` (ny, nx, categories, members). Collective."""
-        mean, spread = mean_and_spread(fluxes)
-        if not self.choice.cls.is_filter:  # its members are one state, whose error is unknown
-            spread[:] = np.nan
-        self.fields[f"{stage} {window}", 0] = np.concatenate([mean, spread], axis=3)
-
-    def write_fluxes(self, results: Results) -> dict[str, Any]:
-        """Write fluxes.nc. Returns further keys for the summary."""
-        names = [source.name for source in self.model.sources]
-        firsts = np.arange(self.cycles) * self.flux.window
-        with flux_file(results.path("fluxes.nc"), self.layout, names, firsts, self.units) as file:
-            for window in range(self.cycles):
-                file.write(window, self._maps(window))
-            self.write_more(file)
-        return {}
+            self.record.keep("posterior", number, unknowns)
+        scores = {name: float(each.mean()) for name, each in self.record.scores(cycle).items()}
+        return {**scores, **self.case.analysed(window, result, self.folder)}
 
     def final_scores(self) -> dict[str, float]:
-        """Those of each window's last estimate, as means over the scored steps."""
-        scores = [self._scores(window) for window in range(self.cycles)]
-        return {
-            name: float(np.concatenate([each[name] for each in scores])[self.discard :].mean())
-            for name in scores[0]
-        }
+        return self.record.final_scores(self.cycles, self.discard)
 
-    def write_more(self, file: FluxFile) -> None:
-        """Add to fluxes.nc. Collective."""
+    def write(self, results: Results) -> dict[str, Any]:
+        return {**self.case.write(results), **self.record.write(results, self.cycles, self.discard)}
 
-    def _depth(self, windows: int) -> int:
+    def _depth(self) -> int:
         """The numbers held for each cell, with working copies."""
-        categories = len(self.priors)
-        return self.members * (5 + (2 * self.flux.lag + 3) * categories) + 4 * categories * windows
-
-    def _maps(self, window: int) -> dict[str, Floats]:
-        prior, posterior = (self.fields[f"{stage} {window}", 0] for stage in ("prior", "posterior"))
-        maps = [prior[..., 0], prior[..., 1], posterior[..., 0], posterior[..., 1]]
-        maps.append(reduction(prior[..., 1], posterior[..., 1]))
-        if (truth := self.true_flux(window)) is not None:
-            maps.append(rows.moments(truth.reshape(-1, truth.shape[3]))[0].reshape(maps[0].shape))
-        return dict(zip(MAPS, maps, strict=False))
-
-    def _scores(self, window: int) -> dict[str, Floats]:
-        """The RMS over the grid of the flux's spread and error, at each step of a window."""
-        estimate, truth = self.fields[f"posterior {window}", 0], self.true_flux(window)
-        squares = {}
-        if self.choice.cls.is_filter:
-            squares["spread_flux"] = summed(np.square(estimate[..., 1:]))
-        if truth is not None:
-            squares["rmse_flux"] = np.square(summed(estimate[..., :1] - truth))
-        cells = math.prod(self.layout.grid.shape)
-        return {
-            name: np.sqrt(self.world.sum(each.reshape(-1, each.shape[2])) / cells)
-            * np.ones(self.flux.window)
-            for name, each in squares.items()
-        }
-
-
-def reduction(prior: Floats, posterior: Floats) -> Floats:
-    """1 − posterior / prior spread; NaN where the prior has none."""
-    return 1 - posterior / np.where(prior > 0, prior, np.nan)
+        categories, lag = len(self.problem.priors), self.problem.settings.lag
+        return self.members * (5 + (2 * lag + 3) * categories) + 4 * categories * self.cycles

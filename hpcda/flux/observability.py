@@ -13,8 +13,8 @@ import numpy as np
 from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.errors import log
-from hpcda.flux.inversion import Inversion
-from hpcda.flux.prior import centred
+from hpcda.flux.prior import Walk, centred
+from hpcda.flux.problem import Problem
 from hpcda.grids.slab import Slab
 from hpcda.parallel.random import Random
 
@@ -22,21 +22,24 @@ from hpcda.parallel.random import Random
 MOST_UNKNOWNS, MOST_RESPONSES = 1500, 3 * 10**7
 
 
-def observability(inversion: Inversion, window: Window) -> dict[str, Any]:
+def observability(problem: Problem, walk: Walk, window: Window, seed: int) -> dict[str, Any]:
     """The rank and conditioning for the windows that end with ``window``. Collective.
 
     Past the limits, the columns of H are the responses to the prior's members in each window.
     """
-    world, last = inversion.world, window.cycle
-    windows = range(max(last + 1 - inversion.flux.lag, 0), last + 1)
-    each = math.prod(inversion.layout.grid.shape) * len(inversion.priors)
+    world, last = walk.layout.decomposition.world, window.cycle
+    windows = range(max(last + 1 - problem.settings.lag, 0), last + 1)
+    each = math.prod(walk.layout.grid.shape) * len(walk.priors)
     count, unknowns = (
         int(world.reduce(sum(len(o.index) for o in window.observations.operators), "sum")),
         each * len(windows),
     )
     exact = unknowns <= MOST_UNKNOWNS and count * unknowns <= MOST_RESPONSES
-    patterns = _impulses(inversion) if exact else _members(inversion)
-    responses = np.hstack([_response(inversion, window, windows, n, patterns) for n in windows])
+    patterns = _impulses(walk) if exact else _members(walk)
+    start = problem.model.initial_state(walk.layout, Random(seed, "truth"))
+    responses = np.hstack(
+        [_response(problem, walk, start, window, windows, n, patterns) for n in windows]
+    )
     # Only whole numbers and three digits come of this sum, so its order does not matter.
     information = world.reduce(responses.T @ responses, "sum")
     seen = _seen(information)
@@ -64,33 +67,38 @@ def _seen(information: Floats) -> Floats:
     return values[values > values[-1] * len(values) * np.finfo(float).eps]
 
 
-def _impulses(inversion: Inversion) -> Floats:
+def _impulses(walk: Walk) -> Floats:
     """One prior error in one cell and category at a time: (ny, nx, categories, unknowns)."""
-    decomposition, cells = inversion.layout.decomposition, math.prod(inversion.layout.grid.shape)
-    errors = np.diag([prior.error for prior in inversion.priors])
+    decomposition, cells = walk.layout.decomposition, math.prod(walk.layout.grid.shape)
+    errors = np.diag([prior.error for prior in walk.priors])
     patterns = np.kron(decomposition.columns[:, None] == np.arange(cells), errors)
     return patterns.reshape(*decomposition.box.shape, len(errors), cells * len(errors))
 
 
-def _members(inversion: Inversion) -> Floats:
+def _members(walk: Walk) -> Floats:
     """The prior's anomalies, but for the last, which the others determine."""
-    members = max(inversion.members, 2)
+    members = max(walk.members, 2)
     each = [
-        prior.error * centred(inversion.layout, inversion.random(n), 0, members, prior.length)
-        for n, prior in enumerate(inversion.priors)
+        prior.error * centred(walk.layout, walk.randoms[n], 0, members, prior.length)
+        for n, prior in enumerate(walk.priors)
     ]
     return np.stack(each, axis=2)[..., :-1]
 
 
 def _response(
-    inversion: Inversion, window: Window, windows: range, disturbed: int, patterns: Floats
+    problem: Problem,
+    walk: Walk,
+    start: Floats,
+    window: Window,
+    windows: range,
+    disturbed: int,
+    patterns: Floats,
 ) -> Floats:
     """R^(−½) H (p, patterns) for patterns of the unknowns in one window."""
-    model, layout, (ny, nx, _, count) = inversion.model, inversion.layout, patterns.shape
-    start = model.initial_state(layout, Random(inversion.seed, "truth"))
+    model, layout, (ny, nx, _, count) = problem.model, walk.layout, patterns.shape
     slab = Slab(layout, np.repeat(start.reshape(ny, nx, model.rows, 1), 1 + count, axis=3))
     for number in windows:
-        slab.values[:, :, 1:] = np.array([[prior.mean] for prior in inversion.priors])
+        slab.values[:, :, 1:] = np.array([[prior.mean] for prior in walk.priors])
         if number == disturbed:
             slab.values[:, :, 1:, 1:] += patterns
         if number < windows[-1]:

@@ -1,5 +1,6 @@
-"""What is believed of a flux's unknown before any observation."""
+"""The prior of the fluxes' unknowns, and its random walk from one window to the next."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,21 +29,48 @@ class Prior:
     lognormal: bool = False
 
     def first(self, layout: Layout, random: Random, members: int) -> Floats:
-        """(ny, nx, members)."""
+        """Draw the members of the first window, (ny, nx, members)."""
         values = self.mean + self.error * centred(layout, random, 0, members, self.length)
         return values - self.excess(values)
 
     def excess(self, values: Floats) -> Floats | float:
-        """What to take from members (ny, nx, members) whose factors, by chance, miss that mean."""
+        """What to subtract from log-normal members (ny, nx, members) to give them mean one."""
         if not self.lognormal:
             return 0.0
         factors = np.exp(values).reshape(-1, values.shape[2])
         return np.log(rows.moments(factors)[0]).reshape(*values.shape[:2], 1)
 
-    def kick(self, layout: Layout, random: Random, window: int, members: int) -> Floats:
-        """All of cₙ but memory · cₙ₋₁."""
+    def innovation(self, layout: Layout, random: Random, window: int, members: int) -> Floats:
+        """Draw the terms of cₙ other than memory · cₙ₋₁."""
         draws = centred(layout, random, window, members, self.step_length)
         return (1 - self.memory) * self.mean + self.step * draws
+
+
+class Walk:
+    """Draws the members' unknowns (ny, nx, categories, members), window after window."""
+
+    def __init__(self, priors: Sequence[Prior], layout: Layout, seed: int, members: int) -> None:
+        self.priors, self.layout, self.members = priors, layout, members
+        self.randoms = [Random(seed, f"flux {number}") for number in range(len(priors))]
+
+    def first(self) -> Floats:
+        """The members of the first window."""
+        pairs = zip(self.priors, self.randoms, strict=True)
+        return np.stack([p.first(self.layout, random, self.members) for p, random in pairs], axis=2)
+
+    def step(self, window: int, unknowns: Floats, free: Floats) -> None:
+        """Move the estimated ``unknowns`` on to a window, in place.
+
+        The ``free`` ensemble takes the same step. It never sees an observation, and so stands for
+        the prior.
+        """
+        for number, (prior, random) in enumerate(zip(self.priors, self.randoms, strict=True)):
+            innovation = prior.innovation(self.layout, random, window, self.members)
+            for values in (unknowns, free):
+                values[:, :, number] = prior.memory * values[:, :, number] + innovation
+            excess = prior.excess(free[:, :, number])
+            for values in (unknowns, free):
+                values[:, :, number] -= excess
 
 
 def centred(

@@ -1,4 +1,4 @@
-"""An inversion of real observations."""
+"""An inversion's observations, read from files."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,131 +6,142 @@ from typing import Any
 
 import numpy as np
 
+from hpcda.analysis.protocol import Method
 from hpcda.analysis.window import Window
+from hpcda.arrays import Floats
 from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
-from hpcda.config.model import choose_model
 from hpcda.errors import InputError
+from hpcda.experiment.stream import ObservationStream
 from hpcda.experiment.twin_settings import TwinEnsembleSettings
-from hpcda.flux.method import for_fluxes
-from hpcda.flux.observability import observability
+from hpcda.flux import operators
 from hpcda.flux.prior import centred
+from hpcda.flux.problem import on_sphere
 from hpcda.flux.settings import RealInversionSettings
-from hpcda.flux.sphere import SphereInversion
-from hpcda.flux.stream import FootprintStream, LayerStream
+from hpcda.flux.smoother import for_fluxes
 from hpcda.grids.slab import Layout, Slab
 from hpcda.io.clock import Clock, show_span
 from hpcda.io.output import write_whole
 from hpcda.io.results import states
 from hpcda.io.results.fits import join_observations
 from hpcda.io.results.folder import Results
+from hpcda.models.atmosphere import Atmosphere
 from hpcda.models.footprints import Footprints
+from hpcda.models.protocol import Model
 from hpcda.observations import statistics
-from hpcda.observations.table import Kind
+from hpcda.observations.operators.registry import Derived
+from hpcda.observations.table import Kind, Target
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
+from hpcda.schema import SettingError
+from hpcda.state.state import State
+from hpcda.state.variables import Variable
 
 
-class RealInversion(SphereInversion):
+class RealCase:
     """Each window's observations are written as it ends, and joined in one file at the last."""
 
-    flux: RealInversionSettings
-    live = ("observations",)
+    live: tuple[str, ...] = ("observations",)
+    discard = 0
 
-    def __init__(self, world: World, config: Config) -> None:
-        super().__init__(world, config)
-        air = choose_model(config)
-        self.flux = flux = config.section("flux", RealInversionSettings)
+    def __init__(self, world: World, config: Config, air: Model) -> None:
+        assert isinstance(air, Atmosphere)
+        self._world, self._seed, self._air, gas = world, config.seed, air, air.settings.species
+        self._flux = flux = config.section("flux", RealInversionSettings)
         self.members = config.section("ensemble", TwinEnsembleSettings).size
-        self.cycles = flux.windows
-        self.choice = for_fluxes(choose_method(config, with_model=True), air, flux)
+        self.cycles, self.problem = flux.windows, on_sphere(flux, air, flux.windows)
+        self.choice = for_fluxes(choose_method(config, with_model=True), self.problem)
         self.choice.require_size(self.members)
-        self.inputs += self.choice.inputs
-        self.inputs += air.inputs
-        self.take_inventories(air, self.cycles)
-        self.steps = self.cycles * flux.window
-        self.air.require(0, self.steps)
-        self.require_room(config, self.cycles)
-        self.tiling = self.choice.subdomains.tile(air.grid.shape)
-        clock = Clock(self.air.start, air.dt, flux.window, self.cycles)
-        kind = FootprintStream if isinstance(air, Footprints) else LayerStream
-        self.stream = kind(world, config, clock, self.model, self.members)
-        self.notes = self.stream.notes
-        self.inputs += self.stream.inputs
-
-    def check(self) -> dict[str, Any]:
-        """The observability is that of the window with the most observations."""
-        self._plan()
-        facts = {
-            "method": self.choice.name,
-            "grid": "{} x {} cells".format(*self.tiling.shape),
-            "members": self.members,
-            "subdomains": self.tiling.count,
-            "cycles": f"{self.cycles}, from {self._span()}",
-            "observations": self.stream.check(),
-            **self.facts(),
-        }
-        return {
-            **facts,
-            "observability": observability(
-                self, self.stream.window(int(self.stream.counts.argmax()))
-            ),
-        }
-
-    def start(self, resuming: bool = False) -> None:
-        self._plan()
-        if resuming:
-            return
-        values, random, flux = self.slabs[0].values, Random(self.seed, "members"), self.flux
-        errors = centred(self.layout, random, 0, self.members, flux.initial_correlation)
-        background = self.air.initial_state(self.layout, random).reshape(*values.shape[:2], 1)
-        values[:, :, 0] = background + flux.initial_error * errors
-        values[:, :, 1:] = self.first_unknowns()
+        air.require(0, self.cycles * flux.window)
+        self._tiling = self.choice.subdomains.tile(air.grid.shape)
+        clock = Clock(air.start, air.dt, flux.window, self.cycles)
+        target = Target(air.settings.units, True, "latitude", "longitude", None, "hPa", "pressure")
+        self.stream = stream = ObservationStream(world, config, clock, {gas: target}, self.members)
+        for source in stream.sources.tables:
+            for key in ("level", "level_units", "operator"):
+                if getattr(source, key) is not None:
+                    raise SettingError(f"observations.{key}", "cannot go with [flux]. Remove it.")
+            if set(source.variables) != {gas}:
+                raise SettingError(
+                    "observations.variable", f"must be {gas!r}, as model.species is."
+                )
+        self._footprints = None
+        if isinstance(air, Footprints):
+            self._footprints = operators.WithFootprints(self.problem.model, stream)
+        stream.sources.derived[gas] = Derived(gas, self._footprints or operators.one_layer)
+        self.inputs = [*self.choice.inputs, *air.inputs, *stream.inputs]
+        self.notes = stream.notes
+        self.fields: dict[tuple[str, int], Floats] = {}
 
     @property
     def kinds(self) -> Sequence[Kind]:
         return self.stream.sources.catalogue.kinds
 
-    def window(self, cycle: int) -> Window:
-        self.open_window(cycle)
-        with self.world.meter.phase["read"]:
-            return self.stream.window(cycle)
-
-    def analysed(self, window: Window, result: Result) -> dict[str, float]:
-        if self.folder:
-            with self.world.meter.phase["write"]:
-                write_whole(self.world, self._window_file(window.cycle), self.stream.write)
-        return {**super().analysed(window, result), **self.stream.close(result.tally)}
-
-    def write(self, results: Results) -> dict[str, Any]:
-        names = [self.air.settings.species, *(each.name for each in self.inventories)]
-        rows = ", ".join(f"{name} {n}:{n + 1}" for n, name in enumerate(names))
-        states.write_final(results.path("final.nc"), self.slabs[0], None, rows=rows)
-        if self.folder:
-            parts = [self._window_file(cycle) for cycle in range(self.cycles)]
-            self.world.on_root(lambda: join_observations(parts, results.path("observations.nc")))
-        return {"observations": self.stream.totals(), **self.write_fluxes(results)}
-
-    def _plan(self) -> None:
-        self.layout = Layout(self.model.grid, Decomposition(self.world, self.tiling))
-        self.layout.decomposition.warn_if_idle()
-        shape = (*self.layout.decomposition.box.shape, self.model.rows, self.members)
-        self.slabs = [Slab(self.layout, np.zeros(shape))]
-        self.model.bind([self.layout])
-        self.method = self.choice.build(self.members, [self.layout], self.model)
-        self.stream.open(self.slabs[0])
-        if not (counts := self.stream.check())["used"]:
+    def plan(self) -> tuple[list[Slab], Method]:
+        model, stream, gas = self.problem.model, self.stream, self._air.settings.species
+        layout = Layout(model.grid, Decomposition(self._world, self._tiling))
+        layout.decomposition.warn_if_idle()
+        shape = (*layout.decomposition.box.shape, model.rows, self.members)
+        self._slab = Slab(layout, np.zeros(shape))
+        model.bind([layout])
+        method = self.choice.build(self.members, [layout], model)
+        stream.load([layout.grid], {gas: 0})
+        stream.bind(State([self._slab], {gas: Variable(name=gas, rows=slice(0, 1))}))
+        if self._footprints:
+            self._footprints.pair()
+        if not (counts := stream.check())["used"]:
             raise InputError(
-                f"{self.stream.inputs[0]}: none of the {counts['read']} observations can be used: "
+                f"{stream.inputs[0]}: none of the {counts['read']} observations can be used: "
                 f"{statistics.explain(counts)}. The run is from {self._span()}; check model.start "
                 "and model.region."
             )
+        return [self._slab], method
+
+    def check(self) -> tuple[dict[str, Any], Window]:
+        facts = {
+            "method": self.choice.name,
+            "grid": "{} x {} cells".format(*self._tiling.shape),
+            "members": self.members,
+            "subdomains": self._tiling.count,
+            "cycles": f"{self.cycles}, from {self._span()}",
+            "observations": self.stream.check(),
+        }
+        return facts, self.window(int(self.stream.counts.argmax()))
+
+    def start(self, values: Floats) -> None:
+        layout, random, flux = self._slab.layout, Random(self._seed, "members"), self._flux
+        errors = centred(layout, random, 0, self.members, flux.initial_correlation)
+        background = self._air.initial_state(layout, random).reshape(*values.shape[:2], 1)
+        values[:, :, 0] = background + flux.initial_error * errors
+
+    def window(self, cycle: int) -> Window:
+        with self._world.meter.phase["read"]:
+            return self.stream.window(cycle)
+
+    def truth(self) -> None:
+        return None
+
+    def true_flux(self, window: int) -> None:
+        return None
+
+    def analysed(self, window: Window, result: Result, folder: Path | None) -> dict[str, float]:
+        if folder:
+            with self._world.meter.phase["write"]:
+                write_whole(self._world, self._window_file(folder, window.cycle), self.stream.write)
+        return self.stream.close(result.tally)
+
+    def write(self, results: Results) -> dict[str, Any]:
+        names = [self._air.settings.species, *(each.name for each in self.problem.inventories)]
+        rows = ", ".join(f"{name} {n}:{n + 1}" for n, name in enumerate(names))
+        states.write_final(results.path("final.nc"), self._slab, None, rows=rows)
+        parts = [self._window_file(results.folder, cycle) for cycle in range(self.cycles)]
+        self._world.on_root(lambda: join_observations(parts, results.path("observations.nc")))
+        return {"observations": self.stream.totals()}
 
     def _span(self) -> str:
-        return show_span(self.air.start, self.air.time(self.cycles * self.flux.window))
+        return show_span(self._air.start, self._air.time(self.cycles * self._flux.window))
 
-    def _window_file(self, cycle: int) -> Path:
-        assert self.folder is not None
-        return self.folder / "observations" / self.stream.clock.file_name(cycle)
+    def _window_file(self, folder: Path, cycle: int) -> Path:
+        return folder / "observations" / self.stream.clock.file_name(cycle)

@@ -1,134 +1,126 @@
-"""Twin inversions, and the one of Klimova (2024): a growing source on a line or a plane."""
+"""Twin inversions, whose observations are samples of a run with known fluxes."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpcda.analysis.protocol import Method
 from hpcda.analysis.window import Window
-from hpcda.arrays import Floats
+from hpcda.arrays import Floats, Ints
+from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.experiment.twin import Twin
-from hpcda.flux.inversion import Inversion
-from hpcda.flux.method import for_fluxes
-from hpcda.flux.observability import observability
-from hpcda.flux.prior import Prior, centred
-from hpcda.flux.settings import FluxSettings, SourceTwinSettings
+from hpcda.flux import problem as problems
+from hpcda.flux.prior import centred
+from hpcda.flux.settings import (
+    FluxSettings,
+    InversionSettings,
+    SourceTwinSettings,
+    StationTwinSettings,
+)
+from hpcda.flux.smoother import for_fluxes
+from hpcda.flux.truth import GrowingSource, ScaledInventories
+from hpcda.grids.cells import Cells
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab
 from hpcda.io.results.folder import Results
-from hpcda.models.sourced import Source, Sourced
+from hpcda.models.atmosphere import Atmosphere
+from hpcda.models.footprints import Footprints
+from hpcda.observations.table import Kind
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
 from hpcda.variational.fourdvar import FluxErrors
 
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
-class FluxTwin(Inversion, Twin):
-    """The truth is a run of the same model, whose unknowns are set at every step."""
 
-    def __init__(self, world: World, config: Config) -> None:
-        super().__init__(world, config)
-        self.take_fluxes(config)
-        self.choice = for_fluxes(self.choice, self.model, self.flux, self.errors())
-        self.require_room(config, self.settings.steps // self.flux.window)
+class TwinCase:
+    """An ordinary twin experiment, whose model has sources and whose truth has known fluxes."""
 
-    def take_fluxes(self, config: Config) -> None:
-        """Take ``[flux]``, set the priors, and give the model its sources."""
-        raise NotImplementedError
+    live: tuple[str, ...] = ()
+    _truth: GrowingSource | ScaledInventories
 
-    def errors(self) -> FluxErrors | None:
-        """What 4D-Var needs, where it can estimate these fluxes."""
-        return None
+    def __init__(self, world: World, config: Config, on_sphere: bool) -> None:
+        twin = Twin(world, config, StationTwinSettings if on_sphere else SourceTwinSettings)
+        self.twin, settings, errors = twin, twin.settings, None
+        if isinstance(twin.model, Footprints):
+            raise SettingError("[twin]", "cannot go with footprints, which need real observations.")
+        if isinstance(settings, SourceTwinSettings):
+            flux = config.section("flux", FluxSettings)
+            self.problem = problems.on_plane(flux, twin.model)
+            self._truth = GrowingSource(settings.source, flux.window)
+            walk = flux.drift, flux.drift_correlation
+            errors = FluxErrors(flux.window, flux.error, *walk, settings.initial_error)
+            if config.has("background"):
+                config.note_idle("flux.drift", "on the analysis, whose errors [background] gives")
+        else:
+            assert isinstance(settings, StationTwinSettings) and isinstance(twin.model, Atmosphere)
+            own = config.section("flux", InversionSettings)
+            self.problem = problems.on_sphere(own, twin.model, settings.steps // own.window)
+            self._truth = ScaledInventories(settings.source, self.problem)
+            if settings.stations:
+                twin.stations = spread_evenly(twin.model.cells, settings.stations)
+        twin.model, twin.force = self.problem.model, self._force
+        self.choice = twin.choice = for_fluxes(twin.choice, self.problem, errors)
+        self.members, self.discard, self.inputs = twin.members, twin.discard, twin.inputs
+        self.fields, self.notes = twin.fields, twin.notes
+        self.cycles = settings.steps // self.problem.settings.window
 
-    def true_unknowns(self, step: int) -> Floats:
-        """(ny, nx, categories, 1) during a step, counted from the end of the spin-up."""
-        raise NotImplementedError
+    @property
+    def kinds(self) -> Sequence[Kind]:
+        return self.twin.kinds
 
-    def check(self) -> dict[str, Any]:
-        facts, window = super().check(), self.unobserved(min(self.flux.lag, self.cycles) - 1)
-        return {**facts, **self.facts(), "observability": observability(self, window)}
+    def plan(self) -> tuple[list[Slab], Method]:
+        self.twin.start(resuming=True)  # makes only the shapes
+        return self.twin.slabs, self.twin.method
 
-    def start(self, resuming: bool = False) -> None:
-        super().start(resuming=True)  # only the shapes: the spin-up needs the true flux
-        if resuming:
-            return
-        truth, settings = Slab(self.layout, self.fields["truth", 0]), self.settings
-        truth.values[:, :, 1:] = self.true_unknowns(0)
-        self.model.advance([truth], -settings.spin_up, settings.spin_up)
-        self._require_sound(truth, "in the spin-up")
+    def check(self) -> tuple[dict[str, Any], Window]:
+        last = min(self.problem.settings.lag, self.cycles) - 1
+        return self.twin.check(), self.twin.unobserved(last)
+
+    def start(self, values: Floats) -> None:
+        twin, flux, settings = self.twin, self.problem.settings, self.twin.settings
+        truth, scale = Slab(twin.layout, self.fields["truth", 0]), settings.initial_correlation
+        twin.spin_up(truth)
         self.fields["truth", 0] = truth.values
-        scale, values = settings.initial_correlation, self.slabs[0].values
-        errors = centred(self.layout, Random(self.seed, "members"), 0, self.members, scale)
-        errors += self.draw("first guess", scale)
+        errors = centred(twin.layout, Random(twin.seed, "members"), 0, self.members, scale)
+        errors += self._draw("first guess", scale)
         values[:, :, 0] = truth.values[:, :, 0] + settings.initial_error * errors
-        values[:, :, 1:] = self.first_unknowns()
-
-    def draw(self, purpose: str, length: float | None = None) -> Floats:
-        """One field of unit variance, (ny, nx, 1)."""
-        field = noise(self.layout, Random(self.seed, purpose), 0, 1, length)
-        return field.reshape(*self.layout.decomposition.box.shape, 1)
+        if isinstance(flux, FluxSettings) and flux.prior == "perturbed":
+            error = flux.error * self._draw("flux guess")[..., None]
+            values[:, :, 1:] += self._truth.unknowns(twin.layout, 0) + error
 
     def window(self, cycle: int) -> Window:
-        self.open_window(cycle)
-        return super().window(cycle)
-
-    def truth_visit(self, truth: Slab, first: int) -> Callable[[int], None]:
-        add_noise = super().truth_visit(truth, first)
-
-        def visit(step: int) -> None:
-            if add_noise and step:
-                add_noise(step)
-            truth.values[:, :, 1:] = self.true_unknowns(first + min(step, self.flux.window - 1))
-
-        visit(0)
-        return visit
+        return self.twin.window(cycle)
 
     def truth(self) -> list[Floats]:
         return [self.fields["truth", 0][:, :, 0].flatten()]
 
-    def write(self, results: Results) -> dict[str, Any]:
-        return {**super().write(results), **self.write_fluxes(results)}
-
-
-class SourceTwin(FluxTwin):
-    """The flux is added to the concentration as it stands, and walks at random."""
-
-    settings_class = SourceTwinSettings
-    settings: SourceTwinSettings
-    flux: FluxSettings
-
-    def take_fluxes(self, config: Config) -> None:
-        if self.model.rows != 1:
-            raise SettingError("[flux]", "needs a model with one value in each cell: a tracer.")
-        self.flux = flux = config.section("flux", FluxSettings)
-        self.model = Sourced(self.model, [Source()], flux.window)
-        step = flux.drift * math.sqrt(flux.window)
-        if config.has("background"):
-            config.note_idle("flux.drift", "on the analysis, whose errors [background] gives")
-        self.priors = [Prior(0.0, flux.error, None, 1.0, step, flux.drift_correlation)]
-
-    def errors(self) -> FluxErrors:
-        flux, initial = self.flux, self.settings.initial_error
-        return FluxErrors(flux.window, flux.error, flux.drift, flux.drift_correlation, initial)
-
-    def first_unknowns(self) -> Floats:
-        members = super().first_unknowns()
-        if self.flux.prior == "perturbed":
-            members += self.true_unknowns(0) + self.flux.error * self.draw("flux guess")[..., None]
-        return members
-
-    def true_unknowns(self, step: int) -> Floats:
-        source, (low, high) = self.settings.source, self.settings.source.interval
-        y, x = (
-            (count == 1) | (np.arange(count) / count >= low) & (np.arange(count) / count <= high)
-            for count in self.layout.grid.shape
-        )
-        down, across = self.layout.decomposition.box.slices
-        strength = source.strength * source.growth ** (step // (source.growth_every or 1))
-        return np.where(np.outer(y[down], x[across]), strength, 0.0)[:, :, None, None]
-
     def true_flux(self, window: int) -> Floats:
-        steps = range(window * self.flux.window, (window + 1) * self.flux.window)
-        return np.concatenate([self.true_unknowns(step) for step in steps], axis=3)
+        return self._truth.flux(self.twin.layout, window)
+
+    def analysed(self, window: Window, result: Result, folder: Path | None) -> dict[str, float]:
+        return {}
+
+    def write(self, results: Results) -> dict[str, Any]:
+        return self.twin.write(results)
+
+    def _force(self, truth: Slab, step: int) -> None:
+        truth.values[:, :, 1:] = self._truth.unknowns(truth.layout, step)
+
+    def _draw(self, purpose: str, length: float | None = None) -> Floats:
+        """One field of unit variance, (ny, nx, 1)."""
+        layout = self.twin.layout
+        field = noise(layout, Random(self.twin.seed, purpose), 0, 1, length)
+        return field.reshape(*layout.decomposition.box.shape, 1)
+
+
+def spread_evenly(cells: Cells, count: int) -> Ints:
+    """The columns that hold the points of a Fibonacci lattice, each once."""
+    share, heights = np.arange(count) + 0.5, np.sin(np.radians(cells.latitudes))
+    rows = np.searchsorted(heights, heights[0] + share / count * np.ptp(heights)) - 1
+    nx = cells.grid.shape[1]
+    return np.unique(rows * nx + (share * _GOLDEN % 1 * nx).astype(np.int64))

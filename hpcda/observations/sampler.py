@@ -81,10 +81,15 @@ class ObservationOperator:
     #: Turns all the blocks, stacked as (blocks × p, members), into the predictions (p, members).
     #: Without it there is one block, which is the predictions.
     transform: Callable[[Floats], Floats] | None = None
+    #: A term (p, members) that depends on whole fields, as a footprint's does. It is computed
+    #: from the analysed slabs' values, collectively, and is added to the first block.
+    nonlocal_term: Callable[[Sequence[Floats]], Floats] | None = None
 
     def sample(self, fields: Sequence[Floats]) -> Floats:
         """The stacked samples of the analysed slabs' values. Collective."""
         samples = [sampler.read(fields) for sampler in self.samplers]
+        if self.nonlocal_term:
+            samples[0][: len(self.index)] += self.nonlocal_term(fields)
         return samples[0] if len(samples) == 1 else np.concatenate(samples)
 
     def predict(self, slabs: Sequence[Slab], predicted: Floats) -> None:

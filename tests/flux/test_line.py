@@ -38,10 +38,10 @@ def recorded(world, changes):
     """A started twin whose windows are kept, and the Kalman smoother of their observations."""
     twin = choose_experiment(world, example("flux", changes))
     twin.start()
-    flux, n, seen, batch = twin.flux, twin.tiling.shape[1], [], twin.window
+    flux, n, seen, batch = twin.problem.settings, twin.model.grid.shape[1], [], twin.window
     members = twin.slabs[0].values[0].swapaxes(0, 1).reshape(2 * n, -1).copy()
     twin.window = lambda cycle: seen.append(batch(cycle)) or seen[-1]
-    unit = Slab(twin.layout, np.eye(n).reshape(1, n, 1, n))
+    unit = Slab(twin.slabs[0].layout, np.eye(n).reshape(1, n, 1, n))
     twin.model.transport.advance([unit], 0, 1)
     gap = np.abs(np.arange(n) - np.arange(n)[:, None])[..., None] + n * np.arange(-1, 2)
     walk = flux.drift**2 * flux.window * np.exp(-(gap**2) / 18).sum(axis=2)
@@ -84,7 +84,7 @@ def test_the_oracle_has_the_error_of_an_independent_one(world):
     twin, kalman = recorded(world, {})
     for cycle in range(twin.cycles):
         twin.window(cycle)
-    truth = np.array([twin.true_flux(n)[0, :, 0, 0] for n in range(twin.cycles)])
+    truth = np.array([twin.case.true_flux(n)[0, :, 0, 0] for n in range(twin.cycles)])
     errors = np.sqrt(np.mean((kalman()[0] - truth) ** 2, axis=1))
     assert errors[4:].mean() == pytest.approx(0.0018, rel=0.1)
 

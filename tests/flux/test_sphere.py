@@ -54,7 +54,7 @@ def test_a_teragram_of_methane_raises_the_air_by_its_share(world, tmp_path):
     changes = {"twin.source.factors": {}, "model.layer_pressure": 500, "model.units": "ppm"}
     twin = choose_experiment(world, configured(sphere(tmp_path), changes | {"twin.spin_up": 8}))
     twin.start()
-    areas = twin.air.cells.areas.ravel()
+    areas = twin.model.transport.cells.areas.ravel()
     moles = EMISSION / 2 * 2 * 86400 / 0.016043 / (50000 / 9.80665 / 0.0289647)
     assert twin.truth()[0] @ areas / areas.sum() - 1800 == pytest.approx(1e6 * moles, rel=1e-6)
 
@@ -93,7 +93,7 @@ def test_the_prior_has_its_error_and_its_memory(world, tmp_path):
     twin.start()
     free = []
     for window in range(2):
-        twin.open_window(window)
+        twin.window(window)
         free.append(twin.fields["free", 0].flatten())
     assert np.corrcoef(free)[0, 1] == pytest.approx(np.exp(-0.5), abs=0.01)
     assert (np.exp(free[1]).mean(), np.exp(free[1]).std()) == pytest.approx((1, 0.5), abs=0.01)
