@@ -12,6 +12,7 @@ import dataclasses
 import datetime
 import math
 import os
+import sys
 import types
 import typing
 from collections.abc import Iterable, Mapping
@@ -31,6 +32,8 @@ _NOUNS = {
     tuple: "a list",
     dict: "a table",
 }
+#: No setting needs a larger number, and below these, squares and counts cannot overflow.
+_LARGEST = {int: 10**15, float: 1e100}
 
 
 class SettingError(InputError):
@@ -103,6 +106,7 @@ def parse(cls: type[T], table: Any, place: str, folder: Path = Path()) -> T:
         name = _join(place, field.name)
         if field.name in given:
             values[field.name] = convert(hints[field.name], given[field.name], name, folder)
+            _check_size(values[field.name], field.metadata, name)
             _check_bounds(values[field.name], field.metadata, name)
         elif field.default is field.default_factory is dataclasses.MISSING:
             raise SettingError(name, f"is missing; add it. {field.metadata['doc']}")
@@ -172,6 +176,8 @@ def _convert(hint: Any, value: Any, name: str, folder: Path) -> Any:
     if hint in (str, bool) and isinstance(value, hint):
         return value
     if hint in (int, float) and isinstance(value, int | float) and not isinstance(value, bool):
+        if isinstance(value, int) and abs(value) > sys.float_info.max:
+            raise SettingError(name, "has too many digits.")
         if math.isnan(value):
             raise SettingError(name, "must be a number, not nan.")
         if hint is float or float(value).is_integer():
@@ -185,6 +191,24 @@ def _path(text: str, folder: Path) -> Path:
         path = folder / text.replace("\\", "/")
     # Only the folder is resolved: a link keeps its own name, which outputs reuse.
     return Path(os.path.realpath(path.parent)) / path.name
+
+
+def _check_size(value: Any, bounds: Mapping[str, Any], name: str) -> None:
+    """Refuse a number that is too large, or too near zero, to compute with.
+
+    A list with no bounds is exempt: it may hold fill values, or stand for an open range.
+    """
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _check_size(item, bounds, _join(name, key))
+    elif isinstance(value, tuple) and (bounds["at_least"], bounds["above"]) != (None, None):
+        for item in value:
+            _check_size(item, bounds, name)
+    elif (largest := _LARGEST.get(type(value))) and math.isfinite(value):
+        if abs(value) > largest and bounds["at_most"] is None:
+            raise SettingError(name, f"is {value:g}, which is too large. Keep within {largest:g}.")
+        if 0 < value < 1 / largest and bounds["above"] is not None:
+            raise SettingError(name, f"must be at least {1 / largest:g}, not {value:g}.")
 
 
 def _check_bounds(value: Any, bounds: Mapping[str, Any], name: str) -> None:

@@ -77,10 +77,7 @@ class Job(logging.Handler):
         """
         world, arguments, config = self.world, self.arguments, self.config
         config.finish(self.command)
-        if isinstance(subject, list):  # the inputs alone
-            inputs, outputs = subject, []
-        else:
-            inputs, outputs = subject.inputs, outputs_of(self.command, subject)
+        inputs, outputs = subject.inputs, outputs_of(self.command, subject)
         with self.results(inputs, outputs, arguments.overwrite) as results:
             summary: dict[str, Any] = {"command": self.command}
             if self.command in WITHOUT_CHECKPOINTS:
