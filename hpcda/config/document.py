@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import tomli_w
 
 from hpcda import schema
-from hpcda.config.toml import read_toml
+from hpcda.config.toml import DEEPEST, read_toml
 from hpcda.errors import InputError, log, suggest
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError, fold, fold_keys
@@ -151,12 +151,17 @@ def _assignment(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write it as section.key=VALUE, such as ensemble.size=50.")
+    endless = InputError(f"--set {text[:60]}...: nests too deeply or has too many digits.")
+    if key.count(".") > DEEPEST:
+        raise endless
     if not value.strip():
         return key.strip(), None
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return key.strip(), value.strip()
+    except (RecursionError, ValueError):
+        raise endless from None
 
 
 def _assign(document: dict[str, Any], dotted: str, value: Any) -> None:

@@ -24,6 +24,7 @@ from hpcda.analysis.mixture import Mixture
 from hpcda.analysis.protocol import Configured, Method, Setup
 from hpcda.analysis.serial import Serial
 from hpcda.analysis.smoother import LagSmoother, SmootherSettings
+from hpcda.config import room
 from hpcda.config.document import Config
 from hpcda.config.user_method import UserMethod
 from hpcda.errors import log
@@ -72,6 +73,8 @@ class Choice(Configured):
     sections: Mapping[str, object]
     #: Puts a smoother around the method, once that is built.
     smoother: Callable[[Method], Method] | None = None
+    #: The earlier analyses that the smoother keeps.
+    lag: int = 0
     #: The source files of a user's own method.
     inputs: Sequence[Path] = ()
 
@@ -117,8 +120,23 @@ class Choice(Configured):
         """Collective."""
         decomposition = layouts[0].decomposition
         decomposition.world.meter.box = tuple(decomposition.box)
+        self._require_room(members, layouts, model)
         method = self.cls(Setup(self.seed, members, layouts, self.sections, model))
         return self.smoother(method) if self.smoother else method
+
+    def _require_room(self, members: int, layouts: Sequence[Layout], model: Model | None) -> None:
+        """Refuse the settings that multiply the state, or the matrices, beyond the memory."""
+        rows = 1 if model is None or model.on_files else model.rows
+        if self.cls is Enoi and (samples := self.sections["analysis"].samples):
+            room.require_matrices("analysis.samples", samples, layouts)
+            room.require_states("analysis.samples", samples, samples, rows, layouts)
+        elif self.name in METHODS and self.cls is not Serial and not self.is_single:
+            is_twin = model is not None and not model.on_files
+            room.require_matrices(
+                "ensemble.size" if is_twin else "ensemble.files", members, layouts
+            )
+        if self.lag:
+            room.require_states("smoother.lag", self.lag, self.lag * members, rows, layouts)
 
 
 def choose_method(config: Config, with_model: bool = False) -> Choice:
@@ -171,7 +189,7 @@ def _with_smoother(config: Config, choice: Choice) -> Choice:
     if not choice.cls.is_filter:
         raise SettingError("[smoother]", f"cannot go with method {choice.name!r}. {FILTERS}")
     lag = config.section("smoother", SmootherSettings).lag
-    return replace(choice, smoother=partial(LagSmoother, lag=lag))
+    return replace(choice, smoother=partial(LagSmoother, lag=lag), lag=lag)
 
 
 def sections_of(name: str) -> dict[str, type]:

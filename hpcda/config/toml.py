@@ -1,4 +1,4 @@
-"""Read a TOML file as people type it. What has one meaning is mended; the rest is explained."""
+"""Read a TOML file as people type it. Slips with one clear meaning are corrected."""
 
 import re
 import tomllib
@@ -9,6 +9,8 @@ from hpcda.errors import InputError
 from hpcda.io.text import read_text
 
 _LIMIT = 1 << 20
+#: The most dotted parts in the name of a key or a table.
+DEEPEST = 32
 _PARTS = re.compile(
     r"""(?P<kept>\#[^\n]*|"{3}(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|'[^'\n]*')
     |"(?P<basic>(?:\\[^\n]|[^"\\\n])*)"(?=[^\S\n]*(?:[\]},=.\#\n]|$))
@@ -34,6 +36,7 @@ _THOUSANDS = re.compile(r"=\s*([+-]?[1-9]\d{0,2}),(\d{3})(?![\deE])")
 def read_toml(path: Path) -> dict[str, Any]:
     """The file's tables, or an error that gives the line and the remedy."""
     text = read_text(path, _LIMIT)
+    _require_shallow(path, text)
     try:
         return tomllib.loads(_PARTS.sub(_mend, text))
     except tomllib.TOMLDecodeError as error:
@@ -49,6 +52,18 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} nests too deeply or has an endless number. Simplify it."
         ) from None
+
+
+def _require_shallow(path: Path, text: str) -> None:
+    """Refuse a name of very many dotted parts, which takes the parser minutes."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.count(".") > DEEPEST:
+            bare = _PARTS.sub(lambda part: part["bare"] or "x", line)
+            if any(name.count(".") > DEEPEST for name in re.split("[=,]", bare)):
+                raise InputError(
+                    f"{path}, line {number}: a name has more than {DEEPEST} dotted parts. Write "
+                    "it as section.key."
+                )
 
 
 def _mend(part: re.Match[str]) -> str:

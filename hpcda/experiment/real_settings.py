@@ -6,6 +6,9 @@ from hpcda.errors import log
 from hpcda.io.clock import TOLERANCE, Clock, parse_date, parse_duration
 from hpcda.schema import SettingError, setting
 
+#: The most windows in a run, and steps in a window. Every rank counts the observations of each.
+_MOST = 10_000_000
+
 
 @dataclass(frozen=True, kw_only=True)
 class CyclingSettings:
@@ -31,6 +34,8 @@ class CyclingSettings:
     def __post_init__(self) -> None:
         if self.seconds("window") % self.seconds("step"):
             raise SettingError("step", f"must divide the window of {self.window}.")
+        if self.seconds("window") // self.seconds("step") > _MOST:
+            raise SettingError("step", f"must be longer: a window has at most {_MOST:,} steps.")
         if self.seconds("fields_every") % self.seconds("window"):
             raise SettingError("fields_every", f"must be a multiple of the window, {self.window}.")
 
@@ -50,6 +55,9 @@ class CyclingSettings:
             raise SettingError("cycling.start", f'{problem} Add it, as "2024-01-31T06:00".')
         window, step = self.seconds("window"), self.seconds("step")
         cycles, rest = divmod(self._date("end", calendar) - start + TOLERANCE, window)
+        if cycles > _MOST:
+            problem = f"gives {cycles:,.0f} windows of {self.window}, and {_MOST:,} is the most."
+            raise SettingError("cycling.end", f"{problem} End sooner, or lengthen cycling.window.")
         clock = Clock(start, step, window // step, int(cycles), calendar)
         first, last = (
             clock.date(t).isoformat() for t in (start, clock.end(max(clock.cycles, 1) - 1))

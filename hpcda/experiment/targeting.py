@@ -29,7 +29,10 @@ class TargetingSettings:
         "Those that remove the most variance, or random ones for comparison.", "variance"
     )
     lead: int = setting(
-        "The variance is that of a forecast this many steps past the analysis.", 0, at_least=0
+        "The variance is that of a forecast this many steps past the analysis.",
+        0,
+        at_least=0,
+        at_most=10**6,
     )
     centre: tuple[float, ...] | None = setting(
         "The middle of the region whose variance counts: [x] or [y, x]. Default: the whole grid.",

@@ -10,8 +10,12 @@ from hpcda.schema import SettingError, setting
 class TwinSettings:
     """``[twin]``"""
 
-    spin_up: int = setting("Steps of the truth before the experiment.", 0, at_least=0)
-    steps: int = setting("Steps of the experiment; it ends at the last whole cycle.", at_least=1)
+    spin_up: int = setting(
+        "Steps of the truth before the experiment.", 0, at_least=0, at_most=10**8
+    )
+    steps: int = setting(
+        "Steps of the experiment; it ends at the last whole cycle.", at_least=1, at_most=10**10
+    )
     discard: int = setting("The first steps, left out of the scores.", 0, at_least=0)
     initial_error: float = setting("Of the first guess, and of the members around it.", at_least=0)
     initial_correlation: float | None = setting(

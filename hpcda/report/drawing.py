@@ -11,9 +11,11 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from hpcda.arrays import Floats
+from hpcda.report import fonts
 from hpcda.report.folder import mean
 
 #: Okabe and Ito's colours, which stay apart in the common kinds of colour blindness.
@@ -61,6 +63,10 @@ def panels(count: int, columns: int = 2, height: float = 3.2) -> tuple[Figure, l
 
 
 def png(figure: Figure) -> bytes:
+    """The figure as a PNG file, with the fonts that the names in it need."""
+    if len(fonts.families) > 1:
+        for text in figure.findobj(Text):
+            text.set_fontfamily(fonts.families)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
     return buffer.getvalue()
@@ -69,6 +75,7 @@ def png(figure: Figure) -> bytes:
 def label(name: object, units: str = "", length: int = 44) -> str:
     """A name from a user's file, on one short line, with its units."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    text = fonts.drawable(text)
     if len(text) > length:
         text = f"{text[: length // 2]}…{text[1 - length // 2 :]}"
     if text.startswith("_"):  # a legend would leave it out

@@ -10,6 +10,8 @@ from hpcda.errors import suggest
 from hpcda.schema import SettingError, fold, setting
 
 _EXAMPLE = '"inflation.multiplicative" = [1.0, 1.3]'
+#: The most seeds, or candidates in a generation. Every rank holds the result of each run.
+_MOST = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +22,10 @@ class TuneSettings:
         'The range of each setting to tune, by dotted key: [low, high], or [low, high, "log"].', {}
     )
     seeds: int = setting(
-        "How many seeds the fitness is averaged over, from `seed` upward.", 3, at_least=1
+        "How many seeds the fitness is averaged over, from `seed` upward.",
+        3,
+        at_least=1,
+        at_most=_MOST,
     )
     finalists: int | None = setting(
         "How many of the best candidates play off on twice as many further seeds; by default a "
@@ -28,7 +33,9 @@ class TuneSettings:
         None,
         at_least=1,
     )
-    fresh_seeds: int = setting("How many further seeds the winner is scored on.", 5, at_least=1)
+    fresh_seeds: int = setting(
+        "How many further seeds the winner is scored on.", 5, at_least=1, at_most=_MOST
+    )
     score: str | None = setting(
         "The summary's figure to minimise; by default rmse_flux, rmse_analysis or rmse_withheld, "
         "whichever the run has first.",
@@ -53,7 +60,7 @@ class GeneticSettings(TuneSettings):
     """``[tune]`` with ``search = "genetic"``, the default"""
 
     points: int = setting("The values that each parameter can take.", 101, at_least=2)
-    population: int = setting("The candidates in a generation.", 100, at_least=2)
+    population: int = setting("The candidates in a generation.", 100, at_least=2, at_most=_MOST)
     generations: int = setting("The most generations, the first included.", 50, at_least=1)
     generation_gap: float = setting(
         "The share of a generation that offspring replace; the best stay.", 0.9, above=0, at_most=1

@@ -115,7 +115,10 @@ class SensitivitySettings:
     )
     radius: float | None = setting("How far that mean reaches.", None, at_least=0)
     lead: int | None = setting(
-        "Model steps from the analysis to that forecast; by default none.", None, at_least=0
+        "Model steps from the analysis to that forecast; by default none.",
+        None,
+        at_least=0,
+        at_most=10**6,
     )
 
     def __post_init__(self) -> None:

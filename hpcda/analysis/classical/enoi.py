@@ -34,7 +34,9 @@ class EnoiSettings:
         None,
         at_least=2,
     )
-    sample_every: int | None = setting("Model steps between those states.", None, at_least=1)
+    sample_every: int | None = setting(
+        "Model steps between those states.", None, at_least=1, at_most=10**6
+    )
 
     def __post_init__(self) -> None:
         if (self.samples is None) != (self.sample_every is None):

@@ -38,7 +38,9 @@ class BackAndForthSettings(NudgingSettings):
     window: int | None = setting(
         "Model steps in one window. Default: those of one cycle of observations.", None, at_least=1
     )
-    iterations: int = setting("Trips back and forth after the first run forward.", 1, at_least=1)
+    iterations: int = setting(
+        "Trips back and forth after the first run forward.", 1, at_least=1, at_most=10**5
+    )
 
 
 class Nudging(SingleState):
