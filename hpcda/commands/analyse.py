@@ -54,7 +54,7 @@ class SingleAnalysis:
         self.ensemble, self.settings = self.domain.ensemble, self.domain.settings
         self.sources = Sources(world, config, self.domain.targets())
         self.domain.add_auxiliary(self.sources.auxiliary)
-        self.inputs: list[Path] = [*self.ensemble.files, *input_files(self.sources.tables)]
+        self.inputs: list[Path] = [*self.ensemble.inputs, *input_files(self.sources.tables)]
         self.inputs += [*self.sources.code, *self.choice.inputs]
         self.inflation = self.choice.inflation
         if self.inflation.previous:

@@ -14,6 +14,7 @@ from hpcda.errors import InputError, log, suggest
 from hpcda.experiment.domain import for_each_grid
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout
+from hpcda.grids.subdomains import within_faces
 from hpcda.io.output import writing
 from hpcda.io.results.folder import Results
 from hpcda.io.stores.describe import describe
@@ -24,6 +25,7 @@ from hpcda.io.stores.members import write_members
 from hpcda.io.stores.read import read_members
 from hpcda.io.stores.restarts import moved
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
+from hpcda.io.stores.tiles import MARK, is_tiled, on_disk
 from hpcda.parallel import memory
 from hpcda.parallel.decomposition import Decomposition, Tiling
 from hpcda.parallel.random import Random
@@ -98,15 +100,37 @@ class Perturb:
             said = str(error).replace("ensemble.files", "perturb.file")
             said = said.replace("ensemble.variables", "perturb.error")
             raise InputError(said.replace("ensemble.select", "perturb.select")) from None
-        self.inputs = list(self.source.files)
-        if len(self.inputs) > 1:
-            raise SettingError("perturb.file", f"matches {len(self.inputs)} files. Name one.")
+        self.inputs, files = self.source.inputs, self.source.files
+        if len(files) > 1:
+            raise SettingError("perturb.file", f"matches {len(files)} files. Name one.")
+        ending = f".tile{MARK}" * is_tiled(files[0]) + format_of(self.inputs[0]).ending
+        self._names = [Path(f"member_{number:03d}{ending}") for number in range(settings.size)]
+        #: The files that are written under members/.
+        self.written = [own for name in self._names for own in on_disk(name, like=files[0])]
+        self._warn_of_distances(grid)
         layered = any(field.view.shape[LEVEL] > 1 for field in self.source.fields)
         if settings.vertical_length_scale is not None and not layered:
             problem = "has no effect, because no variable has several levels. Remove it."
             raise SettingError("perturb.vertical_length_scale", problem)
         values = sum(math.prod(field.view.shape) for field in self.source.fields)
         memory.require_room(self.inputs[0], values, 2 * settings.size, memory.capacity(world))
+
+    def _warn_of_distances(self, grid: GridSettings) -> None:
+        """Warn where a length that was meant in km would be taken in other units."""
+        horizontal, scale = self.source.grids[0], self.settings.length_scale
+        if not scale or horizontal.axes.spherical or grid.x or grid.y or grid.distances:
+            return
+        if horizontal.axes.mapping:
+            log.warning(
+                f"perturb.length_scale is in the units of {horizontal.axes.x.name}. Set "
+                'grid.distances = "km" for kilometres on the globe, or "grid" to confirm this.'
+            )
+        elif "x" in horizontal.indices:
+            log.warning(
+                f"{self.inputs[0]} gives no positions, so perturb.length_scale counts points along "
+                f"{horizontal.axes.x.name}. Name a file of positions as grid.file, or confirm this "
+                f'with grid.x = "{horizontal.axes.x.name}".'
+            )
 
     def check(self) -> dict[str, Any]:
         """Facts to print."""
@@ -119,7 +143,8 @@ class Perturb:
     def run(self, results: Results) -> dict[str, Any]:
         """Write members/member_000.nc and on, in the file's own format. Returns the summary."""
         world, source, size = self.world, self.source, self.settings.size
-        first = Decomposition(world, Tiling(source.grids[0].grid.shape, (8, 8)))
+        grid = source.grids[0].grid
+        first = Decomposition(world, within_faces(Tiling(grid.shape, (8, 8)), grid))
         decompositions = for_each_grid(source, first)
         with world.meter.phase["read"]:
             slabs = read_members(source, decompositions)
@@ -136,8 +161,7 @@ class Perturb:
                 clipped[field.name] = count
         with world.meter.phase["write"]:
             # Each member is written as a copy of its own input, so each gets a link to the one.
-            ending = format_of(self.inputs[0]).ending
-            links = [results.path(f".links/member_{n:03d}{ending}") for n in range(size)]
+            links = [results.path(f".links/{name}") for name in self._names]
             world.on_root(lambda: self._link(links))
             write_members(moved(source, links), decompositions, slabs, results.path("members"))
         return {"members": size, "variables": dict(self.settings.error), "clipped": clipped}
@@ -164,9 +188,11 @@ class Perturb:
             values += shaped
 
     def _link(self, links: list[Path]) -> None:
+        source = self.source.files[0]
         for link in links:
-            with writing(link):
-                link.symlink_to(self.inputs[0].absolute())
+            for own, file in zip(on_disk(link, like=source), on_disk(source), strict=True):
+                with writing(own):
+                    own.symlink_to(file.absolute())
 
 
 def _vertical_weights(levels: int, scale: float | None) -> Floats:

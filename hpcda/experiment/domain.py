@@ -14,9 +14,12 @@ from hpcda.arrays import Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.errors import InputError, log
+from hpcda.experiment.sources import ObservationSettings
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
+from hpcda.grids.subdomains import follow, within_faces
 from hpcda.io.meanings.conventions import recognise
+from hpcda.io.providers.globe import are_on_globe
 from hpcda.io.stores.describe import describe
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.hyperslabs import LEVEL
@@ -45,15 +48,28 @@ class Domain:
         fewest = choice.cls.fewest_members
         with world.meter.phase["read"]:
             self.ensemble = ensemble = describe(world, self.settings, grid, single=choice.is_single)
+            if self._is_observed_on_globe(config):
+                self._grid = grid = replace(grid, distances="km")
+                self.ensemble = ensemble = describe(world, self.settings, grid, choice.is_single)
         if ensemble.members < fewest:
             raise InputError(
                 f"{ensemble.files[0]}: the ensemble has {ensemble.members} members, and "
                 f"{choice.name} needs {fewest}. Add members, or choose another analysis.method."
             )
-        self.tiling = choice.subdomains.tile(ensemble.grids[0].grid.shape)
-        self._spacing = _spacing(ensemble.grids[0].grid)
+        first = ensemble.grids[0].grid
+        self.tiling = within_faces(choice.subdomains.tile(first.shape), first)
+        self._spacing = _spacing(first)
         self._warn_of_unlike_variables()
         self._warn_of_short_distances()
+
+    def _is_observed_on_globe(self, config: Config) -> bool:
+        """Whether a grid mapping is needed to place the observations, and no setting decides."""
+        ensemble, grid = self.ensemble, self._grid
+        if not ensemble.grids[0].axes.mapping or grid.distances or grid.x or grid.y:
+            return False
+        tables = config.tables("observations", ObservationSettings)
+        target = ensemble.targets()[ensemble.fields[0].name]
+        return self.world.on_root(lambda: are_on_globe(tables, target, ensemble.members))
 
     def facts(self) -> dict[str, Any]:
         """For ``hpcda check``."""
@@ -81,7 +97,13 @@ class Domain:
             return
         settings = replace(self.settings, variables=(*self.settings.variables, *names))
         try:
-            whole = describe(self.world, settings, self._grid, single=self._choice.is_single)
+            whole = describe(
+                self.world,
+                settings,
+                self._grid,
+                self._choice.is_single,
+                len(self.settings.variables),
+            )
         except InputError as error:
             needed = f"An observation operator needs {' and '.join(names)}."
             raise InputError(f"{error} {needed}") from None
@@ -110,7 +132,7 @@ class Domain:
         """Read the members, or the first few, with their vertical coordinates."""
         state = _load(self.ensemble, decompositions, self.settings, members)
         if self._auxiliary:
-            owners = [decompositions[0].stretched(own.grid.shape) for own in self._auxiliary.grids]
+            owners = [follow(decompositions[0], own.grid) for own in self._auxiliary.grids]
             read = _load(self._auxiliary, owners, self.settings, members)
             state.auxiliary, state.variables = read.slabs, state.variables | read.variables
         several = state.values[0].shape[-1] > 1
@@ -169,7 +191,7 @@ class Domain:
 
 def for_each_grid(ensemble: Ensemble, first: Decomposition) -> list[Decomposition]:
     """The first grid's decomposition, and the same owners on the staggered grids."""
-    return [first, *(first.stretched(other.grid.shape) for other in ensemble.grids[1:])]
+    return [first, *(follow(first, other.grid) for other in ensemble.grids[1:])]
 
 
 def _wet_columns(ensemble: Ensemble, even: Decomposition) -> Ints:

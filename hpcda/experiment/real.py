@@ -32,6 +32,7 @@ from hpcda.io.stores.files import output_names
 from hpcda.io.stores.hyperslabs import TIME
 from hpcda.io.stores.members import write_members
 from hpcda.io.stores.restarts import date_members, date_result
+from hpcda.io.stores.tiles import is_tiled
 from hpcda.observations.placement import count_by_subdomain
 from hpcda.observations.table import Kind
 from hpcda.parallel import memory
@@ -66,7 +67,7 @@ class RealRun(Experiment):
         )
         self._domain.add_auxiliary(self.stream.sources.auxiliary)
         self.notes = self.stream.notes
-        self.inputs += [*self.model.inputs, *ensemble.files, *self.stream.inputs]
+        self.inputs += [*self.model.inputs, *ensemble.inputs, *self.stream.inputs]
         self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
         if isinstance(self.model, External):
             self._attach(self.model)
@@ -183,6 +184,11 @@ class RealRun(Experiment):
 
     def _check_ensemble(self) -> None:
         first, cls = self.ensemble.files[0], self.choice.cls
+        if is_tiled(first):
+            raise InputError(
+                f"{first}: `hpcda run` takes one file for each member, and these are tiles. Call "
+                "`hpcda analyse` between the forecasts of your own script."
+            )
         for field in self.ensemble.fields:
             if field.times is not None:
                 dimension = field.view.spans[TIME].dimension

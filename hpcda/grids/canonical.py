@@ -57,6 +57,24 @@ def drift(values: Floats, axis: int, degrees: bool = False) -> float:
     return float(np.median(steps)) if steps.size else 0.0
 
 
+def without_dropped_land(y: Floats, x: Floats, spherical: bool) -> tuple[Floats, Floats]:
+    """Return coordinates (ny, nx) with NaN where whole patches of points share one position.
+
+    NEMO does not compute the subdomains that are all land, and leaves a constant there.
+    """
+    down, across = (
+        (y[1:] == y[:-1]) & (x[1:] == x[:-1]),
+        (y[:, 1:] == y[:, :-1]) & (x[:, 1:] == x[:, :-1]),
+    )
+    patches = down[:, 1:] & down[:, :-1] & across[1:]
+    if spherical:
+        patches &= np.abs(y[1:, 1:]) != 90
+    if not patches.any():
+        return y, x
+    dropped = np.any([np.pad(patches, ((j, 1 - j), (i, 1 - i))) for j in (0, 1) for i in (0, 1)], 0)
+    return np.where(dropped, np.nan, y), np.where(dropped, np.nan, x)
+
+
 def curvilinear(
     y: Floats, x: Floats, spherical: bool, tolerance: float, flips: tuple[bool, bool]
 ) -> Ordered:
@@ -71,3 +89,19 @@ def unstructured(y: Floats, x: Floats, spherical: bool, tolerance: float) -> Ord
     order = curve_order(y, x)
     grid = UnstructuredGrid(y[None, order], x[None, order], spherical, tolerance)
     return Ordered(grid, np.zeros(1, np.int64), order)
+
+
+def beside_cells(y: Floats, x: Floats, cells: UnstructuredGrid, tolerance: float) -> Ordered:
+    """Build a grid from a mesh's edges or vertices, in the order of the ``cells`` nearest them."""
+    known = np.isfinite(y) & np.isfinite(x)
+    nearest = np.zeros(len(y), np.int64)
+    nearest[known] = cells.nearest(y[known], x[known])
+    order = np.lexsort((x, y, nearest))
+    grid = UnstructuredGrid(y[None, order], x[None, order], cells.metric.spherical, tolerance)
+    grid.starts = narrow(np.searchsorted(nearest[order], np.arange(cells.shape[1] + 1)))
+    return Ordered(grid, np.zeros(1, np.int64), order)
+
+
+def narrow(indices: Ints) -> Ints:
+    """Return indices in four bytes each, since every rank keeps those of a whole mesh."""
+    return indices.astype(np.int32) if indices.max() < 2**31 else indices

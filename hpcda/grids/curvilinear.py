@@ -1,10 +1,12 @@
 """A logically rectangular grid with two-dimensional coordinates, as NEMO and WRF have."""
 
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
+from hpcda.grids.directions import dot, east_and_north, unit
+from hpcda.grids.points import Search
 from hpcda.grids.scattered import ScatteredGrid
 
 
@@ -15,54 +17,85 @@ class CurvilinearGrid(ScatteredGrid):
     of the last row of a tripolar one.
     """
 
-    @cached_property
-    def _corners(self) -> Ints:
-        """The grid column at each cell corner. Where edges are joined, a column or row is added."""
-        corners = np.arange(self.shape[0] * self.shape[1]).reshape(self.shape)
-        if min(self.shape) < 4:
-            return corners
-        if self._adjoins(corners[:, -1], corners[:, -2], corners[:, 0]):
-            last = corners[-1]
-            folds = [np.roll(last[::-1], shift) for shift in (0, 1, -1)]
-            fold = min(folds, key=lambda other: self._median_distance(last, other))
-            if self._adjoins(last, corners[-2], fold):
-                corners = np.vstack([corners, fold])
-            corners = np.hstack([corners, corners[:, :1]])
-        return corners
+    #: The axis of this grid (0 or 1) along which the model's x runs, and 1 or -1 for its direction.
+    model_x: tuple[int, int] = (1, 1)
 
-    def _median_distance(self, these: Ints, those: Ints) -> float:
-        gaps = self.metric.distance(self._positions[these], self._positions[those])
-        return float(np.nanmedian(gaps)) if np.isfinite(gaps).any() else np.inf
+    def __init__(self, y: Floats, x: Floats, spherical: bool, tolerance: float = 0.0) -> None:
+        super().__init__(y, x, spherical, tolerance)
+        #: The rows of each face. A grid of one piece has one face.
+        self.height = self.shape[0]
+        #: Whether the first column follows the last; and the columns that lie beyond the last row.
+        self._closed, self._fold = self._joins(lambda at: self.metric.embed(y.flat[at], x.flat[at]))
 
-    def _adjoins(self, edge: Ints, inner: Ints, other: Ints) -> bool:
-        """Tell whether ``other`` lies within about one grid spacing of an ``edge`` of the grid.
+    def _joins(self, positions: Callable[[Ints], Floats]) -> tuple[bool, Ints | None]:
+        def apart(these: Ints, those: Ints) -> float:
+            gaps = self.metric.distance(positions(these), positions(those))
+            return float(np.nanmedian(gaps)) if np.isfinite(gaps).any() else np.inf
 
-        ``inner`` is the line of points next to the edge, which gives the spacing.
+        ny, nx = self.shape
+        first, last = np.arange(ny) * nx, (ny - 1) * nx + np.arange(nx)
+        # Two edges meet if they are within about one grid spacing of each other.
+        east = first + nx - 1
+        if min(ny, nx) < 4 or not apart(east, first) < 1.5 * apart(east, east - 1):
+            return False, None
+        folds = [np.roll(last[::-1], shift) for shift in (0, 1, -1)]
+        fold = min(folds, key=lambda other: apart(last, other))
+        return True, fold if apart(last, fold) < 1.5 * apart(last, last - nx) else None
+
+    def axis_vectors(self, columns: Ints) -> Floats:
+        """Return unit vectors (2, ..., 3) along the model's x and y axes at columns on the sphere.
+
+        The y axis is the one that lies to the left of x. Where the neighbours give no direction,
+        as on land that has no coordinates, the axes point east and north.
         """
-        return self._median_distance(edge, other) < 1.5 * self._median_distance(edge, inner)
+        axis, sign = self.model_x
+        x, y = sign * self._tangent(columns, axis), self._tangent(columns, 1 - axis)
+        y = y * np.sign(dot(np.cross(x, y), self._points.positions(columns)))
+        vectors = np.stack([x, y])
+        if (lost := ~np.isfinite(vectors).all(axis=(0, -1))).any():
+            vectors[:, lost] = east_and_north(*self.coordinates(columns[lost]))
+        return vectors
 
-    def _interpolate(self, points: Floats, near: Ints) -> tuple[Ints, Floats]:
+    def _tangent(self, columns: Ints, axis: int) -> Floats:
+        """The direction in which an index grows, by differences of second order within a face."""
+        nx = self.shape[1]
+        index, length = (columns % nx, nx) if axis else (columns // nx % self.height, self.height)
+        steps = np.arange(-2, 3).reshape(-1, *[1] * columns.ndim)
+        within = (index + steps >= 0) & (index + steps < length)
+        line = self._points.positions(columns + steps * within * (1 if axis else nx))
+        line[~within] = np.nan
+        up = unit(line[2])
+        line = line - line[2]
+        far_back, back, _, ahead, far_ahead = line - dot(line, up) * up
+        tangent = unit(ahead - back)
+        for other in (4 * ahead - far_ahead, far_back - 4 * back, ahead, -back):
+            tangent = np.where(np.isnan(tangent), unit(other), tangent)
+        return tangent
+
+    def _interpolate(self, search: Search, points: Floats, near: Ints) -> tuple[Ints, Floats]:
         columns, weights = np.zeros((len(points), 4), np.int64), np.full((len(points), 4), np.nan)
-        corners = self._corners
-        rows, width = corners.shape[0] - 1, corners.shape[1] - 1
         left = np.arange(len(points))
         # In a skewed grid the nearest column need not be a corner of the right cell.
         for rank in range(near.shape[1]):
             for down, back in ((0, 0), (0, 1), (1, 0), (1, 1)):
-                j, i = np.divmod(near[left, rank], self.shape[1])
-                j, i = np.clip(j - down, 0, rows - 1), (i - back) % width
-                cell = np.stack([corners[j + b, i + a] for b in (0, 1) for a in (0, 1)], axis=1)
-                u, v = self._position_in_cell(*self._offsets(points[left], cell))
+                cell = self._cell(near[left, rank], down, back)
+                u, v = self._position_in_cell(*self._offsets(search, points[left], cell))
                 hit = (u >= 0) & (u <= 1) & (v >= 0) & (v <= 1)
-                u, v = u[hit], v[hit]
-                columns[left[hit]] = cell[hit]
-                weights[left[hit]] = np.stack(
-                    [(1 - v) * (1 - u), (1 - v) * u, v * (1 - u), v * u], axis=1
-                )
+                columns[left[hit]], weights[left[hit]] = cell[hit], bilinear(u[hit], v[hit])
                 left = left[~hit]
                 if not len(left):
                     return columns, weights
         return columns, weights
+
+    def _cell(self, columns: Ints, down: int, back: int) -> Ints:
+        """The corners (p, 4) of the cell that starts so many rows and columns before each one."""
+        ny, nx = self.shape
+        j, i = np.divmod(columns, nx)
+        first = j - j % self.height
+        j = np.clip(j - down, first, first + self.height - 2 + (self._fold is not None))
+        i = (i - back) % (nx - 1 + self._closed)
+        j, i = j[:, None] + [0, 0, 1, 1], (i[:, None] + [0, 1, 0, 1]) % nx
+        return j * nx + i if self._fold is None else np.where(j < ny, j * nx + i, self._fold[i])
 
     def _position_in_cell(self, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         """Find where each point lies within its cell, as fractions (u, v) of the cell's sides.
@@ -86,6 +119,11 @@ class CurvilinearGrid(ScatteredGrid):
                 share[np.abs(share) <= margin] = 0.0
                 share[np.abs(share - 1) <= margin] = 1.0
         return u, v
+
+
+def bilinear(u: Floats, v: Floats) -> Floats:
+    """The weights (p, 4) of a cell's corners, at the fractions ``u`` along it and ``v`` up it."""
+    return np.stack([(1 - v) * (1 - u), (1 - v) * u, v * (1 - u), v * u], axis=1)
 
 
 def _cross(first: Floats, second: Floats) -> Floats:

@@ -8,6 +8,9 @@ from hpcda.arrays import Bools, Floats, Ints
 from hpcda.grids.metric import Metric
 from hpcda.grids.protocol import Located
 
+#: A cell that is so many times wider than its neighbours is a gap in the grid.
+_GAP = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Axis:
@@ -36,6 +39,20 @@ class Axis:
         low = np.clip(np.searchsorted(points, values, side="right") - 1, 0, len(points) - 2)
         weight = fraction(values, points[low], points[low + 1], self.tolerance)
         return (weight >= 0) & (weight <= 1), low, (low + 1) % count, weight
+
+
+def in_gap(axis: Axis, low: Ints, weight: Floats) -> Bools:
+    """Tell which values lie between two points where the axis has left out a stretch.
+
+    ``low`` and ``weight`` are those of :meth:`Axis.bracket`. Such a cell is many times wider than
+    the two cells on either side of it.
+    """
+    widths = np.diff(axis.points, append=axis.points[0] + axis.period)
+    if len(widths) < 4:
+        return np.zeros(len(low), bool)
+    around = np.pad(np.maximum(widths, 0), 2, mode="wrap" if axis.period else "constant")
+    widest = np.max([around[start : start + len(widths)] for start in (0, 1, 3, 4)], axis=0)
+    return (widths > _GAP * widest)[low] & (weight > 0) & (weight < 1)
 
 
 def wrapped(values: Floats, start: float, period: float) -> Floats:
@@ -84,6 +101,8 @@ class RectilinearGrid:
             columns=np.stack([j0 * nx + i0, j0 * nx + i1, j1 * nx + i0, j1 * nx + i1], axis=1),
             weights=np.stack([(1 - v) * (1 - u), (1 - v) * u, v * (1 - u), v * u], axis=1),
         )
+        if self.metric.spherical and min(self.shape) > 1:
+            found.inside[in_gap(self.y, j0, v) | in_gap(self.x, i0, u)] = False
         if self.metric.spherical and self.x.period and not on_y.all():
             self._cross_pole(found, y, x, sign=-1)
             self._cross_pole(found, y, x, sign=1)

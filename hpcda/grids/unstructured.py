@@ -5,43 +5,42 @@ from itertools import combinations
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
+from hpcda.grids.points import MOST_NEIGHBOURS, Search
 from hpcda.grids.scattered import ScatteredGrid
 
 _SECTORS = 8
-#: Neighbours that are searched when the nearest few all lie to one side.
-_WIDE_SEARCH = 64
 _CURVE_BITS = 24
 
 
-class UnstructuredGrid(ScatteredGrid):
-    """A grid of shape (1, n), with linear interpolation in Delaunay triangles.
+class Triangles(ScatteredGrid):
+    """Linear interpolation in Delaunay triangles.
 
     Of all the triangles of neighbours that hold a point, the Delaunay triangle has the least Σ
     weight · distance², so no mesh has to be built. A point is outside the grid if its neighbours do
     not surround it.
     """
 
-    def _interpolate(self, points: Floats, near: Ints) -> tuple[Ints, Floats]:
-        columns, weights = self._best_triangle(points, near)
+    def _in_triangles(self, search: Search, points: Floats, near: Ints) -> tuple[Ints, Floats]:
+        columns, weights = self._best_triangle(search, points, near)
         left = np.flatnonzero(np.isnan(weights[:, 0]))
-        if len(left):
-            around = self._nearest_by_sector(points[left])
-            columns[left], weights[left] = self._best_triangle(points[left], around)
+        if len(left):  # the nearest few all lie to one side
+            around = self._nearest_by_sector(search, points[left])
+            columns[left], weights[left] = self._best_triangle(search, points[left], around)
         return columns, weights
 
-    def _nearest_by_sector(self, points: Floats) -> Ints:
+    def _nearest_by_sector(self, search: Search, points: Floats) -> Ints:
         """Return the nearest column in each angular sector around each point: (p, sectors)."""
-        _, near = self._neighbours(points, _WIDE_SEARCH)
-        sector = np.floor(np.arctan2(*self._offsets(points, near)) * _SECTORS / (2 * np.pi))
+        _, near = search.neighbours(points, MOST_NEIGHBOURS)
+        sector = np.floor(np.arctan2(*self._offsets(search, points, near)) * _SECTORS / (2 * np.pi))
         first = [np.argmax(sector % _SECTORS == each, axis=1) for each in range(_SECTORS)]
         return np.take_along_axis(near, np.stack(first, axis=1), axis=1)
 
-    def _best_triangle(self, points: Floats, near: Ints) -> tuple[Ints, Floats]:
+    def _best_triangle(self, search: Search, points: Floats, near: Ints) -> tuple[Ints, Floats]:
         columns, weights = np.zeros((len(points), 4), np.int64), np.full((len(points), 4), np.nan)
         if near.shape[1] < 3:
             return columns, weights
         triangles = np.array(list(combinations(range(near.shape[1]), 3)))
-        a, b = (offset[:, triangles] for offset in self._offsets(points, near))
+        a, b = (offset[:, triangles] for offset in self._offsets(search, points, near))
         after, before = [1, 2, 0], [2, 0, 1]
         areas = a[..., after] * b[..., before] - a[..., before] * b[..., after]
         total, square = areas.sum(axis=2, keepdims=True), a * a + b * b
@@ -55,6 +54,17 @@ class UnstructuredGrid(ScatteredGrid):
         columns[hit, :3] = near[hit[:, None], triangles[best[hit]]]
         weights[hit, :3], weights[hit, 3] = chosen / chosen.sum(axis=1, keepdims=True), 0.0
         return columns, weights
+
+
+class UnstructuredGrid(Triangles):
+    """A grid of shape (1, n), with linear interpolation in Delaunay triangles."""
+
+    #: For the edges or vertices of a mesh, which are ordered by their nearest cell: where the
+    #: points of each cell begin, and then their number.
+    starts: Ints | None = None
+
+    def _interpolate(self, search: Search, points: Floats, near: Ints) -> tuple[Ints, Floats]:
+        return self._in_triangles(search, points, near)
 
 
 def curve_order(y: Floats, x: Floats) -> Ints:

@@ -46,7 +46,8 @@ def role(variable: Any) -> str | None:
     found = _matching(_UNITS, units) or _matching(_STANDARD_NAMES, text(variable, "standard_name"))
     if found:
         return found
-    by_name, by_axis = named_role(variable.name), _AXES.get(text(variable, "axis").upper())
+    axis = text(variable, "axis") or text(variable, "cartesian_axis")
+    by_name, by_axis = named_role(variable.name), _AXES.get(axis.upper())
     if by_name in ("longitude", "latitude"):
         if not units or units.lower().startswith(("deg", "rad", "°")):
             return by_name

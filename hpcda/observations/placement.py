@@ -7,6 +7,7 @@ import numpy as np
 from hpcda.arrays import Ints
 from hpcda.grids.protocol import Grid
 from hpcda.grids.rectilinear import RectilinearGrid
+from hpcda.grids.subdomains import on_first_grid
 from hpcda.observations.table import Catalogue, Place, Status, Table
 from hpcda.parallel.decomposition import Decomposition, Tiling
 from hpcda.parallel.route import Route
@@ -20,7 +21,7 @@ def locate(
 
     ``slabs`` gives the number of the grid on which each observed variable lies.
     """
-    count, (ny, nx) = len(table), grids[0].shape
+    count = len(table)
     table.place = place = Place(
         column=np.full(count, -1),
         columns=np.zeros((count, 4), np.int64),
@@ -41,8 +42,9 @@ def locate(
         found = grid.locate(place.y[rows], place.x[rows])
         table.status[rows[~found.inside]] = Status.OUTSIDE_GRID
         place.columns[rows], place.weights[rows] = found.columns, found.weights
-        j, i = np.divmod(found.nearest[found.inside], grid.shape[1])
-        place.column[rows[found.inside]] = np.minimum(j, ny - 1) * nx + np.minimum(i, nx - 1)
+        place.column[rows[found.inside]] = on_first_grid(
+            found.nearest[found.inside], grid, grids[0]
+        )
 
 
 def subdomains(table: Table, tiling: Tiling) -> Ints:

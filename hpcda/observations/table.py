@@ -116,6 +116,8 @@ class Target:
     calendar: str = "standard"
     #: Of y and x on a plane, where its coordinates declare them.
     plane_units: tuple[str | None, str | None] = (None, None)
+    #: Those of "y" and "x" whose values only count the points, with or without a coordinate.
+    indices: frozenset[str] = frozenset()
     #: Those of "y", "x" and "level" that have no coordinate, and so count points from 0.
     counted: frozenset[str] = frozenset()
     #: Whether its levels are negative numbers, as the z of some ocean models is.

@@ -10,9 +10,9 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.io.axes import in_radians, named_role, role
+from hpcda.io.geometry.recognition import find_axes
 from hpcda.io.netcdf import text
 from hpcda.io.stores.header import Header
-from hpcda.io.stores.horizontal import find_axes
 from hpcda.io.stores.netcdf import NetcdfStore
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.report.drawing import label
@@ -54,8 +54,10 @@ class Slices:
             axes = find_axes(Header(store, ensemble, GridSettings()), stored, free)
         self.spherical = axes.spherical
         lengths = dict(zip(variable.dimensions, variable.shape, strict=True))
-        spanned = dict.fromkeys([*axes.y.dimensions, *axes.x.dimensions])
-        #: The horizontal dimensions, y first, and the lengths of the others; none of length one.
+        spanned = dict.fromkeys(
+            [*filter(None, [axes.faces]), *axes.y.dimensions, *axes.x.dimensions]
+        )
+        #: The horizontal dimensions (faces, y, x), and the lengths of the others; none of length 1.
         self.across = [name for name in spanned if lengths[name] > 1]
         self.others = {name: n for name, n in lengths.items() if n > 1 and name not in self.across}
         self.shape = tuple(lengths[name] for name in self.across)
@@ -65,14 +67,16 @@ class Slices:
     def step_for(self, points: int) -> int:
         """The stride along each horizontal dimension that leaves about so many points at most."""
         step = 1
-        while math.prod(-(-length // step) for length in self.shape) > points:
+        faces, lengths = math.prod(self.shape[:-2]), self.shape[-2:]
+        while faces * math.prod(-(-length // step) for length in lengths) > points:
             step += 1
         return step
 
     def read(self, name: str, at: dict[str, int] | None = None, step: int | None = None) -> Floats:
         """A slice, along ``across``. Dimensions that ``at`` does not place are at their first."""
         variable, every = self.dataset[name], slice(None, None, step or self.step)
-        key = [every if d in self.across else (at or {}).get(d, 0) for d in variable.dimensions]
+        cuts = {d: every if d in self.across[-2:] else slice(None) for d in self.across}
+        key = [cuts.get(d, (at or {}).get(d, 0)) for d in variable.dimensions]
         kept = [d for d in variable.dimensions if d in self.across]
         values = numbers(variable[tuple(key) or ...])
         values = values.transpose([kept.index(d) for d in self.across if d in kept])

@@ -62,7 +62,33 @@ def _looks_like_land(variable: Variable, slabs: list[Floats], world: World) -> i
     in_all, in_any, masked_cells, _ = counts[:, counts[3] > 0].sum(axis=1).tolist()
     has_edge = in_any - in_all > max(1, in_all // 100)
     fades = smallest < -negated * (0.05 if members == 1 else 1e-3 * (lowest > 0))
-    return 0 if has_edge or fades or masked_cells >= in_all else in_all
+    if has_edge or masked_cells >= in_all:
+        return 0
+    return in_all if not fades or _ends_at_a_floor(variable, slabs, world) else 0
+
+
+def _ends_at_a_floor(variable: Variable, slabs: list[Floats], world: World) -> bool:
+    """Whether the zeros fill each column from some level to its end, and begin abruptly.
+
+    Cold water may be near zero too, but it is no nearer just above the floor than elsewhere at
+    that level. Cloud or a tracer fades before it ends.
+    """
+    # For each end of the columns: gaps in the zeros; and by level, the sum and the count of the
+    # sizes just before a zero. Then the same of all sizes.
+    gaps, sums = np.zeros(2, np.int64), np.zeros((3, 2, variable.depth))
+    for part in variable.parts(slabs):
+        sizes = np.nan_to_num(np.abs(part[..., 0])).reshape(-1, variable.depth)
+        wet = sizes > variable.rounding
+        padded = np.pad(wet, ((0, 0), (1, 1)), constant_values=True)
+        above, below = padded[:, :-2], padded[:, 2:]
+        gaps += [(wet & ~above).sum(), (wet & ~below).sum()]
+        for number, chosen in enumerate((wet & ~below, wet & ~above, wet)):
+            sums[number] += (sizes * chosen).sum(axis=0), chosen.sum(axis=0)
+    gaps, sums = world.reduce(gaps, "sum"), world.reduce(sums, "sum")
+    usual = sums[2, 0] / np.maximum(sums[2, 1], 1)
+    return any(
+        not gaps[end] and sums[end, 0].sum() > 0.5 * (usual * sums[end, 1]).sum() for end in (0, 1)
+    )
 
 
 def unify_masks(variable: Variable, slabs: list[Floats], world: World) -> tuple[int, int]:

@@ -12,11 +12,10 @@ from hpcda.grids.slab import mean_and_spread
 from hpcda.io.results.coordinates import Copier
 from hpcda.io.results.dataset import result_file
 from hpcda.io.stores.ensemble import Ensemble, Field
-from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.gather import guarded_writer, write_view
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.hyperslabs import TIME, Span, View
-from hpcda.io.stores.settings import EnsembleSettings, GridSettings
+from hpcda.io.stores.settings import EnsembleSettings
 from hpcda.parallel.decomposition import Decomposition
 
 _MEANINGS = {
@@ -71,7 +70,12 @@ def _statistics(prior: Floats, values: Floats) -> Iterator[Floats]:
 def _view(field: Field, names: dict[str, str]) -> View:
     """The field in a file that holds the selected places only, with dimensions renamed."""
     spans = [
-        Span(names.get(span.dimension or ""), np.argsort(np.argsort(span.places)))
+        Span(
+            names.get(span.dimension or ""),
+            np.argsort(np.argsort(span.places)),
+            names.get(span.faces or ""),
+            len(np.unique(span.places % span.height)) if span.faces else 0,
+        )
         for span in field.view.spans[TIME:]
     ]
     dimensions = tuple(names.values())
@@ -84,8 +88,8 @@ def _define(
     """Create the variables; gives each one, and its new name for each dimension of the input."""
     made = {}
     for number, (files, fields) in enumerate(ensemble.by_files().items()):
-        with open_store(files[0]) as source:
-            header = Header(source, settings, GridSettings())
+        with ensemble.opener(files[0]) as source:
+            header = Header(source, settings, ensemble.opener.grid)
             copier = Copier(header, dataset, f"_{number + 1}")
             plans = [copier.plan(field) for field in fields]
         copier.flush()

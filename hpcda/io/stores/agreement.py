@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Floats
+from hpcda.grids.points import MOST_HELD
 from hpcda.io.attributes import text
 from hpcda.io.coding import Coding
 from hpcda.io.stores.dates import read_dates, show
 from hpcda.io.stores.ensemble import Field
-from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.header import Header, same_coordinates
 from hpcda.io.stores.hyperslabs import TIME
+from hpcda.io.stores.opening import Opener
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.times import calendar, clocks, read_times
 
@@ -25,7 +26,8 @@ class Signature:
 
     files: tuple[Path, ...]
     forms: dict[str, str]  #: by variable: dimensions and units, in words
-    coordinates: dict[str, Floats]
+    #: By name; None for a large one, which is compared with the first file's piece by piece.
+    coordinates: dict[str, Floats | None]
     times: dict[str, tuple[str, Floats]]  #: by variable: the time dimension and its values
     field: Field  #: the first variable of these files
     dates: Floats  #: of the first file's members
@@ -37,7 +39,7 @@ class Signature:
         return cls(
             fields[0].files,
             {name: _form(header, header.variables[name]) for name in names},
-            header.coordinates,
+            {name: v if v.size <= MOST_HELD else None for name, v in header.coordinates.items()},
             {
                 field.name: (time, read_times(header, header.variables[field.name], time))
                 for field in fields
@@ -49,7 +51,7 @@ class Signature:
 
     def check(self, path: Path, settings: EnsembleSettings, grid: GridSettings) -> Floats:
         """Return the dates of a file's members, or raise an InputError at its first difference."""
-        with open_store(path) as store:
+        with Opener(settings, grid)(path) as store:
             header = Header(store, settings, grid)
             first = self.files[0]
             for name, expected in self.forms.items():
@@ -62,7 +64,7 @@ class Signature:
                         f"{name} is {form}, but {expected} in {first}. The members must agree."
                     )
             for name, values in self.coordinates.items():
-                if not same_coordinates(values, header.values(header.variables[name])):
+                if not self._shares(header, name, values):
                     raise header.error(
                         f"{name} differs from that in {first}. The members must share one grid."
                     )
@@ -82,6 +84,15 @@ class Signature:
                         f"ensemble.select = {{ {dimension} = 0 }}."
                     )
             return read_dates(header, self.field)
+
+    def _shares(self, header: Header, name: str, values: Floats | None) -> bool:
+        variable = header.variables[name]
+        if values is not None:
+            return same_coordinates(values, header.values(variable))
+        with self.field.opener(self.files[0]) as store:
+            first = Header(store, header.settings, header.grid)
+            pieces = zip(first.pieces(first.variables[name]), header.pieces(variable), strict=True)
+            return all(same_coordinates(*pair) for pair in pieces)
 
 
 def _form(header: Header, variable: Any) -> str:

@@ -15,7 +15,6 @@ import numpy as np
 from hpcda.arrays import PIECE, Floats, Ints
 from hpcda.io.coding import Coding
 from hpcda.io.stores.ensemble import Field
-from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.gather import GuardedWriter, guarded_writer, in_box
 from hpcda.io.stores.hyperslabs import MEMBER, Ranges, View, assign, meet, outer
 from hpcda.io.stores.store import Store
@@ -70,7 +69,7 @@ def rounds(
     shapes = []
     with world.together():
         for file in own_share(world, -(-members // per_file)):
-            with open_store(files[file]) as store:
+            with fields[0].opener(files[file]) as store:
                 shapes.append([store.variable(field.name).block(writing) for field in fields])
     shapes = [each for share in world.collect(shapes) for each in share]
     total = members * sum(math.prod(field.view.shape[1:]) for field in fields)
@@ -93,8 +92,8 @@ def read_blocks(
     members: int,
 ) -> None:
     """Fill the slabs with the first ``members`` of fields that share their files. Collective."""
-    world, files = decompositions[0].world, fields[0].files
-    with guarded_writer(world) as own, closing(OneOpen(lambda n: open_store(files[n]))) as stores:
+    world, files, opener = decompositions[0].world, fields[0].files, fields[0].opener
+    with guarded_writer(world) as own, closing(OneOpen(lambda n: opener(files[n]))) as stores:
         for turn in rounds(world, fields, members, writing=False):
             sends = {}
             if (mine := turn.get(world.rank)) is not None:

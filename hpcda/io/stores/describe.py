@@ -11,16 +11,19 @@ import numpy as np
 from hpcda.errors import InputError, suggest
 from hpcda.io.attributes import text
 from hpcda.io.coding import UNBOUNDED, Coding
+from hpcda.io.geometry.building import build
+from hpcda.io.geometry.masks import find_mask
+from hpcda.io.geometry.recognition import Axes, find_axes
 from hpcda.io.meanings.interpreted import interpreted
-from hpcda.io.stores import horizontal, times
+from hpcda.io.stores import times
 from hpcda.io.stores.agreement import Signature
 from hpcda.io.stores.dates import common_date
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import by_variables, expand
-from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.header import Header
-from hpcda.io.stores.horizontal import Axes, Horizontal
+from hpcda.io.stores.horizontal import Horizontal
 from hpcda.io.stores.hyperslabs import LEVEL, TIME, View
+from hpcda.io.stores.opening import Opener
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.vertical import find_vertical
 from hpcda.parallel import memory
@@ -48,14 +51,19 @@ class _Found(NamedTuple):
 
 
 def describe(
-    world: World, settings: EnsembleSettings, grid: GridSettings, single: bool = False
+    world: World,
+    settings: EnsembleSettings,
+    grid: GridSettings,
+    single: bool = False,
+    analysed: int | None = None,
 ) -> Ensemble:
     """The ensemble that the settings name, checked but not read. Collective.
 
-    ``single`` lets one member alone pass.
+    ``single`` lets one member alone pass. If only the first few variables are ``analysed``, the
+    first grid is one of theirs, and only they must fit ``grid.mask``.
     """
     room = memory.capacity(world)
-    ensemble, signatures = world.on_root(lambda: _describe(settings, grid, room, single))
+    ensemble, signatures = world.on_root(lambda: _describe(settings, grid, room, single, analysed))
     others = [(signature, path) for signature in signatures for path in signature.files[1:]]
     count, dates = -(-len(others) // world.size), {}
     with world.together():  # in runs, so that the first bad file is named at any rank count
@@ -70,13 +78,13 @@ def describe(
 
 
 def _describe(
-    settings: EnsembleSettings, grid: GridSettings, room: int, single: bool
+    settings: EnsembleSettings, grid: GridSettings, room: int, single: bool, analysed: int | None
 ) -> tuple[Ensemble, list[Signature]]:
-    files = expand(settings.files)
+    files, opener = expand(settings.files), Opener(settings, grid)
     with ExitStack() as stack:
         found, headers = {}, {}
-        for names, paths in by_variables(files, settings.variables).items():
-            header = Header(stack.enter_context(open_store(paths[0])), settings, grid)
+        for names, paths in by_variables(files, settings.variables, opener).items():
+            header = Header(stack.enter_context(opener(paths[0])), settings, grid)
             found.update({name: _roles(header, tuple(paths), name, single) for name in names})
             headers[tuple(paths)] = header
         _check_names(list(headers.values()))
@@ -88,12 +96,12 @@ def _describe(
             for item in items
         )
         memory.require_room(files[0], values // members, members, room)
-        grids, slabs = _grids(items)
+        grids, slabs = _grids(items, items[:analysed])
         fields: list[Field] = []
-        for item in items:
+        for number, item in enumerate(items):
             slab, own = slabs[item.variable.name]
             row = max((field.rows.stop for field in fields if field.slab == slab), default=0)
-            fields.append(_field(item, own, slab, row))
+            fields.append(_field(item, own, slab, row, number < (analysed or len(items))))
         convention = interpreted(items[0].header.store, settings).convention.name
         ensemble = Ensemble(tuple(files), members, tuple(grids), tuple(fields), convention)
         _check_effects(ensemble, grid)
@@ -120,7 +128,7 @@ def _roles(header: Header, files: tuple[Path, ...], name: str, single: bool) -> 
     several = [dimension for dimension in free if len(header.selected(dimension)) > 1]
     named = {*header.grid.x, *header.grid.y}
     clocks = [d for d in free if d not in named and times.is_time(header, variable, d)]
-    axes = horizontal.find_axes(header, variable, [d for d in free if d not in clocks])
+    axes = find_axes(header, variable, [d for d in free if d not in clocks])
     left = [d for d in free if d not in clocks and d not in axes.dimensions]
     levels = [d for d in left if d in several]
     steps = [d for d in clocks if d in several]
@@ -158,6 +166,9 @@ def _check_names(headers: list[Header]) -> None:
     for key in ("longitude", "latitude", "vertical", "x", "y"):
         known = variables + used if key in ("x", "y") else variables
         wanted.append((f"grid.{key}", getattr(first.grid, key), known, "variable"))
+    wanted.append(("grid.mask", first.grid.masks, variables, "variable"))
+    if isinstance(first.grid.mask, dict):
+        wanted.append(("grid.mask", first.grid.mask, variables, "variable"))
     for key, names, known, what in wanted:
         for name in names:
             if name not in known:
@@ -182,17 +193,21 @@ def _count_members(items: list[_Found], settings: EnsembleSettings, single: bool
     return first.members
 
 
-def _grids(items: list[_Found]) -> tuple[list[Horizontal], dict[str, tuple[int, Horizontal]]]:
+def _grids(
+    items: list[_Found], leading: list[_Found]
+) -> tuple[list[Horizontal], dict[str, tuple[int, Horizontal]]]:
     """The distinct grids, the smallest first; and each variable's, with its number."""
     grids: list[Horizontal] = []
     built: dict[tuple[Path, Axes], tuple[int, Horizontal]] = {}
-    for item in sorted(items, key=lambda item: item.columns):
+    for item in [
+        min(leading, key=lambda item: item.columns),
+        *sorted(items, key=lambda item: item.columns),
+    ]:
         header = item.header
         if (header.path, item.axes) in built:
             continue
-        new = horizontal.build(header, item.axes, grids[0] if grids else None)
-        own, first = new.grid, (grids or [new])[0].grid
-        if own.metric != first.metric or np.abs(np.subtract(own.shape, first.shape)).max() > 2:
+        new = build(header, item.axes, grids[0] if grids else None)
+        if grids and not new.goes_with(grids[0]):
             raise header.error(
                 f"{item.variable.name} is on the grid {new.summary()}, which is neither the "
                 f"others' ({grids[0].summary()}) nor staggered against it. Analyse it in a run of "
@@ -205,13 +220,13 @@ def _grids(items: list[_Found]) -> tuple[list[Horizontal], dict[str, tuple[int, 
     return grids, {item.variable.name: built[item.header.path, item.axes] for item in items}
 
 
-def _field(item: _Found, grid: Horizontal, slab: int, row: int) -> Field:
+def _field(item: _Found, grid: Horizontal, slab: int, row: int, analysed: bool) -> Field:
     header, variable, settings = item.header, item.variable, item.header.settings
     vertical, levels = find_vertical(header, variable, item.level)
     seconds = times.read_times(header, variable, item.time) if item.time else None
     steps = header.span(item.time, None if seconds is None else np.argsort(seconds))
     spans = (header.span(settings.member_dimension), steps, levels, grid.y, grid.x)
-    taken = {span.dimension for span in spans}
+    taken = {grid.y.faces, *(span.dimension for span in spans)}
     fixed = {name: header.selected(name)[0] for name in variable.dimensions if name not in taken}
     coding = Coding.of(variable)
     low, high = settings.bounds.get(variable.name, UNBOUNDED)
@@ -220,6 +235,8 @@ def _field(item: _Found, grid: Horizontal, slab: int, row: int) -> Field:
         name=variable.name,
         view=view,
         files=item.files,
+        opener=Opener(settings, header.grid),
+        mask=find_mask(header, view, required=analysed),
         horizontal=grid,
         slab=slab,
         rows=slice(row, row + view.shape[TIME] * view.shape[LEVEL]),
@@ -243,6 +260,11 @@ def _check_effects(ensemble: Ensemble, grid: GridSettings) -> None:
                 f"{path}: grid.periodic names {word!r}, which is no axis that can close. It takes "
                 "x or y of a plane grid, or longitude, where each has its own coordinate."
             )
+    if grid.distances and not ensemble.grids[0].axes.mapping:
+        raise InputError(
+            f"{path}: grid.distances has no effect, since it is for a rotated or projected grid "
+            "that has a grid_mapping and no longitudes. Remove it."
+        )
     names = [field.vertical.name for field in ensemble.fields if field.vertical]
     if grid.vertical and " + ".join(grid.vertical) not in names:
         raise InputError(

@@ -7,8 +7,11 @@ import cftime
 
 from hpcda.arrays import Floats
 from hpcda.io.clock import EPOCH
+from hpcda.io.geometry.masks import Mask
 from hpcda.io.stores.horizontal import Horizontal
 from hpcda.io.stores.hyperslabs import LEVEL, MEMBER, TIME, View
+from hpcda.io.stores.opening import Opener
+from hpcda.io.stores.tiles import all_on_disk
 from hpcda.io.stores.vertical import Vertical
 from hpcda.io.units import unit_ratio
 from hpcda.observations.table import Target
@@ -21,6 +24,8 @@ class Field(Variable):
 
     view: View  #: of one file
     files: tuple[Path, ...]
+    opener: Opener  #: opens one of its files, together with the grid files
+    mask: Mask | None = None
     horizontal: Horizontal  #: its slab's grid, as these files name and order it
     vertical: Vertical | None
     calendar: str
@@ -53,6 +58,15 @@ class Ensemble:
     #: When the members are valid, in seconds since 1970; None if they have no single date.
     date: float | None = None
 
+    @property
+    def opener(self) -> Opener:
+        return self.fields[0].opener
+
+    @property
+    def inputs(self) -> list[Path]:
+        """Every file that is read: each tile of each member, and the grid files."""
+        return all_on_disk([*self.files, *self.opener.grid.file])
+
     def rows(self, slab: int) -> int:
         return max(field.rows.stop for field in self.fields if field.slab == slab)
 
@@ -72,7 +86,9 @@ class Ensemble:
         """A field's units, levels and times in words."""
         words = [f"in {field.units}" if field.units else "without units"]
         if field.slab:
-            words.append("on a staggered grid of {} x {}".format(*field.view.shape[-2:]))
+            words.append(f"on a staggered grid of {field.horizontal.size()}")
+        if field.mask:
+            words.append(f"masked by {field.mask.name}")
         if (vertical := field.vertical) is not None:
             depth, points = field.view.shape[LEVEL], vertical.points
             ends = [] if points is None else dict.fromkeys(f"{p:g}" for p in points[[0, -1]])
@@ -106,6 +122,7 @@ def _target(field: Field) -> Target:
         level_units=vertical.units if vertical else None,
         level_kind=vertical.kind if vertical else None,
         calendar=field.calendar,
+        indices=horizontal.indices,
         plane_units=(None, None) if spherical else horizontal.units,
         counted=frozenset(counted | ({"level"} if vertical and vertical.counted else set())),
         below_zero=points is not None and bool(points[0] < 0 >= points[-1]),

@@ -1,16 +1,21 @@
 """Which files make the ensemble."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from hpcda.errors import InputError, suggest
 from hpcda.io.patterns import matches, nothing_matches
-from hpcda.io.stores.formats import open_store, recognised
+from hpcda.io.stores.formats import recognised
+from hpcda.io.stores.store import Store
+from hpcda.io.stores.tiles import group_tiles, is_tiled, on_disk, tile_path, tiled_matches
 
 
 def expand(patterns: Sequence[Path]) -> list[Path]:
-    """The files that paths and patterns name; a pattern's come in natural order."""
+    """The files that paths and patterns name; a pattern's come in natural order.
+
+    The tiles of one member make one path, with ``{tile}`` in place of their number.
+    """
     files: dict[str, Path] = {}
     for pattern in patterns:
         for path in _matches(pattern):
@@ -19,7 +24,7 @@ def expand(patterns: Sequence[Path]) -> list[Path]:
                     f"ensemble.files names one file twice: {files[real]} and {path}. Keep one."
                 )
             files[real] = path
-    return list(files.values())
+    return group_tiles(list(files.values()))
 
 
 def _matches(pattern: Path) -> list[Path]:
@@ -27,20 +32,25 @@ def _matches(pattern: Path) -> list[Path]:
         raise InputError(
             f"ensemble.files: {pattern} is a folder. Give a pattern, such as {pattern / '*.nc'}."
         )
-    if found := matches(pattern):
+    if found := tiled_matches(pattern) if is_tiled(pattern) else matches(pattern):
         return found
-    raise InputError(f"ensemble.files: no file {nothing_matches(pattern)}")
+    raise InputError(f"ensemble.files: no file {nothing_matches(tile_path(pattern, 1))}")
 
 
 def by_variables(
-    files: Sequence[Path], variables: Sequence[str]
+    files: Sequence[Path], variables: Sequence[str], opener: Callable[[Path], Store]
 ) -> dict[tuple[str, ...], list[Path]]:
-    """The files that hold each set of variables, as when winds and tracers are stored apart."""
+    """The files that hold each set of variables, as when winds and tracers are stored apart.
+
+    A variable of a grid file goes with the first set.
+    """
     groups: dict[tuple[str, ...], list[Path]] = {}
     seen: set[str] = set()
     for path in files:
-        with open_store(path) as store:
+        with opener(path) as store:
             held = tuple(name for name in variables if name in store.variables)
+            if groups and held != next(iter(groups)):
+                held = tuple(name for name in held if name not in getattr(store, "added", ()))
             seen.update(store.variables)
         if path == files[0] and len(held) == len(variables):
             return {held: list(files)}  # the ranks check the others between them
@@ -67,3 +77,8 @@ def output_names(files: Sequence[Path]) -> dict[Path, Path]:
     """Each file's path from the files' common folder."""
     common = os.path.commonpath([os.path.abspath(path.parent) for path in files])
     return {path: Path(os.path.relpath(path, common)) for path in files}
+
+
+def written_names(files: Sequence[Path]) -> list[Path]:
+    """The names of the files that hold copies of ``files``, with one for each tile."""
+    return [own for path, name in output_names(files).items() for own in on_disk(name, like=path)]

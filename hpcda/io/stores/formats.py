@@ -10,12 +10,14 @@ from hpcda.io.in_memory import held
 from hpcda.io.stores.grib.store import GribStore
 from hpcda.io.stores.netcdf import NetcdfStore
 from hpcda.io.stores.store import Store
+from hpcda.io.stores.tiles import TiledStore
 from hpcda.io.stores.xarray import XarrayStore
 from hpcda.io.stores.zarr import ZarrStore
 from hpcda.parallel.world import World
 
 #: The first that recognises a source reads it.
 STORES: tuple[type[Store], ...] = (
+    TiledStore,
     XarrayStore,
     NetcdfStore,
     GribStore,

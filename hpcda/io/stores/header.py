@@ -1,5 +1,7 @@
 """One open member file, with the meaning of its dimensions and coordinate variables."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,18 +11,37 @@ from hpcda.errors import InputError
 from hpcda.io.attributes import text
 from hpcda.io.axes import named_role, role
 from hpcda.io.coding import Coding
+from hpcda.io.geometry.derived import derived_positions
+from hpcda.io.meanings.interpreted import interpreted
 from hpcda.io.stores.hyperslabs import Span
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.store import Store
 
+_PIECE = 1 << 17
+
 
 class Header:
-    """A store under the settings' selection. ``coordinates`` collects those that were read."""
+    """A store, as its convention interprets it and as the settings select from it.
+
+    ``variables`` holds its variables of numbers, and the positions that are derived for fields
+    without any. ``coordinates`` collects the member's own coordinates as they are read.
+    """
 
     def __init__(self, store: Store, settings: EnsembleSettings, grid: GridSettings) -> None:
-        self.path, self.store, self.settings, self.grid = store.path, store, settings, grid
-        self.variables: dict[str, Any] = store.numeric()
+        self.path, self.settings, self.grid = store.path, settings, grid
+        self.store = interpreted(store, settings)
+        self.variables: dict[str, Any] = self.store.numeric()
         self.coordinates: dict[str, Floats] = {}
+        self._derived = derived_positions(self.store, settings.variables, grid, self.direction)
+        self.variables.update(self._derived)
+
+    def is_derived(self, name: str) -> bool:
+        """Whether a variable is a position that no file holds."""
+        return name in self._derived
+
+    def is_own(self, name: str) -> bool:
+        """Whether the member holds a variable, which is otherwise derived or in a grid file."""
+        return name not in self._derived and name not in getattr(self.store, "added", ())
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {problem}")
@@ -63,6 +84,11 @@ class Header:
         variable = self.own_coordinate(dimension)
         return named_role(dimension) if variable is None else role(variable)
 
+    def direction(self, dimension: str) -> str | None:
+        """The same as :meth:`dimension_role`, but with x and y for longitude and latitude."""
+        found = self.dimension_role(dimension)
+        return {"longitude": "x", "latitude": "y"}.get(found or "", found)
+
     def candidates(self, field: Any) -> list[Any]:
         """Variables that could be coordinates of ``field``, the likeliest first."""
         names = [*field.dimensions, *text(field, "coordinates").split(), *self.variables]
@@ -80,6 +106,16 @@ class Header:
         """A variable's selected values as they are stored."""
         chosen = [self.selected(name) for name in variable.dimensions]
         return variable[tuple(slice(c[0], c[-1] + 1, c.step) for c in chosen)]
+
+    def pieces(self, variable: Any) -> Iterator[Floats]:
+        """A variable's selected values, a few rows of its longest dimension at a time."""
+        chosen, coding = [self.selected(name) for name in variable.dimensions], Coding.of(variable)
+        lengths = [len(each) for each in chosen]
+        axis = lengths.index(max(lengths))
+        step = max(1, _PIECE * lengths[axis] // math.prod(lengths))
+        for start in range(0, lengths[axis], step):
+            part = [*chosen[:axis], chosen[axis][start : start + step], *chosen[axis + 1 :]]
+            yield coding.decode(variable[tuple(slice(c[0], c[-1] + 1, c.step) for c in part)])
 
     def values(self, variable: Any, dimensions: tuple[str, ...] | None = None) -> Floats:
         """A variable's selected values; with ``dimensions``, it must vary along those only."""
@@ -102,7 +138,8 @@ class Header:
 
     def coordinate(self, variable: Any, dimensions: tuple[str, ...]) -> Floats:
         """:meth:`values`, noted as something that the other members must share."""
-        self.coordinates[variable.name] = self.values(variable)
+        if self.is_own(variable.name):
+            self.coordinates[variable.name] = self.values(variable)
         return self.values(variable, dimensions)
 
     def axis_values(self, variable: Any, dimension: str) -> Floats:

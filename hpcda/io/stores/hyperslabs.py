@@ -25,19 +25,26 @@ Ranges = tuple[slice, ...]
 
 
 class Span(NamedTuple):
-    """The file's index for each place along an axis. Without a dimension, there is one place."""
+    """The file's index for each place along an axis. Without a dimension, there is one place.
+
+    The rows of a grid's faces follow one another along one axis. ``faces`` then names the dimension
+    that counts them, and a place is face × ``height`` + row.
+    """
 
     dimension: str | None = None
     places: Ints = np.zeros(1, np.int64)
+    faces: str | None = None
+    height: int = 0
 
     def part(self, which: slice | Ints) -> "Span":
-        return Span(self.dimension, self.places[which])
+        return self._replace(places=self.places[which])
 
     def ranges(self, step: int) -> list[slice]:
-        """Ranges of the file, none longer than ``step``, that cover the span."""
+        """Ranges of the file, none longer than ``step``, that cover the span face by face."""
         left, ranges = np.sort(self.places), []
         while len(left):
-            count = int(np.searchsorted(left, left[0] + step))
+            room = self.height - int(left[0]) % self.height if self.faces else step
+            count = int(np.searchsorted(left, int(left[0]) + min(step, room)))
             ranges.append(slice(int(left[0]), int(left[count - 1]) + 1))
             left = left[count:]
         return ranges
@@ -97,10 +104,12 @@ class View:
 
     def _plan(self, ranges: Ranges) -> tuple[Ranges, list[int], list[int]]:
         axes = {span.dimension: axis for axis, span in enumerate(self.spans)}
-        key = tuple(
-            ranges[axes[name]] if name in axes else slice(self.fixed[name], self.fixed[name] + 1)
-            for name in self.dimensions
-        )
+        cuts = {name: slice(index, index + 1) for name, index in self.fixed.items()}
+        for span, part in zip(self.spans, ranges, strict=True):
+            face, start = divmod(part.start, span.height) if span.faces else (0, part.start)
+            cuts[span.faces or ""] = slice(face, face + 1)
+            cuts[span.dimension or ""] = slice(start, start + part.stop - part.start)
+        key = tuple(cuts[name] for name in self.dimensions)
         order = [axes[name] for name in self.dimensions if name in axes]
         order = [axis for axis in range(len(self.spans)) if axis not in order] + order
         return key, [ranges[axis].stop - ranges[axis].start for axis in order], order

@@ -8,7 +8,6 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.io.stores.ensemble import Ensemble, Field
-from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.hyperslabs import LEVEL, MEMBER, TIME, Span, View
 from hpcda.io.stores.read import boxed, decoded_pieces
@@ -39,7 +38,7 @@ def _coordinate(field: Field, view: View, settings: EnsembleSettings) -> Floats:
     terms: dict[str, Any] = defaultdict(float)
     if all(view.shape):
         for path in field.files:
-            with open_store(path) as store:
+            with field.opener(path) as store:
                 header = Header(store, settings, GridSettings())
                 for term, (name, factor) in field.vertical.terms.items():
                     mean = _member_mean(header, header.variables[name], view)

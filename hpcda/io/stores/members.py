@@ -78,7 +78,11 @@ def write_members(
     world, names = decompositions[0].world, output_names(ensemble.files)
     for files, fields in ensemble.by_files().items():
         extremes = [_extremes(f, decompositions[f.slab], slabs[f.slab]) for f in fields]
-        write = _write_by_blocks if in_blocks(world, files) else _write_by_files
+        write = (
+            _write_by_blocks
+            if in_blocks(world, files) and not fields[0].horizontal.y.faces
+            else _write_by_files
+        )
         repacked = write(
             fields, extremes, decompositions, slabs, [folder / names[f] for f in files]
         )

@@ -11,7 +11,7 @@ from hpcda.grids.scattered import ScatteredGrid
 from hpcda.io.coding import Coding
 from hpcda.io.stores.blocks import read_blocks
 from hpcda.io.stores.ensemble import Ensemble, Field
-from hpcda.io.stores.formats import in_blocks, open_store
+from hpcda.io.stores.formats import in_blocks
 from hpcda.io.stores.hyperslabs import BATCH, MEMBER, View, X, Y, assign, meet, outer
 from hpcda.io.stores.store import StoredVariable
 from hpcda.parallel.decomposition import Box, Decomposition
@@ -31,7 +31,7 @@ def read_members(
     ]
     world = decompositions[0].world
     for files, fields in ensemble.by_files().items():
-        if in_blocks(world, files):
+        if in_blocks(world, files) and not fields[0].horizontal.y.faces:
             read_blocks(fields, slabs, decompositions, members)
             continue
         with world.together():
@@ -41,8 +41,20 @@ def read_members(
         slabs, ensemble.grids, decompositions, strict=True
     ):
         if isinstance(horizontal.grid, ScatteredGrid):
-            values[~horizontal.grid.known[decomposition.columns].reshape(values.shape[:2])] = np.nan
+            placed = horizontal.grid.has_position(decomposition.columns)
+            values[~placed.reshape(values.shape[:2])] = np.nan
+    if any(field.mask for field in ensemble.fields):
+        with world.together():
+            for field in ensemble.fields:
+                _apply_mask(field, slabs[field.slab], decompositions[field.slab].box)
     return slabs
+
+
+def _apply_mask(field: Field, slab: Floats, box: Box) -> None:
+    if field.mask and box.size:
+        with field.opener(field.files[0]) as store:
+            wet = field.mask.wet(store, boxed(field.view, box))
+        np.copyto(field.within(slab), np.nan, where=~wet)
 
 
 def _read_fields(
@@ -54,7 +66,7 @@ def _read_fields(
         first, last = start * per_file, min((start + together) * per_file, members)
         with ExitStack() as stack:
             paths = files[start : -(-last // per_file)]
-            stores = [stack.enter_context(open_store(path)) for path in paths]
+            stores = [stack.enter_context(fields[0].opener(path)) for path in paths]
             for field in fields:
                 view = boxed(field.view, decompositions[field.slab].box)
                 view = view.narrowed({MEMBER: slice(last - first)})

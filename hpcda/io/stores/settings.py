@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from hpcda.conventions.table import CONVENTIONS
 from hpcda.errors import suggest
@@ -99,6 +100,21 @@ class EnsembleSettings:
 class GridSettings:
     """``[grid]``"""
 
+    file: tuple[Path, ...] = setting(
+        "A file, or several, with the positions, masks, depths, terrain and angles that the "
+        "members lack. `{tile}` stands for each tile's number.",
+        (),
+    )
+    mask: str | dict[str, str] | None = setting(
+        "A variable that is 0 on land, or a table of them by analysed variable. Land is left as "
+        "it is.",
+        None,
+    )
+    distances: Literal["km", "grid"] | None = setting(
+        "On a rotated or projected grid without longitudes: whether to work on the globe, in km, "
+        "or in the grid's own x and y. Default: on the globe if the observations give longitudes.",
+        None,
+    )
     periodic: tuple[str, ...] = setting(
         "The horizontal axes that close on themselves. A full circle of longitude needs no entry.",
         (),
@@ -121,3 +137,15 @@ class GridSettings:
             raise SettingError(
                 "x" if self.x else "y", "cannot be given with longitude or latitude. Keep one pair."
             )
+
+    @property
+    def masks(self) -> tuple[str, ...]:
+        """The names of the masks."""
+        if isinstance(self.mask, dict):
+            return tuple(self.mask.values())
+        return () if self.mask is None else (self.mask,)
+
+    @property
+    def named(self) -> set[str]:
+        """The variables that are named here as positions or masks."""
+        return {*self.longitude, *self.latitude, *self.x, *self.y, *self.masks}
