@@ -36,7 +36,8 @@ def call(what: str, function: Callable[..., Any], *arguments: Any, **options: An
         given = result.dtype if isinstance(result, np.ndarray) else type(result).__name__
         raise InputError(f"{what} must return a NumPy array of real numbers, not {given}.")
     # The kernels need a plain array of their own kind: aligned, writable and in C order.
-    return np.require(np.ma.filled(result.astype(np.float64, copy=False), np.nan), None, "ACEW")
+    filled = np.ma.filled(result.astype(np.float64, copy=False), np.nan)
+    return np.require(np.asarray(filled), requirements=["ALIGNED", "WRITEABLE", "C_CONTIGUOUS"])
 
 
 def pointwise(what: str, function: Callable[..., Any], *samples: Floats, **more: Floats) -> Floats:

@@ -153,7 +153,8 @@ class Checkpoints:
         before = self._command_files
         now = self._world.on_root(lambda: _times(before)) if before else {}
         for path in before:
-            if now.get(path) != before[path] and self.inputs.pop(path, None):
+            if now.get(path) != before[path] and path in self.inputs:
+                del self.inputs[path]
                 log.warning("%s has changed during the run, so --resume will not check it.", path)
 
     def _require_no_shorter(self, record: changes.Record, new: list[str]) -> None:

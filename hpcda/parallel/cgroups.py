@@ -37,8 +37,8 @@ def _groups(proc: Path) -> list[tuple[Path, str]]:
         return []
     paths = {}  # by controller; version 2 names none
     for line in memberships:
-        _, controllers, path = line.split(":", 2)
-        paths.update(dict.fromkeys(controllers.split(","), Path(path)))
+        _, controllers, group = line.split(":", 2)
+        paths.update(dict.fromkeys(controllers.split(","), Path(group)))
     groups = []
     for line in mounts:
         place, _, system = line.partition(" - ")
