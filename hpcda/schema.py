@@ -3,9 +3,11 @@
 A part declares a frozen, keyword-only dataclass whose fields come from :func:`setting`. Field
 types may be bool, int, float, str, Path, a Literal of strings, ``tuple[T, ...]``,
 ``dict[str, T]``, another such dataclass, or a union. Checks across fields go in
-``__post_init__`` and raise :class:`SettingError`. Where only the number in one key leaves another
-without effect, a sweep over that number must still run: a method ``idle`` then yields the other
-key and the reason, for a warning.
+``__post_init__`` and raise :class:`SettingError`.
+
+One key's value can leave another key without effect, as a factor of 1 does for the place where it
+is applied. That is a warning and not an error, so that a sweep can pass through the value. To give
+it, the class has a method ``idle``, which yields the key without effect and the reason.
 """
 
 import dataclasses
@@ -37,7 +39,7 @@ _LARGEST = {int: 10**15, float: 1e100}
 
 
 class SettingError(InputError):
-    """One key is wrong. Whoever knows the enclosing table or file prefixes it."""
+    """One key is wrong. Callers add the names of the table and the file that it is in."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(key, problem)
@@ -59,7 +61,7 @@ def setting(
     above: float | None = None,
     at_most: float | None = None,
 ) -> Any:
-    """A field with its line of the manual. The bounds hold for each number in it."""
+    """Declare a setting. ``doc`` is its line in the manual; the bounds apply to each number."""
     metadata = {"doc": doc, "at_least": at_least, "above": above, "at_most": at_most}
     if isinstance(default, dict):
         return dataclasses.field(default_factory=default.copy, metadata=metadata)

@@ -7,7 +7,7 @@ from typing import Any
 from hpcda.cli.common import WITHOUT_CHECKPOINTS, Job, add_options, plural
 from hpcda.commands.choose import command_of, prepare
 from hpcda.commands.outputs import outputs_of
-from hpcda.experiment.changes import fingerprints, protect_finished
+from hpcda.experiment.changes import fingerprints, protect_finished, require_same_run
 from hpcda.parallel.world import World
 from hpcda.tuning.search import Search
 
@@ -41,6 +41,9 @@ def _check_output(job: Job, command: str, subject: Any) -> str:
     world.on_root(results.inspect)
     if arguments.resume and command in WITHOUT_CHECKPOINTS:
         protect_finished(job.config, results, fingerprints(world, subject.inputs, quick=True))
+    elif arguments.resume and command == "run":
+        inputs = fingerprints(world, subject.inputs)
+        require_same_run(job.config, results, inputs, lambda old: prepare(world, old, command))
     return "" if arguments.overwrite or arguments.resume else world.on_root(results.occupied)
 
 

@@ -40,7 +40,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 class Job(logging.Handler):
-    """One command on one configuration. It keeps the warnings, for the summary."""
+    """One command on one configuration. As a log handler, it keeps warnings for the summary."""
 
     def __init__(self, world: World, arguments: argparse.Namespace, command: str) -> None:
         super().__init__(logging.WARNING)

@@ -27,7 +27,11 @@ SECTIONS = (
 
 
 class Config:
-    """Parts take their sections; :meth:`finish` then refuses whatever nobody took."""
+    """The settings of one command.
+
+    Each part of hpcda reads its own section with :meth:`section`. :meth:`finish` then refuses any
+    section that nothing has read, since it would have no effect.
+    """
 
     def __init__(
         self, path: Path, original: Mapping[str, Any], changes: Mapping[str, Any] | None = None
@@ -68,7 +72,7 @@ class Config:
         return name in self._document
 
     def raw(self, name: str) -> dict[str, Any]:
-        """A section before it is checked, with folded keys. Changes to it are kept."""
+        """A section as typed, with its keys in lower case. Changing it changes the settings."""
         table = self._document.get(name, {})
         if not isinstance(table, Mapping):
             raise SettingError(name, f"must be one table, written [{name}].")
@@ -82,7 +86,7 @@ class Config:
         self._document.pop(name, None)
 
     def choice(self, name: str, key: str, options: Iterable[str]) -> str:
-        """The option that a required key picks, which decides the rest of its section."""
+        """The value of a required key, such as ``method``, that decides its section's keys."""
         table, options = self.raw(name), list(options)
         if key not in table:
             for typed in difflib.get_close_matches(key, table, n=1):
@@ -121,7 +125,7 @@ class Config:
             log.warning("%s has no effect %s.", key, reason)
 
     def pin(self, key: str, value: str) -> None:
-        """Record a setting that was read in a form that holds from any folder."""
+        """Replace a resolved setting by a form that works from any folder, as a full path does."""
         _assign(self._resolved, key, value)
 
     def finish(self, command: str) -> None:
@@ -143,7 +147,7 @@ class Config:
         return {"format_version": FORMAT_VERSION, "seed": self.seed, **filled}
 
     def resolved_text(self) -> str:
-        """A file that repeats this run."""
+        """The text of config.toml, which repeats this run."""
         return f"# Resolved by hpcda {VERSION}.\n" + tomli_w.dumps(self.resolved())
 
 
@@ -165,7 +169,10 @@ def _assignment(text: str) -> tuple[str, Any]:
 
 
 def _assign(document: dict[str, Any], dotted: str, value: Any) -> None:
-    """``observations.1.error`` is the second table's key; one table needs no number."""
+    """Set a key by its dotted name, or remove it if ``value`` is None.
+
+    Repeated tables count from 0, as in ``observations.1.error``. A single one needs no number.
+    """
     table: Any = document
     parts = [part.strip('"') for part in dotted.split(".")]
     while True:

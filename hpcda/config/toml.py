@@ -83,7 +83,7 @@ def _mend(part: re.Match[str]) -> str:
 
 
 def _is_windows_path(text: str) -> bool:
-    """Whether backslashes part folders. In "data\\new.csv" TOML itself would see a line end."""
+    """Whether the backslashes separate folders, though TOML would read some as escapes."""
     if "\\" in _ESCAPE.sub("", text):
         return True
     controls = re.search(r"\\[btnfr]", text.replace("\\\\", ""))

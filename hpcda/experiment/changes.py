@@ -12,7 +12,7 @@ from typing import Any
 
 from hpcda.config.document import Config
 from hpcda.errors import InputError
-from hpcda.io.results.checkpoints import digest
+from hpcda.io.results.checkpoints import Store, digest
 from hpcda.io.results.earlier import checkpoints_in
 from hpcda.io.results.folder import Results
 from hpcda.io.results.released import SUMMARY
@@ -118,6 +118,25 @@ def _newer(inputs: Iterable[str], summary: Path) -> list[str]:
     return [f"{path} has changed" for path in inputs if os.stat(path).st_mtime_ns > written]
 
 
+def require_same_run(
+    config: Config, results: Results, inputs: Mapping[str, str], resolve: Callable[[Config], object]
+) -> None:
+    """Raise if a changed setting or input forbids resuming, without starting the run. Collective.
+
+    Only the run itself can tell whether it has become shorter, or may take new inputs.
+    """
+    checkpoint = Store(results).newest()
+    record = moved(checkpoint.facts, config, inputs) if checkpoint else finished(results)
+    if record is None:
+        return
+    shared = {path: each for path, each in record.get("inputs", {}).items() if path in inputs}
+    found = (
+        changed_settings(record, config, resolve) + changed_inputs({"inputs": shared}, inputs)[0]
+    )
+    if found:
+        raise refusal(results.folder, found)
+
+
 def moved(record: Record, config: Config, inputs: Mapping[str, str]) -> Record:
     """``record`` with its paths as they are now, if the case has moved along with its inputs."""
     other = _relocated(record, f"{record['folder']}/", f"{os.path.realpath(config.folder)}/")
@@ -130,7 +149,10 @@ def moved(record: Record, config: Config, inputs: Mapping[str, str]) -> Record:
 def changed_settings(
     record: Record, config: Config, resolve: Callable[[Config], object]
 ) -> list[str]:
-    """A phrase for each setting that differs. ``resolve`` takes a configuration's sections."""
+    """A phrase for each setting that differs from the record.
+
+    ``resolve`` must read every section of a configuration, which fills in its defaults.
+    """
     free = (*FREE, *LENGTHS)
     changes = _changed(record, config, free)
     if changes and not _changed(record, config, (*free, *_added(record, config))):

@@ -1,4 +1,4 @@
-"""What the writers of results share: stamps, whole files, CSV, and one message on failure."""
+"""Helpers for writing results: version attributes, whole files, CSV, and clear write errors."""
 
 import csv
 import errno

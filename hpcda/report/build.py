@@ -61,7 +61,7 @@ def judge(folder: Folder) -> Verdict:
 
 @contextmanager
 def _understanding(folder: Folder) -> Iterator[None]:
-    """One message where a file lacks something that its format promises."""
+    """Turn a missing variable or key in the folder's files into one clear message."""
     try:
         yield
     except LookupError as error:
@@ -72,7 +72,7 @@ def _understanding(folder: Folder) -> Iterator[None]:
 
 
 def _labels(paths: list[Path]) -> list[str]:
-    """As few of each path's last parts as tell them all apart."""
+    """Short names for folders: the fewest last parts of their paths that tell them apart."""
     for depth in itertools.count(1):
         labels = ["/".join(path.parts[-depth:]) for path in paths]
         if len(set(labels)) == len(labels):

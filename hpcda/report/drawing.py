@@ -84,12 +84,12 @@ def label(name: object, units: str = "", length: int = 44) -> str:
 
 
 def stretch(length: int) -> int:
-    """How many neighbours of a series one point of its line stands for."""
+    """How many values of a series are averaged into one point of its line."""
     return max(1, math.ceil(length / POINTS))
 
 
 def series(axes: Any, x: Floats, values: Floats, name: str, **look: Any) -> None:
-    """A line of means over equal stretches: unequal ones would look like a change in the noise."""
+    """Plot a series, averaged over stretches of equal length so that its noise looks even."""
     each = stretch(len(x))
     padded = (np.append(a, np.full(-len(x) % each, np.nan)) for a in (x, values))
     x, values = (mean(array.reshape(-1, each), axis=1) for array in padded)

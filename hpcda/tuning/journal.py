@@ -24,7 +24,7 @@ _FOLDER, _VERSION = "search", 1
 
 
 class Journal:
-    """Every rank holds ``trials``, and rank 0 writes them. Collective."""
+    """The finished runs. Every rank has them in ``trials``; rank 0 writes the file. Collective."""
 
     def __init__(self, results: Results, config: Config, inputs: Iterable[Path]) -> None:
         self._world, self.path = results.world, results.folder / _FOLDER / "runs.jsonl"
@@ -78,7 +78,7 @@ def _lines(trials: Mapping[Key, Trial]) -> str:
 
 
 def _differences(record: dict[str, Any], config: Config, inputs: Mapping[str, str]) -> list[str]:
-    """What forbids resuming. The search may go on for longer, but each run must be the same."""
+    """The changes that forbid resuming. A search may get longer, but its runs may not change."""
     before, now = record["settings"]["tune"], config.resolved()["tune"]
     for key in ("generations", "patience", "fresh_seeds"):
         if key in before and key in now:

@@ -32,18 +32,18 @@ _LARGEST_SWEEP = 1_000_000
 
 
 class Watcher:
-    """Is told how a search goes. This one shows nothing."""
+    """Receives the progress of a search. This base class shows none of it."""
 
     def runs(self) -> AbstractContextManager[Callable[[int, int], None]]:
-        """What to give the runs done and their total, while a batch of candidates is scored."""
+        """A context for one batch of runs. Its value is called with the runs done and in all."""
         return nullcontext(lambda done, total: None)
 
     def generation(self, row: dict[str, Any]) -> None:
-        """A row of generations.csv."""
+        """Called after each generation, with its row of generations.csv."""
 
 
 class Search:
-    """Building one only takes and checks the settings. Collective."""
+    """``hpcda tune``. The constructor only reads and checks the settings. Collective."""
 
     def __init__(self, world: World, config: Config) -> None:
         self.world = world
@@ -123,7 +123,7 @@ class Search:
             raise SettingError("tune.divergence", "has no effect in a single analysis. Remove it.")
 
     def _check_ranges(self) -> None:
-        """Try the high ends too, and learn which settings are whole numbers."""
+        """Check the top of each range, and find out which settings are whole numbers."""
         for number, each in enumerate(self.parameters):
             config = self.config.changed({each.key: each.high, "tune": None})
             with unheard():
@@ -199,7 +199,11 @@ class Search:
         return statistics.fmean(self._trials[candidate, seed].score for seed in self.seeds)
 
     def _rank(self, candidate: Candidate, further: Sequence[int] = ()) -> tuple[float, float]:
-        """Smaller is better. Of those that diverge, the ones that last longer lead the way out."""
+        """A sort key that puts the best candidate first.
+
+        Among candidates that diverge, those that last more cycles come first, which steers the
+        search towards stable settings.
+        """
         trials = [self._trials[candidate, seed] for seed in (*self.seeds, *further)]
         if lost := sum(math.isinf(trial.score) for trial in trials):
             return lost, -sum(trial.cycles for trial in trials)
@@ -269,7 +273,7 @@ def describe(values: dict[str, Any]) -> str:
 
 
 def _resolved_value(config: Config, key: str) -> Any:
-    """A setting's value as its part took it; the first, if it is a list."""
+    """A setting's value after it has been read and typed; the first item, for a list."""
     value: Any = config.resolved()
     for part in key.split("."):
         if isinstance(value, list):

@@ -225,6 +225,16 @@ def test_analyse_resumes_only_on_the_same_inputs(case, released):
     call("--overwrite")
 
 
+def test_check_sees_that_a_run_cannot_be_resumed(case):
+    call = case(REAL.but({"checkpoint.every": 1}))
+    call()
+    call("--resume", "--set=cycling.end=2024-02-28T06:00", command="check")
+    refused(call, "already holds results")
+    refused(call, "localization.radius was 4", "--resume", "--set=localization.radius=5")
+    Path("obs.csv").write_text(Path("obs.csv").read_text() + "\n")
+    refused(call, r"obs\.csv has changed", "--resume")
+
+
 @pytest.mark.parametrize("name", ["report.html", "figures/error-and-spread.png"])
 def test_a_report_replaces_only_a_report(tmp_path, name):
     pytest.importorskip("matplotlib")

@@ -1,4 +1,4 @@
-"""One run at a time in an output folder."""
+"""A lock that keeps two commands from writing into one output folder at once."""
 
 import fcntl
 import os
@@ -10,7 +10,7 @@ from hpcda.errors import InputError, log
 
 
 class Lock:
-    """Held by one process, from building it to :meth:`release` or the process's death."""
+    """One process holds it from its construction until :meth:`release`, or until it dies."""
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / ".lock"
@@ -46,6 +46,6 @@ class Lock:
 
 
 def _lives(holder: str) -> bool:
-    """Whether the process that signed a lock file still runs. Only its own node can tell."""
+    """Whether the process named in a lock file still runs. False if it is on another node."""
     host, _, process = holder.strip().partition(" ")
     return host == socket.gethostname() and process.isdigit() and Path("/proc", process).exists()
