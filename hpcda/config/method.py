@@ -127,7 +127,7 @@ class Choice(Configured):
     def _require_room(self, members: int, layouts: Sequence[Layout], model: Model | None) -> None:
         """Refuse the settings that multiply the state, or the matrices, beyond the memory."""
         rows = 1 if model is None or model.on_files else model.rows
-        if self.cls is Enoi and (samples := self.sections["analysis"].samples):
+        if self.cls is Enoi and (samples := getattr(self.sections["analysis"], "samples", None)):
             room.require_matrices("analysis.samples", samples, layouts)
             room.require_states("analysis.samples", samples, samples, rows, layouts)
         elif self.name in METHODS and self.cls is not Serial and not self.is_single:

@@ -8,7 +8,7 @@ from typing import Any
 
 
 class Grade(IntEnum):
-    """Worst first."""
+    """How serious a finding is. The worst sorts first."""
 
     BAD = 0
     CAUTION = 1
@@ -31,7 +31,7 @@ _HEADLINES = {
 
 
 class Verdict:
-    """Findings, worst first, under a headline. One that is given is shown without colour."""
+    """A headline and its findings, worst first. A headline given by the caller has no colour."""
 
     def __init__(self, findings: Iterable[Finding], headline: str | None = None) -> None:
         self.findings = sorted(findings, key=lambda finding: finding.grade)
@@ -55,7 +55,7 @@ class Plot:
 
 @dataclass(frozen=True)
 class Listing:
-    """Text that keeps its layout, under a title that folds it away."""
+    """Preformatted text, which the reader can show or hide by clicking its title."""
 
     title: str
     text: str

@@ -66,7 +66,7 @@ class Kind:
 
 
 class Departures:
-    """``kinds``, and the columns of the ``sample``, where rare types and fates are kept whole."""
+    """The fit of each type in ``kinds``, and a ``sample`` that keeps rare types and statuses."""
 
     def __init__(self, folder: Folder, files: list[str]) -> None:
         self._folder, self._files = folder, files
@@ -116,7 +116,7 @@ class Departures:
                     }
 
     def _note_axes(self, stored: dict[str, Any]) -> None:
-        """A window's file has a level or a time only if one of its rows does."""
+        """Allow for a window's file that has no levels or times, since none of its rows has."""
         if "level" in stored:
             self.level_units = text(stored["level"], "units")
             self.level_down = text(stored["level"], "positive") == "down"

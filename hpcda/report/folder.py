@@ -48,7 +48,7 @@ class Folder:
         return max(self.each("analysis.nc", "fields"), default=None)
 
     def missing(self) -> list[str]:
-        """The results that have been removed since."""
+        """The files that the summary lists but the folder no longer has."""
         return [name for name in self.summary.get("files", ()) if not (self.path / name).exists()]
 
     @contextmanager
@@ -89,7 +89,7 @@ class Folder:
 
     @cached_property
     def state_units(self) -> str:
-        """Of the model's state, if the results name one unit for all of it."""
+        """The units of the model's state, if all of it has the same ones."""
         if units := self.settings.get("model.units") if "model.species" in self.settings else "":
             return str(units)
         units = set(self.units.values())
@@ -97,7 +97,7 @@ class Folder:
 
     @cached_property
     def units(self) -> dict[str, str]:
-        """Of each variable in :attr:`fields`."""
+        """The units of each variable in :attr:`fields`."""
         if not self.fields:
             return {}
         with self.open(self.fields) as dataset:

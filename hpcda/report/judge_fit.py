@@ -33,7 +33,7 @@ def judge_observations(folder: Folder, departures: Departures) -> Iterator[Findi
 
 
 def judge_losses(subject: str, statuses: dict[str, int]) -> Iterator[Finding]:
-    """Rows that were lost, as opposed to left out by choice."""
+    """Judge the observations that were rejected, apart from those left out on purpose."""
     offered = {name: count for name, count in statuses.items() if name not in _CHOSEN}
     total = sum(offered.values()) + statuses.get("merged", 0)
     lost = {name: count for name, count in offered.items() if name != "used"}
@@ -55,7 +55,7 @@ def judge_losses(subject: str, statuses: dict[str, int]) -> Iterator[Finding]:
 
 
 def _flux_signal(kind: Kind, fit: Fit) -> Finding | None:
-    """In an inversion, a bias that the analysis removes is what the fluxes were to explain."""
+    """Judge the mean innovation. An inversion expects one, as long as its analysis removes it."""
     size = abs(fit.scaled_bias) / math.sqrt(1 + fit.scaled_spread)
     explained = abs(fit.analysis_bias) < 0.2 * abs(fit.prior_bias) and fit.scaled_residual < 2
     if size <= BIASED or not explained:
@@ -75,7 +75,7 @@ def _flux_signal(kind: Kind, fit: Fit) -> Finding | None:
 
 
 def _innovations(folder: Folder, kind: Kind, fit: Fit) -> Iterator[Finding]:
-    """Everything is in units of each row's error, so that rows of any size count alike."""
+    """Judge the size of the innovations, each divided by its error so that all count alike."""
     cycling = folder.command == "run"
     bias, variance = fit.scaled_bias, max(fit.scaled_square - fit.scaled_bias**2, 0.0)
     spread = _prior_variance(folder, fit, cycling)

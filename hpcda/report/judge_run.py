@@ -20,7 +20,7 @@ _OBSERVED = r"observations\.\d+\.variable"
 
 
 def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Finding]:
-    """``by_type`` says that the innovations' size and bias are judged from observations.nc."""
+    """Judge a run's scores. With ``by_type``, observations.nc judges the innovations instead."""
     scored = {
         name: values[history.scored]
         for name, values in history.items()
@@ -68,7 +68,7 @@ def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Findi
 
 
 def judge_spread(what: str, spread: float, error: float, more: str, less: str) -> Finding:
-    """Hold a spread against the true error. ``more`` and ``less`` are the remedies."""
+    """Compare a spread with the true error. ``more`` and ``less`` are the advice for each case."""
     ratio = spread / error if error else math.inf if spread else 1.0
     figures = f"({show(spread)} against {show(error)})"
     if NARROW <= ratio <= WIDE:
@@ -81,13 +81,13 @@ def judge_spread(what: str, spread: float, error: float, more: str, less: str) -
 
 
 def standard_error(values: Floats) -> float:
-    """Of the mean of a series whose neighbours are alike, from the means of ten stretches."""
+    """The standard error of an autocorrelated series' mean, from the means of ten stretches."""
     means = block_means(values[np.isfinite(values)], 10)
     return float(means.std(ddof=1) / math.sqrt(len(means))) if len(means) > 1 else math.inf
 
 
 def _divergence(history: History, scored: dict[str, Floats]) -> Finding | None:
-    """Whether the run ends far from the truth or the observations, and unaware of it."""
+    """A finding if the run ends with errors far larger than its spread predicts."""
     late = {name: values[-max(1, len(values) // 4) :] for name, values in scored.items()}
     size = np.sqrt(history["chi_square"])
     far = rms(np.sqrt(late["chi_square"])) > FAR_OFF and late["observations_used"].sum() >= 20

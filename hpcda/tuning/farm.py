@@ -1,4 +1,4 @@
-"""Spread runs over the ranks. Each is done by one rank alone, so who does it changes no bit."""
+"""Share a search's runs among the ranks. One rank does each, so the results never vary."""
 
 import signal
 import time
@@ -15,7 +15,7 @@ _ROUND = 4.0
 
 
 class Farm:
-    """``work`` does one run without communicating. Collective."""
+    """Hands out runs. ``work`` must do one run without communicating. Collective."""
 
     def __init__(self, world: World, journal: Journal, work: Callable[[Key], Trial]) -> None:
         self._world, self._journal, self._work = world, journal, work

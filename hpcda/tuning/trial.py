@@ -39,7 +39,7 @@ def prepare(world: World, config: Config) -> Any:
 
 
 def run_trial(world: World, config: Config, settings: TuneSettings) -> Trial:
-    """Bad settings raise; any other failure of the run is a bad score."""
+    """Run one candidate and score it. Bad settings raise; any other failure scores as bad."""
     cycling = None
     with unheard():
         try:
@@ -63,7 +63,7 @@ def run_trial(world: World, config: Config, settings: TuneSettings) -> Trial:
 
 @contextmanager
 def unheard() -> Iterator[None]:
-    """Poor candidates are expected, and only those of rank 0 would be heard of."""
+    """Silence warnings: poor candidates are expected, and only rank 0's would be shown."""
     before, log.disabled = log.disabled, True
     try:
         yield
