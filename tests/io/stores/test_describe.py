@@ -36,7 +36,7 @@ def test_a_pattern_is_taken_in_natural_order(read, tmp_path):
     ("change", "message"),
     [
         (lambda d: d.isel(lon=slice(1, None)), r"t is \(lev=3, lat=9, lon=11\)"),
-        (lambda d: d.assign_coords(lon=d.lon + 0.01), "lon differs"),
+        (lambda d: d.assign_coords(lon=d.lon.copy(data=d.lon + 0.01)), "lon differs"),
         (lambda d: d.assign_coords(lev=d.lev.copy(data=[200.0, 500, 850])), "lev differs"),
         (lambda d: d.drop_vars("ps"), "has no variable 'ps'"),
         (lambda d: d.assign(t=d.t.assign_attrs(units="degC")), "t is .* in degC, but .* in K"),
