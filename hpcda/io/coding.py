@@ -34,8 +34,9 @@ class Coding:
             fills.append(netCDF4.default_fillvals.get(stored.str[1:], np.nan))
         if dtype.kind == "f":  # a single-precision marker on a double variable, either way round
             fills += [float(str(fill)) for fill in fills]
+        fills = [fill for fill in fills if _holds(stored, fill) or _holds(dtype, fill)]
         with np.errstate(all="ignore"):
-            fills = [np.array(fill).astype(dtype)[()] for fill in fills if np.isfinite(fill)]
+            fills = [np.array(fill).astype(dtype)[()] for fill in fills]
         scale, offset = (_numbers(variable, name) for name in ("scale_factor", "add_offset"))
         coding = cls(dtype, tuple(set(fills)), packed=bool(len(scale) or len(offset)))
         coding = replace(coding, scale=float([*scale, 1][0]), offset=float([*offset, 0][0]))
@@ -156,6 +157,14 @@ def _numbers(variable: Any, name: str) -> Array:
             f"{path}: {variable.name}:{name} is {value!r}, not a number. "
             "Correct the attribute, or remove it."
         ) from None
+
+
+def _holds(dtype: np.dtype[Any], number: Any) -> bool:
+    """Whether a type has this number. A marker that it does not have marks nothing."""
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return bool(np.isfinite(dtype.type(number)))
+    return float(number).is_integer() and np.iinfo(dtype).min <= int(number) <= np.iinfo(dtype).max
 
 
 def _is_real(number: Any) -> bool:

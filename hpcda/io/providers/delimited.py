@@ -1,6 +1,7 @@
 """Text tables: CSV and its kin, and the text files of NOAA and ObsPack."""
 
 import csv
+import dataclasses
 import io
 import re
 from contextlib import suppress
@@ -35,7 +36,8 @@ class DelimitedSheet:
 
     noun = "line"
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, names: str | None = None) -> None:
+        """``names`` is the row of column names, for a format whose files have none."""
         self.request = request
         self.blocks: list[Block] = []
         self.sizes: list[int] = []
@@ -44,7 +46,10 @@ class DelimitedSheet:
             first = first or text
             self.blocks.append(block)
             self.sizes.append(text.count(b"\n") + 1)
-        self.header = read_header(request, first.decode())
+        if names is None:
+            self.header = read_header(request, first.decode())
+        else:
+            self.header = dataclasses.replace(read_header(request, names), lines=0)
         self._settle(self._columns(0, first)[1])
 
     def _settle(self, columns: dict[int, Any]) -> None:

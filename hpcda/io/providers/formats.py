@@ -7,7 +7,7 @@ A provider is a function ``(request, head)``, where ``head`` is the start of the
 from collections.abc import Callable
 
 from hpcda.io.in_memory import held
-from hpcda.io.providers import dart, netcdf
+from hpcda.io.providers import dart, met, netcdf
 from hpcda.io.providers.records import Request, Sheet
 from hpcda.io.text import opened
 
@@ -15,6 +15,7 @@ from hpcda.io.text import opened
 PROVIDERS: tuple[Callable[[Request, bytes], Sheet | None], ...] = (
     netcdf.recognise,
     dart.recognise,
+    met.recognise,
 )
 
 

@@ -11,16 +11,23 @@ from typing import Any, Self
 import numpy as np
 
 from hpcda.arrays import Array
-from hpcda.io.netcdf import open_raw, reading
+from hpcda.io.netcdf import is_numeric, open_raw, reading
 from hpcda.io.stores.store import Key, Store, StoredVariable
 from hpcda.io.truncation import require_whole
+
+#: In place of an attribute's leading underscore. A name of another length would move the data.
+_HIDDEN = "H"
 
 
 class NetcdfStore(Store):
     """The root group of an open netCDF4 dataset."""
 
-    def __init__(self, path: Path, dataset: Any, is_copy: bool = False) -> None:
-        self.path, self._dataset, self._is_copy = path, dataset, is_copy
+    def __init__(
+        self, path: Path, dataset: Any, hidden: list[tuple[str, str]] | None = None
+    ) -> None:
+        """A copy has ``hidden``: the variables and attributes that are renamed until it closes."""
+        self.path, self._dataset, self._is_copy = path, dataset, hidden is not None
+        self.hidden = hidden or []
         self.dimensions = {name: len(each) for name, each in dataset.dimensions.items()}
         self.variables = {name: _Variable(self, each) for name, each in dataset.variables.items()}
         self.attributes = dataset.__dict__
@@ -42,11 +49,18 @@ class NetcdfStore(Store):
 
     @classmethod
     def open_copy(cls, source: Path, target: Path) -> Self:
-        return cls(target, open_raw(target, "r+"), is_copy=True)
+        dataset = open_raw(target, "r+")
+        if hidden := [(v.name, key) for v in dataset.variables.values() for key in _obstacles(v)]:
+            with dataset:
+                for name, key in hidden:
+                    dataset[name].renameAttribute(key, _HIDDEN + key[1:])
+            dataset = open_raw(target, "r+")  # the library reads them when it opens a file
+        return cls(target, dataset, hidden)
 
     def close(self) -> None:
-        with self.guard():
-            self._dataset.close()
+        with self.guard(), self._dataset as dataset:
+            for name, key in self.hidden:
+                dataset[name].renameAttribute(_HIDDEN + key[1:], key)
 
     def guard(self) -> AbstractContextManager[None]:
         """A failure of the library is the input's fault, unless this is a copy that we write."""
@@ -58,19 +72,22 @@ class _Variable(StoredVariable):
         self._guard, self._variable, self.path = store.guard, variable, store.path
         self.name, self.dimensions = variable.name, variable.dimensions
         self.shape = tuple(store.dimensions[name] for name in self.dimensions)
+        self._names = {_HIDDEN + key[1:]: key for name, key in store.hidden if name == self.name}
         plain = isinstance(variable.datatype, np.dtype)
         self.dtype = variable.dtype if plain else np.dtype(object)
 
     @cached_property
     def attributes(self) -> dict[str, Any]:  # type: ignore[override]
         with self._guard():
-            return dict(self._variable.__dict__)
+            return {self._names.get(key, key): v for key, v in self._variable.__dict__.items()}
 
     def __getitem__(self, key: Key) -> Array:
         with self._guard():
             return np.asarray(self._variable[key])
 
     def __setitem__(self, key: Key, values: Array) -> None:
+        # netCDF4 would round to the attribute least_significant_digit, and has no switch for that.
+        vars(type(self._variable))["_has_lsd"].__set__(self._variable, False)
         self._variable[key] = values
 
     def set_attributes(self, attributes: Mapping[str, Any]) -> None:
@@ -89,3 +106,13 @@ class _Variable(StoredVariable):
         size = (count + 1) * math.prod(chunks) * self.dtype.itemsize
         if size > variable.get_var_chunk_cache()[0]:
             variable.set_var_chunk_cache(size, 10 * count + 1009)
+
+
+def _obstacles(variable: Any) -> list[str]:
+    """The attributes that would make the netCDF library round or refuse what is written."""
+    found = [key for key in variable.ncattrs() if key.startswith("_Quantize")]
+    if "_FillValue" in variable.ncattrs() and is_numeric(variable):
+        fill = np.asarray(variable.getncattr("_FillValue"))
+        if fill.size != 1 or fill.dtype.str[1:] != variable.dtype.str[1:]:
+            found.append("_FillValue")
+    return found

@@ -74,7 +74,7 @@ def layout_of(path: Path) -> Layout:
     return _layout(path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _layout(path: Path, *_: int) -> Layout:
     with open(path, "rb") as file:
         layout, labels = Layout(list(locate(path, file))), []
