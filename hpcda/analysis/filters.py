@@ -5,12 +5,14 @@ inflate the ensemble and call the compiled kernels.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import ClassVar
 
 from hpcda._kernels import local
 from hpcda._kernels.rows import moments
 from hpcda.analysis.inflation.schemes import Inflation
 from hpcda.analysis.inflation.settings import InflationSettings
+from hpcda.analysis.iteration import Iteration
 from hpcda.analysis.local.update import LocalAnalysis, Transform
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings, is_disjoint
 from hpcda.analysis.protocol import Method, NoSettings, Outcome, Setup
@@ -48,18 +50,27 @@ class EnsembleMethod(Method):
         return super().forecast(slabs, window)
 
     def analyse(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, past: Sequence[Slab] = ()
+        self,
+        slabs: Sequence[Slab],
+        observed: Observed,
+        cycle: int,
+        past: Sequence[Slab] = (),
+        iteration: Iteration | None = None,
     ) -> Outcome:
         """Inflate, update, relax and rotate. A smoother's ``past`` states take the same update."""
         inflated = self._inflation.inflate(slabs, observed, cycle)
         factor, everywhere = inflated.factor, self._inflation.settings.where == "everywhere"
+        update = partial(self.update, cycle=cycle, factor=factor, everywhere=everywhere)
+        if iteration:
+            outcome, inflated.observed = iteration(update, slabs, inflated.observed)
+        else:
+            outcome = update(slabs, inflated.observed)
         if past:
             for slab in past:
                 # The past was inflated in its own cycle, so the factor must cancel here.
                 mean = moments(slab.entries)[0][:, None]
                 slab.entries[...] = mean + (slab.entries - mean) / factor
             self.update(past, inflated.observed, cycle, factor, True)
-        outcome = self.update(slabs, inflated.observed, cycle, factor, everywhere)
         self._inflation.relax(slabs, inflated)
         outcome.figures |= inflated.figures
         outcome.figures |= self._inflation.observation_error(slabs, observed, self._window_steps)

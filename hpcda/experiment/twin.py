@@ -71,7 +71,7 @@ class Twin(Experiment):
         self.choice.require_size(self.members)
         self.tiling = self.choice.subdomains.tile(self.model.grid.shape)
         values = self.tiling.shape[0] * self.tiling.shape[1] * self.model.rows
-        memory.require_room(config.path, values, 2 * self.members, memory.capacity(world))
+        self._require_room(values)
         self._errors = Random(self.seed, "observation errors")
         self._truth_noise = Random(self.seed, "truth noise")
 
@@ -166,6 +166,17 @@ class Twin(Experiment):
         columns, stride = self.layout.decomposition.columns, self.settings.observe_stride
         y, x = np.divmod(columns, self.tiling.shape[1])
         return columns[(y % stride == 0) & (x % stride == 0)]
+
+    def _require_room(self, values: int) -> None:
+        """A forecast needs the members and a copy of them. Collective."""
+        need, room = memory.needed(values, 2 * self.members), memory.capacity(self.world)
+        if need > room:
+            raise SettingError(
+                "ensemble.size",
+                f"is {self.members:,}, and members of {values:,} values need {need / 2**30:,.1f} "
+                f"GiB of memory, but the ranks have {room / 2**30:,.1f} GiB. Lower it, make the "
+                "model smaller (model.size or model.shape), or run on more nodes.",
+            )
 
     def _trial_member(self) -> Slab:
         """The initial state, roughened so that each point tells on its neighbours."""

@@ -27,7 +27,9 @@ class AtmosphereSettings:
     )
     units: Literal["ppm", "ppb", "ppt"] = setting("Of mole fractions and their errors.", "ppb")
     start: str = setting("The date and time of step 0, in UTC, as 2015-01-01T00:00:00.")
-    dt: float = setting("The step, in seconds. Observations fall on the nearest one.", above=0)
+    dt: float = setting(
+        "The step, in seconds. Observations fall on the nearest one.", above=0, at_most=1e8
+    )
     resolution: tuple[float, ...] = setting(
         "A cell's size in degrees: [latitude, longitude], or one number for both.", at_least=0.01
     )

@@ -43,6 +43,10 @@ class ObservationSet:
         """The observations that pass quality control against the forecast. Collective."""
         raise NotImplementedError
 
+    def screened(self, predicted: Floats) -> Floats:
+        """Other predictions (p, members), in the rows that :meth:`screen` has returned."""
+        return predicted[self.status == Status.USED]
+
     def record(self, stage: str, predicted: Floats) -> tuple[Floats, Floats]:
         """Keep and return the mean and spread of the "prior" or "analysis" predictions."""
         mean, variance = moments(predicted)
@@ -108,15 +112,19 @@ class TableSet(ObservationSet):
             error_scale=np.array([kind.error_scale for kind in kinds], float)[table.kind[rows]],
             group=table.kind[rows],
         )
+        self._merged, self._order = merged, order
         places = places_of(rows, len(table))
         # No single operator predicts a superobservation.
         operators = [] if settings.superobservations is not None else self.operators
         return Observed(
             network,
             merged.value[order],
-            merged.average(predicted)[order],
+            self.screened(predicted),
             [operator.renumbered(places) for operator in operators],
         )
+
+    def screened(self, predicted: Floats) -> Floats:
+        return self._merged.average(predicted)[self._order]
 
 
 class NetworkSet(ObservationSet):
