@@ -7,7 +7,7 @@ They are declared here so that a clash with a file of the user's is refused befo
 from collections.abc import Callable
 from typing import Any
 
-from hpcda.io.stores.files import output_names
+from hpcda.io.stores.files import written_names
 
 
 def outputs_of(command: str, subject: Any) -> list[str]:
@@ -34,7 +34,7 @@ def _run(run: Any) -> list[str]:
 
 
 def _perturb(perturb: Any) -> list[str]:
-    return [f"members/member_{number:03d}.nc" for number in range(perturb.settings.size)]
+    return [f"members/{name}" for name in perturb.written]
 
 
 def _tune(_: Any) -> list[str]:
@@ -43,7 +43,7 @@ def _tune(_: Any) -> list[str]:
 
 def _members(ensemble: Any, subfolder: str = "members") -> list[str]:
     """A file, or a store, for each of the ensemble's own."""
-    return [f"{subfolder}/{name.as_posix()}" for name in output_names(ensemble.files).values()]
+    return [f"{subfolder}/{name}" for name in written_names(ensemble.files)]
 
 
 _OUTPUTS: dict[str, Callable[[Any], list[str]]] = {
