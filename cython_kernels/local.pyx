@@ -1,8 +1,8 @@
 """Local ensemble analyses: search, taper, transform and update, a tile of columns at a time.
 
-A site is the values of one column that share a taper. It takes the first solver that holds:
-Krylov (local/krylov.h) if it has few values, else an iteration for the whole root
-(local/roots.h), else LAPACK (local/stable.pxi). That choice rests on the site alone.
+A site is the values of one column that share a taper. It takes the solver that local/choose.h finds
+cheapest: Krylov (local/krylov.h) or the direct one (local/direct.h). What Krylov cannot solve goes
+to the direct solver, and what that cannot goes to LAPACK (local/stable.pxi).
 
 The symbols and equation numbers are those of hpcda/analysis/reference.py, which has each filter in
 a few lines of NumPy. The kernels compute the same analyses, and are tested against it.
@@ -23,21 +23,20 @@ include "local/members.pxi"
 include "local/index.pxi"
 include "local/reach.pxi"
 include "local/stable.pxi"
-include "local/column.pxi"
+include "local/site.pxi"
 include "local/mixture.pxi"
 include "local/fit.pxi"
 include "local/serial.pxi"
 
-cdef enum:
-    CHUNK = 32  # values multiplied by a column's matrices at once
+# The top of the range of Krylov's quadrature rules.
+LARGEST_EIGENVALUE = KRYLOV_TRACE
 
-# The top of the range of the quadrature rules.
-LARGEST_EIGENVALUE = 1e5
-cdef double KRYLOV_TRACE = LARGEST_EIGENVALUE
+# What ``Analyser.solver`` may be, in the order of local/api.h.
+SOLVERS = ("cheapest", "krylov", "members", "observations", "lapack")
 
 
 cdef Rule as_rule(const double[:, ::1] nodes):
-    return Rule(nodes.shape[1], &nodes[0, 0], &nodes[1, 0])
+    return Rule(nodes.shape[1], 0, KRYLOV_TRACE, &nodes[0, 0], &nodes[1, 0], NULL)
 
 
 @cython.final
@@ -45,29 +44,32 @@ cdef class Analyser:
     cdef Solvers solvers
     cdef Tile tile
     cdef Reach reach
-    cdef Column column
-    cdef int members, stride, most_rows
+    cdef SiteSolver alone
+    cdef int members, stride
+    cdef public int solver
+    cdef int64_t[8] taken  # sites by the solver that finished them
     cdef object rules
     cdef Buffer vectors, packed, work
     # One call's arguments and results.
     cdef Index index
     cdef Mixing mixing
-    cdef bint mixes, inflate_everywhere
+    cdef bint mixes, inflate_everywhere, whole
     cdef double[:, :, ::1] values
     cdef const double[:, ::1] rows
     cdef double inflation
     cdef int64_t fallbacks, sites, pairs
 
     def __init__(
-        self, int method, int members, bint mixes, bint exact_gain, rule, check, Reach reach,
-        int most_rows, int isa,
+        self, int method, int members, bint mixes, bint exact_gain, rule, check, Rules rules,
+        Reach reach, double overlap, int isa,
     ):
         self.members, self.stride, self.mixes = members, padded(members), mixes
-        self.column = Column(method, members, mixes, exact_gain and method == PI, isa)
-        self.solvers, self.reach, self.most_rows = solvers_for(isa), reach, most_rows
+        self.alone = SiteSolver(method, members, mixes, exact_gain and method == PI, rules, isa)
+        self.alone.site.overlap = overlap
+        self.solvers, self.reach = solvers_for(isa), reach
         self.rules = (rule, check)
         self.tile.rule, self.tile.check = as_rule(rule), as_rule(check)
-        self.tile.problem = self.column.problem
+        self.tile.problem = self.alone.site.problem
         if not reserve(&self.vectors, 3 * (TILE + CHUNK) * self.stride):
             raise MemoryError
         self.tile.Xf = self.vectors.data
@@ -76,7 +78,11 @@ cdef class Analyser:
 
     @property
     def flops(self):
-        return self.tile.flops + self.column.matrices.flops
+        return self.tile.flops + self.alone.site.flops
+
+    @property
+    def solvers_taken(self):
+        return {name: self.taken[k] for k, name in enumerate(SOLVERS + ('second', 'third')) if k}
 
     def __dealloc__(self):
         free(self.vectors.block)
@@ -95,7 +101,9 @@ cdef class Analyser:
         self.inflation, self.inflate_everywhere = inflation, inflate_everywhere
         self.tile.problem.width = rows.shape[1]
         self.fallbacks = self.sites = self.pairs = 0
-        self.tile.flops = self.column.matrices.flops = 0
+        self.tile.flops = self.alone.site.flops = 0
+        self.whole = sites.whole
+        memset(self.taken, 0, sizeof(self.taken))
         self.reach.use(index)
         cdef Failure failure = FINE
         cdef Py_ssize_t t, site
@@ -128,7 +136,7 @@ cdef class Analyser:
         cdef double[16] local, informed, correlated
         cdef int[16] done  # how many of the lane's values are finished
         cdef bint[16] quick
-        cdef int lane, r
+        cdef int lane, r, values = ALL_VALUES if self.whole else size
         cdef bint any_quick = False
         cdef double norm, scale
         for lane in range(TILE):
@@ -147,10 +155,9 @@ cdef class Analyser:
             self.pairs += <int64_t>local[lane]
             if local[lane] > 0 and (informed[lane] != 0 or self.mixes):
                 done[lane] = 0
-                quick[lane] = (
-                    size <= self.most_rows and correlated[lane] == 0
-                    and informed[lane] <= KRYLOV_TRACE and self.ratio(columns[lane]) == 1
-                )
+                quick[lane] = correlated[lane] == 0 and self.alone.choose(
+                    <int>local[lane], values, informed[lane], self.ratio(columns[lane]), self.solver
+                ).krylov
                 any_quick |= quick[lane]
             elif self.inflation != 1 and (local[lane] > 0 or self.inflate_everywhere):
                 for r in range(size):
@@ -167,17 +174,23 @@ cdef class Analyser:
 
         cdef Failure failure
         for lane in range(TILE):
+            self.taken[1] += quick[lane]
             if done[lane] < size:
-                failure = self.column.solve(
+                failure = self.alone.prepare(
                     self.index, &self.rows[0, 0], self.rows.shape[1], which, count, taper + lane,
-                    self.ratio(columns[lane]),
+                    self.ratio(columns[lane]), values, self.solver,
                 )
                 if failure:
                     return failure
-                self.fallbacks += self.column.fell_back
+                self.fallbacks += self.alone.fell_back
+                self.taken[
+                    4 if self.alone.by_lapack else 2 + self.alone.site.plan.among_observations
+                ] += 1
+                if self.alone.site.attempt in (1, 2):
+                    self.taken[4 + self.alone.site.attempt] += 1
                 while done[lane] < size:
                     r = min(size - done[lane], CHUNK)
-                    self.by_matrices(columns[lane], group + done[lane], r)
+                    self.by_site(columns[lane], group + done[lane], r)
                     done[lane] += r
         return FINE
 
@@ -226,25 +239,21 @@ cdef class Analyser:
                 quick[lane] = False
             done[lane] += quick[lane]
 
-    cdef void by_matrices(self, int64_t column, const int64_t* group, int size) noexcept nogil:
+    cdef void by_site(self, int64_t column, const int64_t* group, int size) noexcept nogil:
+        """Up to CHUNK values of the site that was prepared last."""
         cdef int r, n = self.stride
-        cdef double[32] mean
+        cdef double[32] mean, increment
         cdef bint[32] present
-        cdef Matrices* matrices = &self.column.matrices
         cdef double* Xf = self.vectors.data + 3 * TILE * n
         cdef double* Xa = Xf + CHUNK * n
         cdef double* pull = Xa + CHUNK * n
         for r in range(size):
             present[r] = self.load(column, group[r], &mean[r], Xf + r * n, 1)
-        self.solvers.apply(size, n, Xf, matrices.W, Xa)
-        matrices.flops += 2.0 * size * n * n
-        if self.mixes:
-            self.solvers.apply(size, n, Xf, matrices.GY, pull)
+        self.alone.analyse(size, Xf, Xa, increment, pull)
         for r in range(size):
             if present[r]:
                 self.store(
-                    column, group[r], mean[r] + dot(n, Xf + r * n, matrices.w), Xf + r * n,
-                    Xa + r * n, pull + r * n, 1,
+                    column, group[r], mean[r] + increment[r], Xf + r * n, Xa + r * n, pull + r * n, 1
                 )
 
     cdef inline bint load(

@@ -10,14 +10,25 @@
 
 #include "isa.h"
 
-enum { TILE = 16, HEAD = 8, MOST_STEPS = 80 };
+enum { TILE = 16, HEAD = 8, MOST_STEPS = 80, MOST_NODES = 160 };
+enum { CHUNK = 32 };              /* values of one site that are analysed at once */
+enum { ALL_VALUES = 0x7fffffff }; /* a count of values that asks for the whole matrix W */
+enum { CHEAPEST, KRYLOV, MEMBERS, OBSERVATIONS, LAPACK }; /* the solver that a caller asks for */
 enum { LETKF, ENKF, PI };
 enum { BOXCAR, GASPARI_COHN, GAUSSIAN };
 
-/* f(C) = sum of weight[k] * inverse(C + shift[k] I); the count is a multiple of four. */
+/* The largest trace of Y'Y that each solver takes. Krylov's rules end there. The direct solver forms
+ * Y'Y, whose rounding moves the members by up to 2e-16 max(1, |w|) times the trace, in spreads. */
+#define KRYLOV_TRACE 1e5
+#define DIRECT_TRACE 3e7
+
+/* f(C) = sum of weight[k] * inverse(C + shift[k] I), for eigenvalues up to `top`. With `slope` for
+ * the weights it gives (f(C) - I) / C. The count is a multiple of four. Later attempts have more
+ * nodes, for eigenvalues that are further from the positive axis. */
 typedef struct {
-    int count;
-    const double *shift, *weight;
+    int count, attempt;
+    double top;
+    const double *shift, *weight, *slope;
 } Rule;
 
 typedef struct {
@@ -46,12 +57,43 @@ typedef struct {
  * gain in ensemble space. The mixture moves member i by Xf G (d - Y[:, i]), so it needs G Y too.
  * Matrices are [stride][stride]. */
 typedef struct {
-    double *W, *w, *GY;              /* GY may be NULL */
-    double *work;                    /* MATRIX_WORK matrices */
-    double flops;                    /* products and inversions add theirs */
+    double *W, *w, *GY; /* GY may be NULL */
 } Matrices;
 
-enum { MATRIX_WORK = 6 };
+/* How a site is to be solved; choose.h decides. */
+typedef struct {
+    int krylov, lapack;     /* the solver to try first, and whether the direct one is ruled out */
+    int among_observations; /* the direct solver's matrix is p by p, and not N by N */
+    int function_as_matrix; /* `pi` forms the function of its Hessenberg matrix */
+    int cross_as_matrix;    /* Y'Y or Z'Y is formed, and not applied through the observations */
+    int whole;              /* W is formed, and then applied to the values */
+} Plan;
+
+/* A matrix of `order` rows, padded to n, and its reduced form. */
+typedef struct {
+    int order, n, factored[2];
+    ptrdiff_t row;
+    double *matrix, *reflectors, *tau, *diagonal, *below, *factors;
+    const Rule *rule;
+} Reduced;
+
+/* One site for the direct solver. Its observation j is root_taper[j] times row which[j]. */
+typedef struct {
+    Problem problem;
+    const int64_t *which;
+    const double *root_taper;
+    double ratio;      /* a further factor on Y, and not on S */
+    double trace;      /* of Y'Y */
+    double overlap;    /* about how many times its own observations a tile of such sites has */
+    int values, mixes; /* how many values it has, and whether Xf G Y is wanted */
+    const Rule *rules; /* ends with a count of zero */
+    Plan plan;
+    double *work; /* site_work(site) doubles */
+    double flops; /* the solver adds its own */
+    Reduced root, gain; /* for the filter's root, and for the Kalman gain */
+    double *spare;
+    int attempt;
+} Site;
 
 typedef struct {
     int shape;
@@ -65,10 +107,13 @@ typedef struct {
                        const double *point, double *out);
     void (*vertical)(const Taper *, const double *radii, int each, const double *levels,
                      double level, const double *in, double *out);
+    void (*choose)(Site *, int solver);
     void (*begin)(Tile *);
     void (*solve)(Tile *);
-    int (*matrices)(const Problem *, Matrices *);
-    void (*apply)(int rows, int stride, const double *x, const double *matrix, double *out);
+    size_t (*site_work)(Site *);
+    int (*prepare)(Site *);
+    void (*analyse)(Site *, int count, const double *Xf, double *Xa, double *increment, double *pull);
+    void (*rows_times)(int rows, int stride, const double *x, const double *matrix, double *out);
 } Solvers;
 
 extern const Solvers solvers_baseline, solvers_avx2, solvers_avx512;

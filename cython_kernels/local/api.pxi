@@ -2,17 +2,24 @@ cdef extern from "local/api.h" nogil:
     enum:
         TILE
         HEAD
-        MATRIX_WORK
+        CHUNK
+        MOST_NODES
+        ALL_VALUES
+        CHEAPEST
         LETKF
         ENKF
         PI
         BOXCAR
         GASPARI_COHN
 
+    const double KRYLOV_TRACE
+
     ctypedef struct Rule:
-        int count
+        int count, attempt
+        double top
         const double* shift
         const double* weight
+        const double* slope
 
     ctypedef struct Problem:
         int method, members, stride, width, exact_gain, count
@@ -34,8 +41,19 @@ cdef extern from "local/api.h" nogil:
         double* W
         double* w
         double* GY
+
+    ctypedef struct Plan:
+        int krylov, lapack, among_observations, whole
+
+    ctypedef struct Site:
+        Problem problem
+        const int64_t* which
+        const double* root_taper
+        double ratio, trace, overlap, flops
+        int values, mixes, attempt
+        const Rule* rules
+        Plan plan
         double* work
-        double flops
 
     ctypedef struct Taper:
         int shape
@@ -51,8 +69,11 @@ cdef extern from "local/api.h" nogil:
         ) noexcept nogil
         void (*begin)(Tile*) noexcept nogil
         void (*solve)(Tile*) noexcept nogil
-        int (*matrices)(const Problem*, Matrices*) noexcept nogil
-        void (*apply)(int, int, const double*, const double*, double*) noexcept nogil
+        void (*choose)(Site*, int) noexcept nogil
+        size_t (*site_work)(Site*) noexcept nogil
+        int (*prepare)(Site*) noexcept nogil
+        void (*analyse)(Site*, int, const double*, double*, double*, double*) noexcept nogil
+        void (*rows_times)(int, int, const double*, const double*, double*) noexcept nogil
 
     Solvers solvers_for(int isa)
     size_t tile_work(int stride, int count)

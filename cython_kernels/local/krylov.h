@@ -47,10 +47,10 @@ static void product(Tile *tile, const Space *s, const double *left, const double
                     const double *in, double *out)
 {
     const Problem *p = &tile->problem;
-    multiply(p->count, TILE, p->members, right, p->width, 1, in, TILE, s->scratch);
+    multiply(p->count, TILE, p->members, by_rows(right, p->width), in, TILE, s->scratch, TILE, 0);
     for (int j = 0; j < p->count; j++)
         EACH_PART PART(s->scratch, j) *= PART(tile->taper, j);
-    multiply(p->members, TILE, p->count, left, 1, p->width, s->scratch, TILE, out);
+    multiply(p->members, TILE, p->count, transposed(left, p->width), s->scratch, TILE, out, TILE, 0);
     tile->flops += 4.0 * p->count * p->members * TILE;
 }
 
@@ -239,7 +239,8 @@ static void begin(Tile *tile)
             PART(size, 0) = FMA(PART(s.scratch, j), SPLAT(row[0]), PART(size, 0));
         }
     }
-    multiply(p->members, TILE, p->count, p->rows + HEAD, 1, p->width, s.scratch, TILE, s.YTd);
+    multiply(p->members, TILE, p->count, transposed(p->rows + HEAD, p->width), s.scratch, TILE,
+             s.YTd, TILE, 0);
     /* A residual r moves the mean by at most |r| |d| / 2, and |x| is sqrt(N) spreads. */
     for (int l = 0; l < TILE; l++) {
         double leverage = 0.5 * sqrt(p->members * size[l]);
@@ -250,7 +251,7 @@ static void begin(Tile *tile)
 static void solve(Tile *tile)
 {
     static const double ones[4] = {1, 1, 1, 1}, only_first[4] = {1, 0, 0, 0};
-    const Rule inverse = {4, ones, only_first};
+    const Rule inverse = {.count = 4, .shift = ones, .weight = only_first};
     const Problem *p = &tile->problem;
     const double *y = p->rows + HEAD, *z = y + p->stride;
     Space s = carve(tile);

@@ -12,7 +12,7 @@ def mixture_weights(
     result = np.full((bounds.shape[0] - 1, members), 1 / <double>members)
     cdef double[:, ::1] weights = result
     cdef int64_t[::1] everything = np.arange(rows.shape[0])
-    cdef Column column = Column(ENKF, members, True, False, isa)
+    cdef SiteSolver site = SiteSolver(ENKF, members, True, False, Rules([]), isa)
     cdef Failure failure = FINE
     cdef Py_ssize_t block
     cdef int i
@@ -22,17 +22,17 @@ def mixture_weights(
         for block in range(weights.shape[0]):
             if bounds[block] == bounds[block + 1]:
                 continue
-            failure = column.solve(
+            failure = site.prepare(
                 index, &rows[0, 0], rows.shape[1], &everything[bounds[block]],
-                bounds[block + 1] - bounds[block], NULL, own[block] / gamma,
+                bounds[block + 1] - bounds[block], NULL, own[block] / gamma, ALL_VALUES, CHEAPEST,
             )
             if failure:
                 break
             alpha, largest, total = &weights[block, 0], -INFINITY, 0
             for i in range(members):
                 alpha[i] = (members - 1) / own[block] * (
-                    column.matrices.w[i]
-                    - column.matrices.GY[i * (padded(members) + 1)] / (2 * own[block])
+                    site.matrices.w[i]
+                    - site.matrices.GY[i * (padded(members) + 1)] / (2 * own[block])
                 )
                 largest = max(largest, alpha[i])
             for i in range(members):

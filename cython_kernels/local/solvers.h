@@ -1,10 +1,17 @@
-/* The solvers, compiled once for each instruction set. */
+/* The solvers, compiled once for each instruction set. Each header needs those before it. */
 #include "vector.h"
 
 #include "multiply.h"
 
 #include "krylov.h"
-#include "roots.h"
+#include "reduce.h"
+#include "shifted.h"
 #include "taper.h"
 
-const Solvers EXPORTED = {horizontal, vertical, begin, solve, matrices, apply};
+#include "direct.h"
+
+#include "choose.h"
+
+const Solvers EXPORTED = {
+    horizontal, vertical, choose, begin, solve, site_work, prepare, analyse, rows_times,
+};

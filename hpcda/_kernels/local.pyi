@@ -11,6 +11,18 @@ class Sites(Protocol):
 #: The Krylov solver takes sites whose trace of YᵀY is below this, so its rules must reach it.
 LARGEST_EIGENVALUE: float
 
+#: The solvers that ``Analyser.solver`` counts through. The direct solver's matrix has the order of
+#: the "members" or of the "observations".
+SOLVERS: tuple[str, ...]
+
+class Rules:
+    """The direct solver's quadrature rules, each as (attempt, largest eigenvalue, nodes, table).
+
+    A table's rows are the shifts, the weights of f(x) and those of (f(x) − 1) / x.
+    """
+
+    def __init__(self, rules: list[tuple[int, float, int, Floats]]) -> None: ...
+
 class SingularErrors(ArithmeticError):
     """A block's error correlation has no Cholesky factor."""
 
@@ -31,6 +43,7 @@ class Index:
         radius: Floats,
         vertical_radius: Floats,
         updates: Ints,
+        *,
         periods: tuple[float, float],
         sphere: float,
     ) -> None: ...
@@ -116,10 +129,16 @@ class Analyser:
     """One method's settings and work space.
 
     With ``exact_gain``, π and the mixture move the mean and the centres by the Kalman gain.
+    ``rule`` and ``check`` are the Krylov solver's quadrature rules. ``overlap`` is about how many
+    times its own observations a site finds in its tile, which that solver's cost grows with.
     """
 
     #: Operations in the vectorised matrix products of the last update.
     flops: float
+    #: An index into SOLVERS. Any but 0 makes each site try that solver first, if it can take it.
+    solver: int
+    #: How many sites of the last update each solver finished.
+    solvers_taken: dict[str, int]
 
     def __init__(
         self,
@@ -129,8 +148,9 @@ class Analyser:
         exact_gain: bool,
         rule: Floats,
         check: Floats,
+        rules: Rules,
         reach: Reach,
-        most_rows: int,
+        overlap: float,
         isa: int,
     ) -> None: ...
     def update(

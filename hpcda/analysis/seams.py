@@ -35,12 +35,19 @@ class Blending:
             wanted = own
         self._plans = [(np.searchsorted(wanted, sources), shares) for sources, shares in plans]
 
-    def mixings(self, gamma: float, weights: Floats, parents: Ints) -> list[local.Mixing]:
-        """One for each slab, from the weights and parents (own subdomains, members)."""
+    def mixings(
+        self, gamma: float, weights: Floats, parents: Ints, gammas: Floats | None = None
+    ) -> list[local.Mixing]:
+        """One for each slab, from the weights and parents (own subdomains, members).
+
+        ``gamma`` is the γ that the observations' rows carry, and ``gammas`` gives each of the own
+        subdomains another.
+        """
         if self._route is not None:
             weights = self._route.reply(weights[self._asked])
             parents = self._route.reply(parents[self._asked])
-        return [local.Mixing(gamma, weights, parents, *plan) for plan in self._plans]
+            gammas = None if gammas is None else self._route.reply(gammas[self._asked])
+        return [local.Mixing(gamma, weights, parents, *plan, gammas) for plan in self._plans]
 
 
 def _check(layout: Layout, width: int) -> None:

@@ -5,11 +5,12 @@ import pytest
 
 from hpcda._kernels import dispatch, local
 from hpcda.analysis import reference
-from hpcda.analysis.local.neighbours import index_of, limits
+from hpcda.analysis.local.neighbours import index_of
 from hpcda.analysis.local.update import LocalAnalysis
 from hpcda.grids.slab import Slab
 from hpcda.parallel.random import Random
 from tests.support import twins
+from tests.support.commands import on_ranks
 from tests.support.problems import Problem
 
 LEVELS = {"rows": 5, "levels": "rows"}
@@ -77,8 +78,8 @@ def tapers(problem, position, level, acting=slice(None)):
     radius, height = (
         np.where(np.isnan(own), default, own)[acting]
         for own, default in (
-            (limits(network)[0], settings.reach),
-            (limits(network)[1], settings.vertical_radius or np.inf),
+            (network.radius, settings.reach),
+            (network.vertical_radius, settings.vertical_radius or np.inf),
         )
     )
     gap = np.nan_to_num(abs(level - network.level))
@@ -146,6 +147,24 @@ def test_sums_take_the_same_tapers(world, case):
     site[sites.order] = np.repeat(np.arange(sums.shape[1]), np.diff(sites.bounds))
     for column, row, taper in each_value(problem):
         np.testing.assert_allclose(sums[column, site[row]], taper @ terms, atol=1e-11)
+
+
+def analyses(world):
+    boxes = {}
+    for case in CASES:
+        problem, cap = build(world, "pi", case)
+        slab = Slab(problem.layout, problem.prior)
+        analysis = analysis_of(problem, "pi", max_observations=cap, exact_gain=True)
+        analysis.update([slab], problem.observed.network, rows_of(problem)[0])
+        boxes[case] = problem.layout.decomposition.box, slab.values
+    return boxes
+
+
+def test_own_limits_give_the_same_bits_on_three_ranks(world):
+    alone = analyses(world)
+    for boxes in on_ranks(3, analyses):
+        for case, (box, values) in boxes.items():
+            np.testing.assert_array_equal(values, alone[case][1][box.slices], err_msg=case)
 
 
 def test_of_equal_observations_the_cap_keeps_the_first(world):

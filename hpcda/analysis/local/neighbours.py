@@ -16,6 +16,11 @@ from hpcda.parallel.route import Route
 #: Observations with correlated errors in one block: the Cholesky factor is dense.
 LARGEST_CORRELATED_BLOCK = 5000
 
+_INDEXED = (
+    *("position", "level", "subdomain", "group", "error_scale"),
+    *("radius", "vertical_radius", "updates"),
+)
+
 
 class Extents:
     """The bounding box of every rank's columns, as a centre and half-widths. Collective."""
@@ -64,9 +69,7 @@ class Neighbourhood:
                 self._check_correlation(layout)
         self._route = None
         if extents is not None and world.size > 1:
-            self._route = Route(
-                world, *extents.wanting(own.position, np.fmax(limits(own)[0], chord))
-            )
+            self._route = Route(world, *extents.wanting(own.position, np.fmax(own.radius, chord)))
             subdomain, key = (np.append(a, self._route.send(a)) for a in (own.subdomain, own.key))
             self._slot = np.empty_like(key)
             self._slot[np.lexsort((key, subdomain))] = np.arange(len(key))
@@ -110,16 +113,11 @@ class Neighbourhood:
 
 def index_of(network: Network, metric: Metric) -> local.Index:
     """The kernels' search tree over a network."""
-    arrays = network.position, network.level, network.subdomain, network.group, network.error_scale
-    sphere = EARTH_RADIUS_KM if metric.spherical else 0.0
-    contiguous = (np.ascontiguousarray(array) for array in (*arrays, *limits(network)))
-    return local.Index(*contiguous, metric.periods, sphere)  # type: ignore[call-arg]
-
-
-def limits(network: Network) -> tuple[Array, ...]:
-    """Each observation's own radius, vertical radius and mask of rows that it may update."""
-    defaults = {"radius": np.nan, "vertical_radius": np.nan, "updates": -1}
-    return tuple(getattr(network, k, np.full(len(network), v)) for k, v in defaults.items())
+    return local.Index(
+        *(np.ascontiguousarray(getattr(network, name)) for name in _INDEXED),
+        periods=metric.periods,
+        sphere=EARTH_RADIUS_KM if metric.spherical else 0.0,
+    )
 
 
 def _bounds(points: Floats) -> tuple[Floats, Floats]:

@@ -23,6 +23,7 @@ class Sites(NamedTuple):
     bounds: Ints
     levels: Floats  #: (columns or 1, sites); NaN where vertical localization does not apply
     classes: Ints  #: (sites,) the class of each site's rows; −1 where rows have no classes
+    whole: bool = False  #: whether the one column stands for the whole box
 
 
 def sites_of(layout: Layout, rows: int, vertical: bool) -> Sites:
@@ -58,7 +59,26 @@ def one_site(layout: Layout, rows: int) -> Sites:
         np.array([0, count]),
         np.full((1, 1), np.nan),
         np.full(1, -1),
+        whole=True,
     )
+
+
+def overlap(layout: Layout, radius: float) -> float:
+    """About how many times one column's observations reach a tile of columns. Collective.
+
+    It is judged from the spacing at each subdomain's first column, so every rank count agrees.
+    """
+    ny, nx = layout.decomposition.box.shape
+    position, home = layout.positions.reshape(ny, nx, 3), layout.subdomain.reshape(ny, nx)
+    j, i = np.divmod(np.unique(home, return_index=True)[1], max(nx, 1))
+    line = layout.grid.shape[0] == 1
+    growth = np.ones(len(j))
+    for down, across in ((1, 0), (0, 1)):
+        beside = np.minimum(j + down, ny - 1), np.minimum(i + across, nx - 1)
+        spacing = layout.grid.metric.distance(position[j, i], position[beside])
+        spacing = np.where(home[beside] == home[j, i], spacing, 0)
+        growth *= 1 + (_TILE - 1 if line else 3.5) * spacing / (2 * radius)
+    return float(np.nan_to_num(layout.decomposition.world.mean(np.minimum(growth, _TILE)), nan=1))
 
 
 def _tiles(ny: int, nx: int) -> Ints:

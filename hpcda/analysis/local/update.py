@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 
 from hpcda._kernels import dispatch, local
-from hpcda.analysis.local.neighbours import Extents, Neighbourhood, limits
-from hpcda.analysis.local.quadrature import letkf_rule, pi_rule
-from hpcda.analysis.local.sites import Sites, one_site, sites_of
+from hpcda.analysis.local.neighbours import Extents, Neighbourhood
+from hpcda.analysis.local.quadrature import direct_rules, letkf_rule, pi_rule
+from hpcda.analysis.local.sites import Sites, one_site, overlap, sites_of
 from hpcda.analysis.localization import LocalizationSettings
 from hpcda.arrays import Floats, Ints
 from hpcda.errors import RunError
@@ -75,15 +75,16 @@ class LocalAnalysis:
         isa = dispatch.chosen()
         tapers = localization.across, localization.upward
         self._reach = local.Reach(*tapers, self._chord, disjoint, max_observations or 0, isa)
-        self._kernel = local.Analyser(
+        self.kernel = local.Analyser(
             _CODES[transform],
             members,
             mixes,
             exact_gain,
             pi_rule(44) if transform == "pi" else letkf_rule(),
             pi_rule(28),
+            direct_rules(transform, isa),
             self._reach,
-            0 if self._unlocalized and not self._by_level else _krylov_rows(transform, members),
+            overlap(self._layout, localization.reach),
             isa,
         )
 
@@ -92,7 +93,7 @@ class LocalAnalysis:
         if self._neighbourhood is None or self._neighbourhood.own is not network:
             self._neighbourhood = Neighbourhood(network, self._layout, self._extents, self._chord)
             if not self._by_level and (self._unlocalized or self._has_levels):
-                own = [int(np.isfinite(r).any()) for r in limits(network)[:2]]
+                own = [int(np.isfinite(r).any()) for r in (network.radius, network.vertical_radius)]
                 across, upward = self._layout.decomposition.world.reduce(own, "max")
                 self._vertical = bool(upward) and self._has_levels
                 self._global = self._unlocalized and not (across or self._vertical)
@@ -118,7 +119,7 @@ class LocalAnalysis:
             ny, nx, depth, members = slab.values.shape
             shape = (1, ny * nx * depth) if self._global else (ny * nx, depth)
             try:
-                found = self._kernel.update(
+                found = self.kernel.update(
                     slab.values.reshape(*shape, members),
                     self._sites_of(slab.layout, depth, self._vertical, self._global),
                     neighbourhood.index,
@@ -129,7 +130,7 @@ class LocalAnalysis:
                 )
             except (FloatingPointError, local.SingularErrors) as error:
                 raise RunError(f"the analysis broke down: {error or 'R is singular'}.") from None
-            slab.layout.decomposition.world.meter.flops += self._kernel.flops
+            slab.layout.decomposition.world.meter.flops += self.kernel.flops
             for name, count in zip(counts, found, strict=True):
                 counts[name] += count * (ny * nx if self._global else 1)
         return counts
@@ -195,9 +196,3 @@ class LocalAnalysis:
         if key not in self._sites:
             self._sites[key] = one_site(layout, rows) if whole else sites_of(layout, rows, vertical)
         return self._sites[key]
-
-
-def _krylov_rows(transform: Transform, members: int) -> int:
-    """The most values of one site for which a Krylov solve each beats forming the matrix."""
-    ratio = {"letkf": 200, "enkf": 400, "pi": 400}[transform]
-    return max(2, members**2 // ratio)

@@ -1,0 +1,177 @@
+# One site at a time: by the direct solver (direct.h), or by LAPACK where that does not hold.
+
+@cython.final
+cdef class SiteSolver:
+    cdef Solvers solvers
+    cdef Site site
+    cdef Matrices matrices
+    cdef Rules rules
+    cdef Buffer storage, work, rows, which, root_taper, scratch
+    cdef bint fell_back, by_lapack
+    cdef bint whole  # whether the last site's weights are in ``matrices``
+
+    def __init__(self, int method, int members, bint mixes, bint exact_gain, Rules rules, int isa):
+        cdef int stride = padded(members)
+        cdef size_t size = <size_t>stride * stride
+        self.solvers, self.rules = solvers_for(isa), rules
+        self.site.problem = Problem(method, members, stride, 0, exact_gain, 0, NULL)
+        self.site.mixes, self.site.rules, self.site.overlap = mixes, rules.ladder, 1
+        if not reserve(&self.storage, 2 * size + (CHUNK + 1) * stride):
+            raise MemoryError
+        self.matrices.W = self.storage.data
+        self.matrices.GY = self.storage.data + size if mixes else NULL
+        self.matrices.w = self.storage.data + 2 * size
+
+    def __dealloc__(self):
+        free(self.storage.block)
+        free(self.work.block)
+        free(self.rows.block)
+        free(self.which.block)
+        free(self.root_taper.block)
+        free(self.scratch.block)
+
+    cdef inline Plan choose(
+        self, int count, int values, double trace, double ratio, int solver
+    ) noexcept nogil:
+        self.site.problem.count, self.site.values = count, values
+        self.site.trace, self.site.ratio = trace * ratio * ratio, ratio
+        self.solvers.choose(&self.site, solver)
+        return self.site.plan
+
+    cdef Failure prepare(
+        self, Index index, const double* rows, int width, const int64_t* which, Py_ssize_t count,
+        const double* taper, double ratio, int values, int solver,
+    ) noexcept nogil:
+        """Get ready to analyse ``values`` values. ``taper`` has a step of TILE, or is NULL for none.
+
+        ``ratio`` multiplies Y and not S: it is the mixture's γ over the one that the rows carry.
+        """
+        if not (reserve(&self.which, count + 1) and reserve(&self.root_taper, count + 1)):
+            return NO_MEMORY
+        cdef Site* site = &self.site
+        cdef int64_t* kept = <int64_t*>self.which.data
+        cdef double* root = self.root_taper.data
+        cdef double trace = 0
+        cdef Py_ssize_t j, p = 0
+        cdef bint correlated = False
+        cdef Failure failure
+        for j in range(count):
+            root[p], kept[p] = 1 if taper == NULL else taper[j * TILE], which[j]
+            p += root[p] > 0
+        for j in range(p):
+            trace += root[j] * rows[kept[j] * width + 1]
+            correlated |= index.scale[kept[j]] > 0
+        for j in range(p):
+            root[j] = sqrt(root[j])
+        site.problem.rows, site.problem.width, site.problem.count = rows, width, p
+        site.which, site.root_taper, site.ratio = kept, root, ratio
+        if correlated:
+            failure = self.gather() or index.correlate(
+                kept, p, self.rows.data, width, True, &self.scratch
+            )
+            if failure:
+                return failure
+            trace, ratio = 0, 1
+            for j in range(p):
+                kept[j], root[j] = j, 1
+                rows = self.rows.data + j * width + HEAD
+                trace += dot(site.problem.stride, rows, rows)
+        self.choose(p, values, trace, ratio, solver)
+
+        self.fell_back = False
+        if not site.plan.lapack and not reserve(&self.work, self.solvers.site_work(site)):
+            return NO_MEMORY
+        site.work = self.work.data
+        self.by_lapack = site.plan.lapack or not self.solvers.prepare(site)
+        self.whole = self.by_lapack or site.plan.whole
+        if self.by_lapack:
+            return self.gather() or stable_matrices(
+                &site.problem, &self.matrices, &self.scratch, &self.fell_back
+            )
+        if self.whole:
+            self.analyse_identity()
+        return FINE
+
+    cdef Failure gather(self) noexcept nogil:
+        """Point the site's problem at a copy of its own rows, tapered."""
+        cdef Problem* problem = &self.site.problem
+        cdef int i, width = problem.width, stride = problem.stride
+        cdef double ratio = self.site.ratio
+        cdef double* row
+        cdef Py_ssize_t j
+        if not reserve(&self.rows, <size_t>problem.count * width):
+            return NO_MEMORY
+        for j in range(problem.count):
+            row = self.rows.data + j * width
+            for i in range(width):
+                row[i] = self.site.root_taper[j] * problem.rows[self.site.which[j] * width + i]
+            for i in range(HEAD, HEAD + stride if ratio != 1 else 0):
+                if width > HEAD + stride:
+                    row[stride + i] += (ratio - 1) * row[i]
+                row[i] *= ratio
+        problem.rows = self.rows.data
+        return FINE
+
+    cdef void analyse_identity(self) noexcept nogil:
+        """The rows of W, w and G Y are the analyses of the rows of the identity."""
+        cdef int i, count, first = 0, n = self.site.problem.stride
+        cdef double* identity = self.matrices.w + n
+        memset(self.storage.data, 0, (2 * <size_t>n + 1) * n * sizeof(double))
+        while first < self.site.problem.members:
+            count = min(self.site.problem.members - first, CHUNK)
+            for i in range(count):
+                identity[i * n + first + i] = 1
+            self.solvers.analyse(
+                &self.site, count, identity, self.matrices.W + first * n, self.matrices.w + first,
+                self.matrices.GY + first * n if self.site.mixes else NULL,
+            )
+            for i in range(count):
+                identity[i * n + first + i] = 0
+            first += count
+
+    cdef void analyse(
+        self, int count, const double* Xf, double* Xa, double* increment, double* pull
+    ) noexcept nogil:
+        """Xa = Xf W, increment = Xf w and pull = Xf G Y, for up to CHUNK rows of anomalies."""
+        if self.whole:
+            self.site.flops += apply_matrices(
+                &self.solvers, &self.matrices, self.site.problem.stride, count, Xf, Xa, increment,
+                pull,
+            )
+        else:
+            self.solvers.analyse(&self.site, count, Xf, Xa, increment, pull)
+
+
+cdef inline double apply_matrices(
+    const Solvers* solvers, const Matrices* matrices, int n, int count, const double* Xf,
+    double* Xa, double* increment, double* pull,
+) noexcept nogil:
+    """Returns the number of operations."""
+    cdef int r
+    solvers.rows_times(count, n, Xf, matrices.W, Xa)
+    for r in range(count):
+        increment[r] = dot(n, Xf + r * n, matrices.w)
+    if matrices.GY != NULL:
+        solvers.rows_times(count, n, Xf, matrices.GY, pull)
+    return 2.0 * count * n * n * (1 + (matrices.GY != NULL))
+
+
+@cython.final
+cdef class Rules:
+    cdef Rule* ladder
+    cdef list arrays
+
+    def __init__(self, rules):
+        self.arrays = [np.array(nodes) for _, _, _, nodes in rules]
+        self.ladder = <Rule*>calloc(len(rules) + 1, sizeof(Rule))
+        if self.ladder == NULL:
+            raise MemoryError
+        cdef const double[:, ::1] nodes
+        for k, (attempt, top, count, _) in enumerate(rules):
+            nodes = self.arrays[k]
+            if count > min(MOST_NODES, nodes.shape[1]) or nodes.shape[1] % 8 or nodes.shape[0] != 3:
+                raise ValueError("a quadrature rule has the wrong shape")
+            self.ladder[k] = Rule(count, attempt, top, &nodes[0, 0], &nodes[1, 0], &nodes[2, 0])
+
+    def __dealloc__(self):
+        free(self.ladder)
