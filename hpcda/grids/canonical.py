@@ -71,7 +71,12 @@ def without_dropped_land(y: Floats, x: Floats, spherical: bool) -> tuple[Floats,
         patches &= np.abs(y[1:, 1:]) != 90
     if not patches.any():
         return y, x
-    dropped = np.any([np.pad(patches, ((j, 1 - j), (i, 1 - i))) for j in (0, 1) for i in (0, 1)], 0)
+    # A true point may have the same position, but its neighbours do not.
+    repeated = [
+        np.pad(down, ((n, 1 - n), (0, 0))) | np.pad(across, ((0, 0), (n, 1 - n))) for n in (0, 1)
+    ]
+    places = y + 1j * x
+    dropped = np.isin(places, np.unique(places[1:, 1:][patches])) & (repeated[0] | repeated[1])
     return np.where(dropped, np.nan, y), np.where(dropped, np.nan, x)
 
 

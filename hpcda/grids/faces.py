@@ -24,6 +24,17 @@ class FacesGrid(CurvilinearGrid, Triangles):
         super().__init__(y, x, spherical, tolerance)
         self.faces, self.height = faces, self.shape[0] // faces
 
+    def cells_at(self, points: Floats) -> tuple[Ints, Ints, Ints]:
+        """Return the face, row and column of the cell whose centre is nearest each point (p, 3)."""
+        columns = np.zeros(len(points), np.int64)
+        for group, search in self._points.searches(points):
+            columns[group] = self._nearest_cell(search, points[group])
+        rows, i = np.divmod(columns, self.shape[1])
+        return rows // self.height, rows % self.height, i
+
+    def _nearest_cell(self, search: Search, points: Floats) -> Ints:
+        return search.neighbours(points, 1)[1][:, 0]
+
     def _joins(self, positions: Callable[[Ints], Floats]) -> tuple[bool, Ints | None]:
         return False, None
 
@@ -43,10 +54,12 @@ class EdgesGrid(FacesGrid):
 
     #: The axis (0 or 1) along which there is one more point than there are cells.
     staggered: int
+    #: The grid that decides which face holds a point. Both components must have the same one.
+    cells: FacesGrid | None = None
 
     def _place(self, search: Search, points: Floats) -> tuple[Ints, Ints, Floats]:
-        near = search.neighbours(points, 16)[1]
-        nearest = self._in_nearest_cell(search, points, near)
+        face, j, i = (self.cells or self).cells_at(points)
+        nearest = (face * self.height + j) * self.shape[1] + i
         columns, weights = np.zeros((len(points), 4), np.int64), np.full((len(points), 4), np.nan)
         least = np.full(len(points), _MARGIN)
         for down, back in ((0, 0), (0, 1), (1, 0), (1, 1)):
@@ -57,18 +70,12 @@ class EdgesGrid(FacesGrid):
             columns[hit], weights[hit], least[hit] = cell[hit], bilinear(u, v)[hit], beyond[hit]
         return nearest, columns, weights
 
-    def _in_nearest_cell(self, search: Search, points: Floats, near: Ints) -> Ints:
-        """Return, among ``near`` (p, k), a column of the cell whose centre is nearest.
-
-        Both wind components choose the same face in this way. On an edge it is the earlier face.
-        """
-        nx = self.shape[1]
+    def _nearest_cell(self, search: Search, points: Floats) -> Ints:
+        near, nx = search.neighbours(points, 16)[1], self.shape[1]
         if self.staggered:
             first, step = near - (near % nx == nx - 1), 1
         else:
             first, step = near - nx * (near // nx % self.height == self.height - 1), nx
-        centres = search.positions(first) + search.positions(first + step)
-        a, b = (np.nan_to_num(each, nan=np.inf) for each in self._on_plane(points, centres / 2))
-        distance = np.hypot(a, b)
-        tied = distance <= distance.min(axis=1, keepdims=True) * (1 + 1e-6) + 4 * self.tolerance
-        return np.where(tied, first, self.shape[0] * nx).min(axis=1)
+        centres = (search.positions(first) + search.positions(first + step)) / 2
+        distance = np.nan_to_num(np.hypot(*self._on_plane(points, centres)), nan=np.inf)
+        return first[np.arange(len(first)), distance.argmin(axis=1)]

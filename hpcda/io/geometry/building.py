@@ -126,6 +126,9 @@ def _faces(header: Header, axes: Axes, like: Horizontal | None) -> Horizontal:
     grid.model_x = _model_x(header, dimensions), 1
     if isinstance(grid, EdgesGrid):
         grid.staggered = int(more[1] > more[0])
+        if like and isinstance(like.grid, FacesGrid) and like.grid.faces == count:
+            within = np.subtract((like.grid.height, like.grid.shape[1]), cells)
+            grid.cells = like.grid if set(within) <= {0, 1} and within.sum() < 2 else None
     built = _placed(header, Ordered(grid, np.arange(ny), np.arange(nx)), "tiled", axes, dimensions)
     height = header.store.dimensions[dimensions[0]]
     rows = header.span(axes.faces).places[:, None] * height + built.y.places

@@ -55,7 +55,20 @@ def find_axes(header: Header, field: Any, free: list[str]) -> Axes:
     two_axes = placed and len(axes.y.dimensions) == len(axes.x.dimensions) < len(axes.dimensions)
     if two_axes and not axes.spherical and mapping in header.store.variables:
         return axes._replace(mapping=mapping, spherical=header.grid.distances == "km")
+    if not (axes.spherical or header.grid.x or header.grid.y):
+        _refuse_other_grid(header, field)
     return axes
+
+
+def _refuse_other_grid(header: Header, field: Any) -> None:
+    """Stop if a grid file has longitudes, since none of them fits a field."""
+    for name, variable in header.variables.items():
+        if not header.is_own(name) and _role(variable) == "longitude" and variable.size > 1:
+            theirs, ours = (f"{v.name}({', '.join(map(str, v.shape))})" for v in (variable, field))
+            raise header.error(
+                f"the positions in {variable.path}, such as {theirs}, do not fit {ours}. Name the "
+                "grid file of this resolution and region as grid.file."
+            )
 
 
 def _face_dimension(header: Header, field: Any, free: list[str]) -> str | None:

@@ -86,6 +86,8 @@ class Header:
 
     def direction(self, dimension: str) -> str | None:
         """The same as :meth:`dimension_role`, but with x and y for longitude and latitude."""
+        if dimension == self.settings.member_dimension:
+            return "member"
         found = self.dimension_role(dimension)
         return {"longitude": "x", "latitude": "y"}.get(found or "", found)
 

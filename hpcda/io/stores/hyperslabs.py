@@ -43,7 +43,7 @@ class Span(NamedTuple):
         """Ranges of the file, none longer than ``step``, that cover the span face by face."""
         left, ranges = np.sort(self.places), []
         while len(left):
-            room = self.height - int(left[0]) % self.height if self.faces else step
+            room = self.height - int(left[0]) % self.height if self.height else step
             count = int(np.searchsorted(left, int(left[0]) + min(step, room)))
             ranges.append(slice(int(left[0]), int(left[count - 1]) + 1))
             left = left[count:]

@@ -10,6 +10,7 @@ from hpcda.arrays import Array
 from hpcda.io.axes import named_role, role
 from hpcda.io.stores.store import Key, Store, StoredVariable
 
+_ALONG = {"longitude": "x", "latitude": "y"}
 _READ_ONLY = "A grid file is for reading only."
 
 
@@ -90,7 +91,7 @@ class _Use(NamedTuple):
     """What a store shows of one of its dimensions."""
 
     role: str | None
-    #: Where it most often stands among a field's dimensions, counted from the last.
+    #: Where it most often stands among a field's horizontal dimensions, counted from the last.
     place: int
 
 
@@ -102,7 +103,7 @@ def match_dimensions(grid: Store, member: Store, excluded: str | None) -> dict[s
     as in ``xq`` and ``lonq``. A dimension of length one is dropped, and one without a match keeps
     a name of its own.
     """
-    ours, theirs, pairs = _uses(grid), _uses(member), []
+    ours, theirs, pairs = _uses(grid, None), _uses(member, excluded), []
     for name, use in ours.items():
         for order, (other, their) in enumerate(theirs.items()):
             if grid.dimensions[name] != member.dimensions[other] or other == excluded:
@@ -128,18 +129,18 @@ def match_dimensions(grid: Store, member: Store, excluded: str | None) -> dict[s
     return names
 
 
-def _uses(store: Store) -> dict[str, _Use]:
-    places: dict[str, Counter[int]] = defaultdict(Counter)
+def _uses(store: Store, member_dimension: str | None) -> dict[str, _Use]:
     roles: dict[str, str | None] = {}
+    for name in (name for name, length in store.dimensions.items() if length > 1):
+        own = store.variables.get(name)
+        found = (role(own) if own is not None and own.ndim == 1 else None) or named_role(name)
+        roles[name] = "member" if name == member_dimension else _ALONG.get(found or "", found)
+    places: dict[str, Counter[int]] = defaultdict(Counter)
     for variable in store.numeric().values():
-        long = [name for name in variable.dimensions if store.dimensions[name] > 1]
-        for place, name in enumerate(reversed(long)):
-            places[name][place] += 1 if len(long) > 1 else 0
-        if long == [variable.name]:
-            roles[variable.name] = role(variable)
-    along = {"longitude": "x", "latitude": "y"}
-    uses = {}
-    for name, counts in places.items():
-        found = roles.get(name) or named_role(name)
-        uses[name] = _Use(along.get(found or "", found), counts.most_common(1)[0][0])
-    return uses
+        across = [name for name in variable.dimensions if roles.get(name, "") in (None, "x", "y")]
+        for place, name in enumerate(reversed(across) if len(across) > 1 else ()):
+            places[name][place] += 1
+    return {
+        name: _Use(found, max(places[name], key=places[name].__getitem__, default=2))
+        for name, found in roles.items()
+    }
