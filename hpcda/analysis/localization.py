@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from hpcda.analysis.protocol import Configured
+from hpcda.arrays import Floats
 from hpcda.grids.slab import Layout
 from hpcda.parallel.decomposition import Tiling
 from hpcda.schema import SettingError, setting
@@ -35,10 +38,15 @@ class LocalizationSettings:
         "L in the gaussian taper exp(-d² / 2L²), which is cut at 3.65 L.", None, above=0
     )
     vertical_radius: float | None = setting(
-        "Where the vertical taper ends, in the vertical coordinate's units. It has the shape of "
+        "Where the vertical taper ends, in the units of `vertical_coordinate`. It has the shape of "
         "`taper`, or gaspari-cohn if that is none.",
         None,
         above=0,
+    )
+    vertical_coordinate: Literal["model", "log-pressure"] = setting(
+        "What vertical distances are measured in: the coordinate of the first variable that has "
+        "levels, in its units, or the logarithm of pressure, in scale heights.",
+        "model",
     )
 
     def __post_init__(self) -> None:
@@ -53,12 +61,21 @@ class LocalizationSettings:
             )
 
     def require_levels(self, layouts: Sequence[Layout]) -> None:
-        """Refuse a vertical radius that has nothing to act on."""
+        """Refuse vertical settings that have nothing to act on."""
+        if self.in_log_pressure and not any(layout.in_log_pressure for layout in layouts):
+            raise SettingError(
+                "localization.vertical_coordinate",
+                "is log-pressure, but the levels are not known to be pressures. Remove it.",
+            )
         if self.vertical_radius and all(layout.levels is None for layout in layouts):
             raise SettingError(
                 "localization.vertical_radius",
                 "has no effect, because no variable has a vertical coordinate. Remove it.",
             )
+
+    @property
+    def in_log_pressure(self) -> bool:
+        return self.vertical_coordinate == "log-pressure"
 
     @property
     def reach(self) -> float:
@@ -104,6 +121,11 @@ class SubdomainSettings(TileSettings):
         "Whether a subdomain sees every observation in reach, or only its own block.",
         "overlapping",
     )
+
+
+def log_pressure(pressure: Floats) -> Floats:
+    """The coordinate "log-pressure". A model's top may be at zero pressure."""
+    return np.asarray(np.log(np.maximum(pressure, np.finfo(np.float32).tiny)))
 
 
 def is_disjoint(configured: Configured) -> bool:

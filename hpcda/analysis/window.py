@@ -1,7 +1,7 @@
 """One cycle's stretch of time, with the observations that are made during it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,12 @@ class Window:
     cycle: int
     steps: int
     observations: ObservationSet
+    #: Where operators depend on the forecast, as they do on levels that move: by step, a function
+    #: of the slabs at that step that adds the step's operators to the observations, and returns
+    #: them. Each is used once, so a window that is run again keeps its first operators.
+    pending: dict[int, Callable[[Sequence[Slab]], list[ObservationOperator]]] = field(
+        default_factory=dict
+    )
 
     @property
     def first(self) -> int:
@@ -38,7 +44,9 @@ def propagate(
     """
     timer = slabs[0].layout.decomposition.world.meter.phase["forecast"]
     predicted = np.full((len(window.observations), slabs[0].values.shape[-1]), np.nan)
-    due: dict[int, list[ObservationOperator]] = {window.steps: []}
+    due: dict[int, list[ObservationOperator]] = {
+        step: [] for step in (window.steps, *window.pending)
+    }
     for operator in window.observations.operators:
         due.setdefault(operator.step, []).append(operator)
     done = 0
@@ -49,6 +57,8 @@ def propagate(
             done = stop
             if visit:
                 visit(stop)
+        if stop in window.pending:
+            due[stop] += window.pending.pop(stop)(slabs)
         for operator in due.get(stop, ()):
             operator.predict(slabs, predicted)
     return predicted

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcda.analysis.localization import LocalizationSettings, is_disjoint
+from hpcda.analysis.localization import LocalizationSettings, is_disjoint, log_pressure
 from hpcda.api.arguments import digest, reals
 from hpcda.api.grid import Grid
 from hpcda.api.observations import Observations, as_table, checked
-from hpcda.arrays import Array, Ints
+from hpcda.arrays import Array, Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError
@@ -72,6 +72,10 @@ class Request:
             raise InputError(f"ensemble{list(place)} is infinite. Mark missing values with NaN.")
         if grid._levels is not None and len(grid._levels) != self.rows:
             raise InputError(f"the grid has {len(grid._levels)} levels for {self.rows} rows.")
+        localization = self.choice.optional(LocalizationSettings)
+        self._logarithmic = localization is not None and localization.in_log_pressure
+        if self._logarithmic and (grid._levels is None or (grid._levels < 0).any()):
+            raise InputError("log-pressure localization needs pressures as the grid's levels.")
         self._columns = columns.ravel()
         self._values = values.reshape(columns.size, self.rows, self.members)
         self.tiling = self.choice.subdomains.tile(grid._ordered.grid.shape)
@@ -105,8 +109,9 @@ class Request:
             )
         values = np.empty((box.size, self.rows, self.members))
         values[places] = route.send(self._values)
+        levels = None if levels is None else self._localized(levels[None])
         layout = Layout(
-            self.grid._ordered.grid, decomposition, None if levels is None else levels[None]
+            self.grid._ordered.grid, decomposition, levels, in_log_pressure=self._logarithmic
         )
         slab = Slab(layout, values.reshape(*box.shape, self.rows, self.members))
         variable = Variable(name=VARIABLE, rows=slice(0, self.rows))
@@ -123,11 +128,15 @@ class Request:
         note_idle_boxes(world, table, self.quality)
         locate(table, catalogue, [layout.grid], {VARIABLE: 0})
         if levelled:
-            table.place.level[:] = table.level
+            table.place.level[:] = self._localized(table.level)
         route = route_to_owners(table, layout.decomposition)
         table = table.map(route.send)
         operators = build_operators(table, catalogue, state, {}, np.arange(len(table)))
         return TableSet(table, catalogue, operators, layout, self.quality), route
+
+    def _localized(self, levels: Floats) -> Floats:
+        """Levels in the coordinate of vertical localization."""
+        return log_pressure(levels) if self._logarithmic else levels
 
 
 def configuration(method: str, seed: int, tables: Mapping[str, Any]) -> Config:

@@ -1,7 +1,7 @@
 """One rank's share of an ensemble."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,7 @@ class Layout:
     A layout lasts for the whole run, so what is computed from it can be cached. A row is one level
     of one variable. ``levels`` is the vertical coordinate of each row, (1, rows), or of each value,
     (this rank's columns, rows). A row whose level is NaN is not localized vertically, and None
-    means that no row is.
+    means that no row is. Levels alone are not fixed: they are replaced as a forecast moves them.
     """
 
     grid: Grid
@@ -29,6 +29,10 @@ class Layout:
     variables: tuple[str, ...] = ()
     #: (rows,) each row's class, 0 to 62, for ``Network.updates``; None if all rows are alike.
     row_classes: Ints | None = None
+    #: Whether ``levels`` are logarithms of pressure.
+    in_log_pressure: bool = False
+    #: Where levels can move: a lasting number for each row, equal for rows that share their level.
+    alike: Floats | None = field(default=None, init=False)
 
     @cached_property
     def positions(self) -> Floats:

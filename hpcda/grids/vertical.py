@@ -1,5 +1,7 @@
 """Vertical coordinates: interpolation is linear in the level, or in the logarithm of pressure."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints
@@ -34,3 +36,31 @@ def bracket_levels(
     low = np.clip(passed - 1, 0, last)
     weight = fraction(values, profiles[row, low], profiles[row, low + 1], tolerance)
     return (weight >= 0) & (weight <= 1), low, np.clip(np.nan_to_num(weight), 0.0, 1.0)
+
+
+class Bracket(NamedTuple):
+    """Where p values lie in their profiles."""
+
+    inside: Bools  #: (p,)
+    levels: Ints  #: (p, 2) the level on either side
+    weights: Floats  #: (p, 2)
+
+    def interpolate(self, profiles: Floats, logarithmic: bool = False) -> Floats:
+        """Other profiles (p or 1, levels) at the same places; NaN outside them."""
+        rows = np.arange(len(self.inside))[:, None] * (len(profiles) > 1)
+        pairs = np.where(self.weights != 0, profiles[rows, self.levels], 1.0)
+        weighted = pairs**self.weights if logarithmic else pairs * self.weights
+        return np.where(self.inside, (np.prod if logarithmic else np.sum)(weighted, 1), np.nan)
+
+
+def find_levels(profiles: Floats, values: Floats, logarithmic: bool) -> Bracket:
+    """:func:`bracket_levels` for profiles in any order. Levels that are NaN are skipped."""
+    order = np.argsort(profiles, axis=1, kind="stable")
+    ordered = np.take_along_axis(profiles, order, axis=1)
+    # A profile with one level has it on both sides.
+    alone = np.isnan(ordered[:, 1])
+    order[alone, 1], ordered[alone, 1] = order[alone, 0], ordered[alone, 0]
+    inside, low, weight = bracket_levels(ordered, values, logarithmic)
+    rows = np.arange(len(values))[:, None] * (len(profiles) > 1)
+    levels = order[rows, np.stack([low, low + 1], axis=1)]
+    return Bracket(inside, levels, np.stack([1 - weight, weight], axis=1))
