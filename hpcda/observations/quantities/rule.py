@@ -1,0 +1,41 @@
+"""A rule: one quantity as a function of others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from hpcda.arrays import Floats
+
+#: What a rule may need besides quantities. These belong to the observation itself.
+LATITUDE, LONGITUDE = "the latitude", "the longitude"
+ELEVATION, LAPSE_RATE = "the station's elevation", "the lapse rate"
+MEAN_SEA_LEVEL = "the observation's mean sea level"
+#: These come from the model's vertical coordinate, in Pa and in m.
+LEVEL_PRESSURE, LEVEL_DEPTH = "the levels' pressure", "the levels' depth"
+GIVEN = (LATITUDE, LONGITUDE, ELEVATION, LAPSE_RATE, MEAN_SEA_LEVEL, LEVEL_PRESSURE, LEVEL_DEPTH)
+#: Before a quantity: its value at the model's level nearest the ground or the sea's surface.
+NEAREST = "near-surface "
+
+
+@dataclass(frozen=True)
+class Rule:
+    """``gives = function(*needs)``, point by point, in the units of ``table.UNITS``.
+
+    The first of ``needs`` is the one that is being converted. The others only help.
+    """
+
+    gives: str
+    needs: tuple[str, ...]
+    function: Callable[..., Floats]
+    #: Where it holds, if not everywhere.
+    only: Literal["surface", "levels"] | None = None
+    #: Whether its inputs are interpolated to the observation first. Otherwise it is applied at the
+    #: grid's points, and its result is interpolated.
+    interpolates_first: bool = False
+    #: What it takes for granted. Such a rule is a last resort, and its use earns a warning.
+    assumes: str = ""
+
+
+def same(values: Floats) -> Floats:
+    """For a rule that changes only the name."""
+    return values
