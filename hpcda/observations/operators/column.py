@@ -1,42 +1,86 @@
 """Satellite columns: Σ w (1 − a) x_prior + Σ w a x, with weights w and an averaging kernel a.
 
 The reader leaves the first sum in the table as ``column_offset``, and w a at each of the
-retrieval's pressures as ``column_weight`` and ``column_pressure``.
+retrieval's pressures as ``column_weight`` and ``column_pressure``. Where the retrieval
+is for layers, those are their middles and ``column_thickness`` is their depth in pressure. Then x
+is the model's mean over each layer.
 """
 
 import numpy as np
 
+from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.grids.vertical import bracket_levels
-from hpcda.observations.operators.sampling import Sampling
+from hpcda.observations.operators.sampling import Sampling, Stencil
 from hpcda.observations.sampler import ObservationOperator
 from hpcda.observations.table import Status
 
 
 def build(sampling: Sampling) -> ObservationOperator:
-    """Weigh the model's levels. Past the model's ends, its profile is taken as constant."""
-    variable, extra, rows = sampling.anchor, sampling.table.extra, sampling.rows
-    levels = sampling.levels(variable.name)
+    """The operator of columns of the variable itself."""
+    return sampling.operator(
+        lambda total, offset: offset + total,
+        total=stencil(sampling, sampling.anchor.name),
+        offset=offsets(sampling),
+    )
+
+
+def offsets(sampling: Sampling) -> Floats:
+    """The part of each column (p, 1) that comes from the retrieval's prior."""
+    return sampling.table.extra["column_offset"][sampling.rows, None]
+
+
+def stencil(sampling: Sampling, name: str) -> Stencil:
+    """Weigh a variable's levels. Past the model's ends, its profile is taken as constant."""
+    variable, extra, rows = sampling.state.variables[name], sampling.table.extra, sampling.rows
+    levels = sampling.levels(name)
     if levels is None or not variable.pressure or variable.depth < 2:
         raise InputError(
-            f"column observations of {variable.name} need it on several levels of pressure. Name "
+            f"column observations of {name} need it on several levels of pressure. Name "
             "its pressure as grid.vertical, or supply the members' predictions."
         )
     if variable.levels is not None and variable.levels.ndim == 1:  # some lie below the ground
-        above = sampling.unmasked(variable.name, levels)
+        above = sampling.unmasked(name, levels)
         unbroken = (np.diff(np.isnan(above).astype(int), axis=1) >= 0).all(axis=1)
         levels = np.where((unbroken & ~np.isnan(above[:, 1]))[:, None], above, levels)
 
     weights, each = np.zeros((len(rows), variable.depth)), np.arange(len(rows))
-    shares = np.nan_to_num(extra["column_weight"][rows])
-    for pressure, share in zip(extra["column_pressure"][rows].T, shares.T, strict=True):
+    shares, pressures = np.nan_to_num(extra["column_weight"][rows]), extra["column_pressure"][rows]
+    halves = np.zeros_like(shares)
+    if "column_thickness" in extra:
+        thickness = np.nan_to_num(extra["column_thickness"][rows])
+        halves[:, : thickness.shape[1]] = thickness / 2
+    for pressure, half, share in zip(pressures.T, halves.T, shares.T, strict=True):
         _, low, weight = bracket_levels(levels, pressure, logarithmic=True)
         sampling.reject(np.isnan(pressure) & (share != 0), Status.MISSING_POSITION)
-        weights[each, low] += share * (1 - weight)
-        weights[each, low + 1] += share * weight
+        at_level, layer = np.where(half > 0, 0.0, share), np.flatnonzero(half > 0)
+        weights[each, low] += at_level * (1 - weight)
+        weights[each, low + 1] += at_level * weight
+        if len(layer):
+            ends = (pressure[layer] - half[layer], pressure[layer] + half[layer])
+            own = np.broadcast_to(levels, weights.shape)[layer]
+            weights[layer] += share[layer, None] * _layer_means(own, *ends)
     every_level = np.broadcast_to(np.arange(variable.depth), weights.shape)
-    return sampling.operator(
-        lambda total, offset: offset + total,
-        total=sampling.weighted(variable.name, (every_level, weights)),
-        offset=extra["column_offset"][rows, None],
-    )
+    return sampling.weighted(name, (every_level, weights))
+
+
+def _layer_means(levels: Floats, top: Floats, bottom: Floats) -> Floats:
+    """The weights (p, levels) of a profile's mean over pressure between ``top`` and ``bottom``.
+
+    The profile is linear in ln p between ``levels`` (p, levels), of which some may be NaN.
+    """
+    order = np.argsort(levels, axis=1)
+    ordered = np.fmax.accumulate(np.take_along_axis(levels, order, axis=1), axis=1)
+    known = np.isfinite(levels).sum(axis=1, keepdims=True)
+    upper, lower, top, bottom = ordered[:, :-1], ordered[:, 1:], top[:, None], bottom[:, None]
+    start, end = np.clip(top, upper, lower), np.clip(bottom, upper, lower)
+    with np.errstate(all="ignore"):
+        ramp = (end * (np.log(end / upper) - 1) - start * (np.log(start / upper) - 1)) / np.log(
+            lower / upper
+        )
+    # How much of the layer has taken each step from one level's value to the next one's.
+    taken = np.where(end > start, ramp, 0.0) + np.maximum(bottom - np.maximum(top, lower), 0)
+    taken = np.where(np.arange(1, levels.shape[1]) < known, taken / (bottom - top), 0.0)
+    result = np.empty_like(levels)
+    np.put_along_axis(result, order, -np.diff(taken, axis=1, prepend=1.0, append=0.0), axis=1)
+    return result

@@ -1,11 +1,11 @@
 """Which operator predicts which observations."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.arrays import Ints
+from hpcda.arrays import Bools, Ints
 from hpcda.observations.operators import column, entry, point
 from hpcda.observations.operators.sampling import Sampling
 from hpcda.observations.sampler import ObservationOperator
@@ -29,9 +29,11 @@ class Derived:
 
     #: The variable on whose grid and levels the observations lie.
     anchor: str
-    build: Builder
+    build: Callable[[Sampling], ObservationOperator | Iterable[ObservationOperator]]
     #: The variables that it reads without their being analysed.
     auxiliary: tuple[str, ...] = ()
+    #: Picks the observations that need it, if the others observe the anchor just as it is stored.
+    only: Callable[[Sampling], Bools] | None = None
 
 
 def anchor_of(name: str, derived: Mapping[str, Derived]) -> str:
@@ -59,8 +61,17 @@ def build_operators(
         if any(catalogue.kinds[number].at_end for number in kinds):
             _find_top_and_bottom(sampling)
         _set_localization_levels(everything)
-        operators += [derived[name].build(sampling)] if name in derived else _direct(sampling)
+        operators += _derived(sampling, derived[name]) if name in derived else _direct(sampling)
     return operators
+
+
+def _derived(sampling: Sampling, derived: Derived) -> Iterator[ObservationOperator]:
+    if derived.only:
+        chosen = derived.only(sampling)
+        yield from _direct(sampling.select(~chosen))
+        sampling = sampling.select(chosen)
+    built = derived.build(sampling)
+    yield from [built] if isinstance(built, ObservationOperator) else built
 
 
 def _direct(sampling: Sampling) -> Iterator[ObservationOperator]:

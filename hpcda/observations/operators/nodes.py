@@ -1,0 +1,124 @@
+"""The nodes of a stencil: the values of the model from which each observation is interpolated."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcda.arrays import Floats, Ints
+from hpcda.errors import InputError
+from hpcda.observations.operators.sampling import Sampling, Stencil
+from hpcda.observations.quantities.rule import LEVEL_PRESSURE
+from hpcda.observations.sampler import Sampler
+from hpcda.observations.table import Target
+
+
+class Nodes(NamedTuple):
+    """The indices (p, k) of a stencil's entries."""
+
+    column: Ints
+    time: Ints
+    level: Ints
+
+    @classmethod
+    def of(cls, sampling: Sampling, stencil: Stencil) -> "Nodes":
+        variable = stencil.variable
+        column, row = np.divmod(stencil.entries, sampling.state.slab_of(variable).values.shape[2])
+        return cls(column, *np.divmod(row - variable.row, variable.depth))
+
+
+def is_direction(quantity: str | None) -> bool:
+    """Whether a quantity is a bearing, in which 360 degrees are the same as none."""
+    return bool(re.search(r"_(from|to)_direction", quantity or ""))
+
+
+def of_variable(sampling: Sampling, stencil: Stencil, name: str) -> Stencil | None:
+    """The stencil that samples a variable at each node of another's; None if it lies elsewhere.
+
+    A variable on the interfaces between the other's levels gives the mean of the two beside each.
+    """
+    state, anchor = sampling.state, stencil.variable
+    variable, at = state.variables[name], Nodes.of(sampling, stencil)
+    slab, (own, theirs) = state.slab_of(variable), (variable.levels, anchor.levels)
+    if slab.layout.grid is not state.slab_of(anchor).layout.grid:
+        return None
+    if variable.times is not None and not np.array_equal(variable.times, anchor.times):  # type: ignore[arg-type]
+        return None
+    listed = [levels for levels in (own, theirs) if levels is not None and levels.ndim == 1]
+    alike = not listed or (len(listed) == 2 and np.array_equal(*listed))
+    if variable.depth == 1 and (anchor.depth > 1 or not variable.pressure or alike):
+        levels = [0 * at.level]
+    elif alike and variable.depth - anchor.depth in (0, 1):
+        levels = [at.level + step for step in range(1 + variable.depth - anchor.depth)]
+    else:
+        return None
+    first = at.column * slab.values.shape[2] + variable.row
+    first += at.time * variable.depth * (variable.times is not None)
+    entries = np.stack([(first + level).T for level in levels], axis=-1)
+    weights = np.broadcast_to((stencil.weights != 0).T[..., None] / len(levels), entries.shape)
+    return Stencil(variable, entries, weights)
+
+
+def coordinate(sampling: Sampling, stencil: Stencil, target: Target, wanted: str) -> Floats:
+    """The pressure in Pa, or the depth in m, at a stencil's nodes: (p, k)."""
+    variable, at = stencil.variable, Nodes.of(sampling, stencil)
+    scale = target.level_in_si
+    kinds = ("pressure",) if wanted == LEVEL_PRESSURE else ("depth", "height", "other")
+    if variable.levels is None or target.level_kind not in kinds or scale is None:
+        raise InputError(
+            f"Converting {variable.name} needs {wanted}, but its vertical coordinate "
+            f"({target.level_name or 'none'}, in {target.level_units or 'no units'}) does not "
+            "give that. Name a variable that does as grid.vertical."
+        )
+    if variable.levels.ndim == 1:
+        values = variable.levels[np.clip(at.level, 0, variable.depth - 1)]
+    else:
+        times, depth = variable.levels.shape[2:]
+        entries = ((at.column * times + at.time) * depth + at.level).reshape(-1, 1)
+        used = (stencil.weights != 0).reshape(-1, 1) * 1.0
+        decomposition = sampling.state.slab_of(variable).layout.decomposition
+        sampler = Sampler(decomposition, times * depth, entries, used)
+        values = sampler(variable.levels[..., None]).reshape(at.level.shape)
+    return np.abs(values) * scale
+
+
+def all_levels(sampling: Sampling, name: str) -> Stencil:
+    """The sum of a variable's levels, which are categories."""
+    shape = (len(sampling.rows), sampling.state.variables[name].depth)
+    return sampling.weighted(name, (np.broadcast_to(np.arange(shape[1]), shape), np.ones(shape)))
+
+
+def nearest_surface(sampling: Sampling, name: str, target: Target | None) -> Stencil:
+    """A variable at its level nearest the ground or the sea's surface."""
+    variable, levels = sampling.state.variables[name], sampling.levels(name)
+    index = np.zeros((len(sampling.rows), 1), np.int64)
+    if levels is not None and variable.depth > 1:
+        in_sea = bool(re.search("sea_water", variable.meaning.quantity or ""))
+        if variable.pressure:
+            distance = -levels
+        elif in_sea or (target and target.level_kind == "height"):
+            distance = np.abs(levels)  # an ocean's levels without a coordinate count downward
+        elif target and target.level_rises is not None:
+            distance = levels if target.level_rises else -levels
+        else:
+            raise InputError(
+                f"An observation at the surface needs the lowest level of {name}, but its files "
+                "do not say which that is. Name its pressure or height as grid.vertical."
+            )
+        index[:, 0] = np.nan_to_num(distance, nan=np.inf).argmin(axis=1)
+    return sampling.weighted(name, (index, np.ones(index.shape)))
+
+
+def with_coincident(sampling: Sampling, stencil: Stencil) -> Stencil:
+    """A stencil in which each node is joined by the other columns that share its position."""
+    slab = sampling.state.slab_of(stencil.variable)
+    grid, rows = slab.layout.grid, slab.values.shape[2]
+    y, x = grid.coordinates(np.arange(grid.shape[0] * grid.shape[1]))
+    _, site, counts = np.unique(y + 1j * x, return_inverse=True, return_counts=True, equal_nan=False)
+    order, starts = np.argsort(site, kind="stable"), np.cumsum(counts) - counts
+    column, row = np.divmod(stencil.entries, rows)
+    ahead, count = np.arange(counts.max()), counts[site[column]][..., None]
+    columns = order[starts[site[column]][..., None] + np.minimum(ahead, count - 1)]
+    shape = (len(column), column.shape[1] * len(ahead))
+    entries, weights = columns * rows + row[..., None], stencil.weights[..., None] * (ahead < count)
+    return Stencil(stencil.variable, entries.reshape(shape), weights.reshape(shape))
