@@ -161,34 +161,14 @@ def _ensemble_settings(
 
 
 def _observation_settings(frame: Any, tables: Mapping[str, Any]) -> dict[str, Any]:
-    """Unless the settings say what is observed, the table's column ``variable`` does."""
+    """Unless the settings say what is observed, the columns ``variable`` and ``quantity`` do."""
     table = _own_table(tables, "observations", "file") | {"file": str(_TABLE)}
-    if table.keys() & {"variable", "types", "quantity"}:
-        return table
     if not len(frame):
         raise InputError(f"{_TABLE}: there are no observations, so nothing can be analysed.")
-    names = {key(str(name)): name for name in frame.columns}
-    observed = names.get("variable", names.get("quantity"))
-    if observed is None:
+    said = {*table, *table.get("columns", {}), *(key(str(name)) for name in frame.columns)}
+    if "types" not in table and not said & {"variable", "quantity"}:
         raise InputError(
-            f"{_TABLE}: has no column `variable`, which says what each row observes. Add one, or "
-            'give all rows the same with observations={"variable": "..."}.'
+            f"{_TABLE}: has no column `variable` or `quantity`, which says what each row observes. "
+            'Add one, or give all rows the same with observations={"variable": "..."}.'
         )
-    # Statistics go by a column of types, if each of them observes one variable.
-    for column in (table.get("columns", {}).get("type"), names.get("type"), observed):
-        if column is None or column not in frame.columns:
-            continue
-        pairs = zip(_words(frame[column]), _words(frame[observed]), strict=True)
-        distinct = sorted(pair for pair in set(pairs) if any(pair))
-        if len(types := dict(distinct)) == len(distinct) and all(map(all, distinct)):
-            break
-    if not types:
-        raise InputError(f"{_TABLE}: the column {observed!r} is empty. Name a variable in it.")
-    return table | {"types": types, "columns": {**table.get("columns", {}), "type": str(column)}}
-
-
-def _words(column: Any) -> list[str]:
-    """A column's cells as the table's reader will see them."""
-    from hpcda.io.providers.frame import as_text
-
-    return [cell.strip() for cell in as_text(column).to_pylist()]
+    return table

@@ -22,6 +22,9 @@ _SPELLINGS = {
     r"ppmv?": "umol mol-1",
     r"ppbv?": "nmol mol-1",
     r"pptv": "pmol mol-1",
+    r"mol[ ./]*mol(-1)? (dry|wet)( air)?": "mol mol-1",
+    r"kg[ ./]*kg(-1)? (dry|wet)( air)?": "kg kg-1",
+    r"degrees?[ _]true|deg\.?": "degree",
     r"fraction|\(0 ?- ?1\)|dimensionless|unitless": "1",
     r"|-|none|unknown|n/?a": "",
 }
@@ -75,6 +78,25 @@ def conversion(old: str | None, new: str | None) -> Conversion:
     if not (scale > 0 and abs(far - offset - 2e6 * scale) <= 1e-3 * scale):
         raise InputError(f"{problem} by a factor and an offset")
     return Conversion(scale, float(f"{offset:.14g}"))
+
+
+def for_quantity(units: str | None, quantity: str | None) -> str | None:
+    """A label in the spelling that is unambiguous for a quantity.
+
+    To an oceanographer ppt is parts per thousand, and to anyone else parts per trillion.
+    """
+    if quantity and "salinity" in quantity:
+        return "psu" if _spelling(units) in _SALINITY else units
+    return "pptv" if quantity and _spelling(units) == "ppt" else units
+
+
+def linear(old: str | None, new: str | None, quantity: str) -> tuple[float, float] | None:
+    """The scale and offset between two units of a quantity; None if they cannot be converted."""
+    try:
+        found = conversion(for_quantity(old, quantity), for_quantity(new, quantity))
+    except InputError:
+        return None
+    return found.scale, found.offset
 
 
 def _spelling(units: str | None) -> str:

@@ -1,4 +1,4 @@
-"""The log transform and bounds: what the settings do to values around an analysis."""
+"""The log transform, directions and bounds: what is done to values around an analysis."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,6 +7,8 @@ import numpy as np
 
 from hpcda.arrays import PIECE, Floats
 from hpcda.state.variables import UNBOUNDED, Variable
+
+_SINGLE = float(np.finfo(np.float32).eps)
 
 
 @contextmanager
@@ -45,7 +47,49 @@ def clip(variable: Variable, slabs: list[Floats]) -> int:
                 np.count_nonzero((part < variable.bounds[0]) | (part > variable.bounds[1]))
             )
             np.clip(part, *variable.bounds, out=part)
+    if variable.sum_bounds != UNBOUNDED:
+        count += sum(_clip_sum(variable, part) for part in variable.parts(slabs))
     return count
+
+
+def _clip_sum(variable: Variable, part: Floats) -> int:
+    """Scale a variable's categories alike, so that their sum keeps its bounds."""
+    categories = part.reshape(len(part), -1, variable.depth, part.shape[2])
+    low, high = variable.sum_bounds
+    if low >= 0:  # the shares of something that cannot be negative
+        negative = categories < 0
+        categories[negative] = 0.0
+    total = np.nancumsum(categories, axis=2)[:, :, -1:]
+    # Just inside the bounds, or rounding to single precision could carry the sum past them.
+    outside = ((total > high) | (total < low)) & (total != 0)
+    wanted = np.where(total > high, high * (1 - _SINGLE), low * (1 + _SINGLE))
+    categories *= np.where(outside, wanted / np.where(outside, total, 1.0), 1.0)
+    return int(np.count_nonzero(outside | negative if low >= 0 else outside))
+
+
+@contextmanager
+def bearings(variables: Sequence[Variable], slabs: list[Floats]) -> Iterator[None]:
+    """Hold directions so that the members lie together, as 359 and 361 degrees, meanwhile."""
+    parts = [
+        (part, part.copy(), 2 * np.pi if (each.units or "").startswith("rad") else 360.0)
+        for each in variables
+        if each.meaning.is_direction
+        for part in each.parts(slabs)
+    ]
+    for part, prior, turn in parts:
+        part[...] = _together(prior, turn)
+    yield
+    for part, prior, turn in parts:
+        lowest = np.where((prior < 0).any(axis=2, keepdims=True), -turn / 2, 0.0)
+        wrapped = (part - lowest) % turn + lowest
+        part[...] = np.where(part == _together(prior, turn), prior, wrapped)
+
+
+def _together(angles: Floats, turn: float) -> Floats:
+    radians = angles * (2 * np.pi / turn)
+    sine, cosine = (np.cumsum(part(radians), axis=2)[..., -1:] for part in (np.sin, np.cos))
+    centre = np.arctan2(sine, cosine) * (turn / (2 * np.pi)) % turn
+    return np.asarray(angles + turn * np.round((centre - angles) / turn))
 
 
 def not_finite(variable: Variable, slabs: list[Floats]) -> int:

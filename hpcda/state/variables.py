@@ -9,6 +9,11 @@ from hpcda.arrays import PIECE, Floats
 UNBOUNDED = (-math.inf, math.inf)
 
 
+def is_direction(quantity: str | None) -> bool:
+    """Whether a quantity is a bearing, in which 360 degrees are the same as none."""
+    return "_from_direction" in (quantity or "") or "_to_direction" in (quantity or "")
+
+
 @dataclass(frozen=True)
 class Meaning:
     """What a variable was taken to be, and why."""
@@ -19,6 +24,13 @@ class Meaning:
     part_of: str | None = None
     #: Whether only its name suggests the quantity.
     guessed: bool = False
+    #: Whether it is a difference of temperatures, so that its units have no offset.
+    difference: bool = False
+
+    @property
+    def is_direction(self) -> bool:
+        """Whether it is a bearing."""
+        return is_direction(self.quantity)
 
     def __str__(self) -> str:
         what = self.quantity or (self.part_of and f"part of {self.part_of}")
@@ -38,6 +50,8 @@ class Variable:
     times: Floats | None = None
     #: The lowest and highest values that the analysis may give it.
     bounds: tuple[float, float] = UNBOUNDED
+    #: The same for the sum of its levels, where those are categories.
+    sum_bounds: tuple[float, float] = UNBOUNDED
     #: Whether its logarithm is analysed.
     logarithmic: bool = False
     #: How far packing into integers, even twice, may have moved a value: just under one step.
@@ -65,7 +79,7 @@ class Variable:
     @property
     def constrained(self) -> bool:
         """Whether it has bounds, or is analysed as a logarithm."""
-        return self.logarithmic or self.bounds != UNBOUNDED
+        return self.logarithmic or self.bounds != UNBOUNDED or self.sum_bounds != UNBOUNDED
 
     def parts(self, slabs: list[Floats]) -> Iterator[Floats]:
         """Views (columns, rows, members) that cover this variable, each of bounded size."""

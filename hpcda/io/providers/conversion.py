@@ -1,19 +1,17 @@
 """Convert observations to the ensemble's units and variables, and mark the unusable ones."""
 
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints, is_marker
+from hpcda.io.providers.observables import as_component, observed_by_row
 from hpcda.io.providers.places import place_rows
-from hpcda.io.providers.records import MOST_TYPES, Labels, Records, Request
-from hpcda.io.providers.roles import fits, key
-from hpcda.io.units import Conversion, declared
+from hpcda.io.providers.records import MOST_TYPES, Labels, Observable, Question, Records, Request
+from hpcda.io.providers.roles import fits, key, lookup
+from hpcda.io.units import Conversion, conversion, declared, for_quantity, unit_ratio
 from hpcda.observations.table import Status, Table, Target
 from hpcda.parallel.random import Random
-
-T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -25,14 +23,16 @@ class Part:
     notes: list[tuple[str, Ints]]
     #: How many rows took their error from the settings.
     defaulted: int
+    #: What must be answered before the rows can be converted.
+    questions: list[Question]
 
 
 def convert_records(request: Request, records: Records, source: int, random: Random) -> Part:
     """Convert the records of one part of a file. ``source`` is the file's number."""
     settings, count = request.source, len(records.line)
-    labels = records.types or Labels([_title(request)], np.zeros(count, np.int64))
-    if len(labels.names) > MOST_TYPES:
+    if any(len(each.names) > MOST_TYPES for each in (records.types, records.quantities) if each):
         raise request.fail(f"has over {MOST_TYPES} types, the limit. Check columns.type.")
+    labels, observables, questions = observed_by_row(request, records, _title(request))
     numbers, spherical = {}, any(target.spherical for target in request.targets.values())
     for role in ("y", "x", "level", "time", "value", "error"):
         found = records.numbers.get(role, np.full(count, np.nan))
@@ -53,23 +53,26 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
         table.extra["predicted"] = _missing_as_nan(
             records.extra["predicted"], settings.missing_values
         )
-    types = [(name, settings.variable or _lookup(settings.types, name)) for name in labels.names]
+    types = [
+        (name, each and each.name) for name, each in zip(labels.names, observables, strict=True)
+    ]
+    if questions:
+        return Part(table, types, [], 0, questions)
     variables = Labels([variable or "" for _, variable in types], labels.codes)
     _set_status(table, variables.where("".__eq__), Status.UNMAPPED_TYPE)
     errors = [
-        _lookup(settings.error, name) if isinstance(settings.error, dict) else settings.error
+        lookup(settings.error, name) if isinstance(settings.error, dict) else settings.error
         for name in labels.names
     ]
     default = np.array(errors, np.float64)[labels.codes]
     defaulted = int((np.isnan(table.error) & ~np.isnan(default)).sum())
-    for variable, target in request.targets.items():
-        if (rows := variables.where(variable.__eq__)).any():
-            _convert_rows(request, records, table, rows, variable, target, default)
+    for name, found in {each.name: each for each in observables if each}.items():
+        _convert_rows(request, records, table, variables.where(name.__eq__), found, default)
     if settings.variable and records.other_types:
         _note_other_types(records, records.other_types, settings.variable)
     if settings.withheld:
         _set_status(table, _draws(table, random) < settings.withheld, Status.WITHHELD)
-    return Part(table, types, records.notes, defaulted)
+    return Part(table, types, records.notes, defaulted, [])
 
 
 def _note_other_types(records: Records, others: Labels, variable: str) -> None:
@@ -93,12 +96,12 @@ def _convert_rows(
     records: Records,
     table: Table,
     rows: Bools,
-    variable: str,
-    target: Target,
+    found: Observable,
     default: Floats,
 ) -> None:
     """Convert the rows that observe one variable, and set the status of the unusable ones."""
     settings, raw_error = request.source, table.error.copy()
+    variable, target = found.name, request.targets[found.name]
     scale = error_scale = Conversion()
     # Supplied predictions are in the file's units, whatever the variable's are.
     if not settings.predicted:
@@ -108,12 +111,24 @@ def _convert_rows(
                 "Remove it, or give the variable a units attribute."
             )
         units = settings.units or records.units.get("value")
-        scale = request.conversion(units, target.units, f"values of {variable!r}", "units")
+        wanted = for_quantity(target.units, found.quantity)
+        what = f"values of {variable!r}"
+        scale = request.conversion(for_quantity(units, found.quantity), wanted, what, "units")
+        if found.difference or records.differences:
+            scale = Conversion(scale.scale)
         own = settings.units or records.units.get("error") or units
-        error_scale = request.conversion(own, target.units, f"errors of {variable!r}", "units")
-    stated = scale if settings.units else Conversion()
+        what = f"errors of {variable!r}"
+        error_scale = request.conversion(for_quantity(own, found.quantity), wanted, what, "units")
+        _note_relabelling(records, settings.units, rows)
+    stated = scale if settings.units or found.by_quantity else Conversion()
+    for role in found.reads & set(records.numbers):
+        metres = request.conversion(records.units.get(role), "m", f"values of {role}")
+        given = metres.values(_missing_as_nan(records.numbers[role], settings.missing_values))
+        table.extra.setdefault(role, np.full(len(rows), np.nan))[rows] = given[rows]
     with np.errstate(over="ignore"):
         table.value[rows] = scale.values(table.value[rows])
+        if "direction" in records.numbers:
+            table.value[rows] = as_component(request, records, table.value, found)[rows]
         error = error_scale.differences(table.error[rows])
     table.error[rows] = np.where(np.isnan(error), stated.differences(default[rows]), error)
 
@@ -150,6 +165,18 @@ def _convert_rows(
         )
 
 
+def _note_relabelling(records: Records, units: str | None, rows: Bools) -> None:
+    """Warn if `units` replaces a label that would have been converted correctly without it."""
+    label = records.units.get("value")
+    if units and declared(label) and unit_ratio(label, units) is not None:
+        if conversion(label, units) != Conversion():
+            records.note(
+                f"the file says that its values are in {label}, but `units` has them read as "
+                f"{units}, with no conversion. Unless the file's label is wrong, remove `units`",
+                rows,
+            )
+
+
 def _add_column_operator(
     request: Request, records: Records, table: Table, rows: Bools, target: Target, scale: Conversion
 ) -> Bools:
@@ -169,16 +196,18 @@ def _add_column_operator(
         for name in ("pressure", "weight", "kernel", "prior")
     )
     units = request.source.level_units or records.units["pressure"]
-    pressure = request.conversion(units, target.level_units, "levels", "level_units").values(
-        pressure
-    )
+    to_levels = request.conversion(units, target.level_units, "levels", "level_units")
+    pressure = to_levels.values(pressure)
     if records.units["prior"] and not request.source.units:
         scale = request.conversion(records.units["prior"], target.units, "priors", "units")
     # Levels below the ground are left out by a missing or zero weight, or a missing pressure.
     padding = (weight == 0) | np.isnan(weight) & (np.isnan(pressure) | np.isnan(kernel))
     terms = np.where(padding, 0.0, weight * (1 - kernel) * scale.values(prior) + 0 * pressure)
     order = np.argsort(padding, axis=1, kind="stable")
-    for name, values in (("column_pressure", pressure), ("column_weight", weight * kernel)):
+    arrays = {"column_pressure": pressure, "column_weight": weight * kernel}
+    if "thickness" in records.extra:
+        arrays["column_thickness"] = to_levels.differences(records.extra["thickness"])
+    for name, values in arrays.items():
         table.extra[name] = np.take_along_axis(np.where(padding, np.nan, values), order, axis=1)
     table.extra["column_offset"] = terms.sum(axis=1)
     return rows & (np.isnan(table.extra["column_offset"]) | padding.all(axis=1))
@@ -192,12 +221,6 @@ def _missing_as_nan(values: Floats, missing: tuple[float, ...]) -> Floats:
 def _set_status(table: Table, rows: Bools, status: Status) -> None:
     """Give ``rows`` a status, except those that have already been rejected for another reason."""
     table.status[rows & (table.status == Status.USED)] = status
-
-
-def _lookup(patterns: dict[str, T], name: str) -> T | None:
-    if name in patterns:
-        return patterns[name]
-    return next((value for pattern, value in patterns.items() if fits(name, pattern)), None)
 
 
 def _accepts(accepted: tuple[int | str, ...], flag: str) -> bool:

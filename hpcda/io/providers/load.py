@@ -1,6 +1,6 @@
 """Read every ``[[observations]]`` table's files, each rank its own share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from hpcda.arrays import Array
 from hpcda.errors import InputError, log, suggest
 from hpcda.io.providers.conversion import Part, convert_records
 from hpcda.io.providers.formats import survey
-from hpcda.io.providers.records import MOST_OBSERVATIONS, Request
+from hpcda.io.providers.records import MOST_OBSERVATIONS, Observable, Question, Request, Sheet
 from hpcda.io.providers.roles import fits
 from hpcda.io.providers.settings import SourceSettings
 from hpcda.observations.table import COLUMNS, Catalogue, Kind, Table, Target
@@ -27,30 +27,36 @@ def load_observations(
     targets: Mapping[str, Target],
     members: int,
     seed: int = 0,
+    answer: Callable[[int, Question], Observable] | None = None,
 ) -> tuple[Table, Catalogue]:
-    """This rank's contiguous share of all rows, in the terms of ``targets``. Collective."""
+    """This rank's contiguous share of all rows, in the terms of ``targets``. Collective.
+
+    ``answer`` says what some rows of a table observe, and adds that to ``targets``. Without it,
+    only the variables in ``targets`` can be observed.
+    """
     paths = world.on_root(lambda: [source.paths() for source in sources])
     tables = [number for number, found in enumerate(paths) for _ in found]
-    requests = [
-        Request(path, source, _observed(source, targets), members)
-        for source, found in zip(sources, paths, strict=True)
-        for path in found
-    ]
-    with world.together():
-        surveyed = [survey(requests[i]) for i in _share(world, [1] * len(requests))]
-    sheets = [sheet for share in world.collect(surveyed) for sheet in share]
-    jobs = [(i, part) for i, sheet in enumerate(sheets) for part in range(len(sheet.sizes))]
-    sizes = [sheets[i].sizes[part] for i, part in jobs]
-    random, memory = Random(seed, "withheld sites"), capacity(world)
-    with world.together():
-        _check_size(sum(sizes), memory)
-        mine = [jobs[job] for job in _share(world, sizes)]
-        parts = [
-            (i, convert_records(requests[i], sheets[i].read(part), i, random)) for i, part in mine
+    answers: list[dict[Question, Observable]] = [{} for _ in sources]
+    questions = [(n, Question(name)) for n, own in enumerate(sources) for name in own.variables]
+    while True:  # files that declare what they measure are read again, in the terms of that
+        for number, question in questions if answer else ():
+            answers[number][question] = answer(number, question)
+        requests = [
+            Request(path, source, _observed(source, targets, own), members, own)
+            for source, own, found in zip(sources, answers, paths, strict=True)
+            for path in found
         ]
+        sheets, parts = _read(world, requests, Random(seed, "withheld sites"))
+        asked = {(tables[i], question) for i, part in parts for question in part.questions}
+        if not (questions := sorted(set().union(*world.collect(asked)))):
+            break
+        if answer is None:
+            raise _unknown(sources[questions[0][0]], questions[0][1].wanted, targets)
 
     found = {(tables[i], *pair) for i, part in parts for pair in part.types}
-    ordered = sorted(set().union(*world.collect(found)), key=lambda kind: kind[:2])
+    ordered = sorted(
+        set().union(*world.collect(found)), key=lambda kind: (*kind[:2], kind[2] or "")
+    )
     catalogue = Catalogue(
         files=tuple(str(request.path) for request in requests),
         kinds=tuple(
@@ -72,19 +78,50 @@ def load_observations(
     return _join(world, [part.table for _, part in parts]), catalogue
 
 
-def _observed(source: SourceSettings, targets: Mapping[str, Target]) -> dict[str, Target]:
-    for name in source.variables:
+def _read(
+    world: World, requests: Sequence[Request], random: Random
+) -> tuple[list[Sheet], list[tuple[int, Part]]]:
+    """Every file's header, and this rank's parts, each with the number of its file."""
+    with world.together():
+        surveyed = [survey(requests[i]) for i in _share(world, [1] * len(requests))]
+    sheets = [sheet for share in world.collect(surveyed) for sheet in share]
+    jobs = [(i, part) for i, sheet in enumerate(sheets) for part in range(len(sheet.sizes))]
+    sizes, memory = [sheets[i].sizes[part] for i, part in jobs], capacity(world)
+    with world.together():
+        _check_size(sum(sizes), memory)
+        mine = [jobs[job] for job in _share(world, sizes)]
+        parts = [
+            (i, convert_records(requests[i], sheets[i].read(part), i, random)) for i, part in mine
+        ]
+    return sheets, parts
+
+
+def _unknown(source: SourceSettings, name: str, targets: Mapping[str, Target]) -> InputError:
+    return InputError(
+        f"{source.file[0]} observes {name!r}, which is not among ensemble.variables. "
+        + suggest(name, targets)
+    )
+
+
+def _observed(
+    source: SourceSettings, targets: Mapping[str, Target], answers: Mapping[Question, Observable]
+) -> dict[str, Target]:
+    """The targets of one table. Until its rows have said what they observe, it may be any."""
+    found = [each for own in answers.values() for each in (own, own.without_level) if each]
+    names = [each.name for each in found] or source.variables or list(targets)
+    for name in names:
         if name not in targets:
-            raise InputError(
-                f"{source.file[0]} observes {name!r}, which is not among ensemble.variables. "
-                + suggest(name, targets)
-            )
-    observed = {name: targets[name] for name in source.variables}
+            raise _unknown(source, name, targets)
+    observed = {name: targets[name] for name in names}
     levelled = any(target.level_kind or target.level_name for target in observed.values())
-    if not levelled and (source.level is not None or source.level_units):
+    if (
+        (found or source.variables)
+        and not levelled
+        and (source.level is not None or source.level_units)
+    ):
         raise InputError(
             f"{source.file[0]}: `level` and `level_units` have no effect, because "
-            f"{source.variables[0]!r} has no levels. Remove them."
+            f"{names[0]!r} has no levels. Remove them."
         )
     return observed
 
@@ -113,12 +150,13 @@ def _check_settings(
     source: SourceSettings, number: int, catalogue: Catalogue, defaulted: bool
 ) -> None:
     """Speak of settings that met nothing. The next cycle's file may differ, so most only warn."""
-    names = [kind.name for kind in catalogue.kinds if kind.table == number]
+    names = list(dict.fromkeys(kind.name for kind in catalogue.kinds if kind.table == number))
+    one = source.variable or source.quantity
     place = f"observations.{number} ({source.file[0].name})"
-    if source.variable and len(names) > 1 and not source.roles.get("type"):
+    if one and len(names) > 1 and not source.roles.get("type"):
         raise InputError(
             f"{place} holds several types: {', '.join(names[:25])}. In place of `variable`, say "
-            f'what each observes, as in types = {{ "{names[0]}" = "{source.variable}" }}.'
+            f'what each observes, as in types = {{ "{names[0]}" = "{one}" }}.'
         )
     patterns = [*source.types, *(source.error if isinstance(source.error, dict) else ())]
     for pattern in dict.fromkeys(patterns):

@@ -13,7 +13,7 @@ from hpcda.arrays import Array, Floats
 from hpcda.errors import InputError
 from hpcda.io.netcdf import is_numeric, reading, text
 from hpcda.io.providers import times
-from hpcda.io.providers.records import NUMERIC, Labels, Records, Request
+from hpcda.io.providers.records import NAMED, NUMERIC, Labels, Records, Request
 from hpcda.io.providers.roles import NOAA_FLAGS, key, noaa_flag_is_good
 from hpcda.io.providers.series import Series, find_series
 from hpcda.io.truncation import require_whole
@@ -79,11 +79,15 @@ class NetcdfSheet:
                     records.units[role] = text(dataset[name], "units")
                     records.names[role] = name
                     records.meanings[role] = text(dataset[name], "standard_name")
-                elif role == "type":
-                    records.types = cut.labels(name)
+                elif role == "station":
+                    with suppress(InputError):  # a variable of that name may hold anything
+                        records.stations = cut.labels(name)
+                elif role in NAMED:
+                    setattr(records, NAMED[role], cut.labels(name))
                 else:
                     records.flags = cut.labels(name)
                     records.good_flag = noaa_flag_is_good if name in NOAA_FLAGS else _is_zero
+            _add_meaning(dataset[series.roles["value"]], series, records)
             if series.name:
                 _add_ioda(series, cut, records)
             if series.clock:
@@ -195,6 +199,13 @@ def _is_zero(flag: str) -> bool:
     return flag in ("0", "")
 
 
+def _add_meaning(values: Any, series: Series, records: Records) -> None:
+    """What the values' own attributes say of them. A column is not the quantity at one level."""
+    records.differences = "difference" in text(values, "units_metadata")
+    if (name := text(values, "standard_name")) and not (records.quantities or series.retrieval):
+        records.quantities = Labels([name], np.zeros(len(records.line), np.int64))
+
+
 def _add_ioda(series: Series, cut: _Slice, records: Records) -> None:
     if "pressure" in series.roles.get("level", "").lower():
         records.units["level"] = records.units["level"] or "Pa"
@@ -218,6 +229,7 @@ def _add_retrieval(series: Series, cut: _Slice, records: Records) -> None:
     levels, pressure = records.extra["kernel"].shape[1], records.extra["pressure"]
     if pressure.shape[1] == levels + 1:  # the kernel is for the layers between them
         records.extra["pressure"] = (pressure[:, 1:] + pressure[:, :-1]) / 2
+        records.extra["thickness"] = np.abs(np.diff(pressure, axis=1))
     if levels > MOST_LEVELS or any(records.extra[p].shape[1] != levels for p in series.retrieval):
         raise cut.request.fail(
             f"{', '.join(series.retrieval.values())} must have the same number of levels, and at "

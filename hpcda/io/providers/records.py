@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,7 +17,34 @@ from hpcda.observations.table import Target
 MOST_OBSERVATIONS = 10**9
 MOST_TYPES = 10_000
 #: The roles whose columns hold numbers.
-NUMERIC = ("value", "error", "y", "x", "level")
+NUMERIC = ("value", "error", "y", "x", "level", "elevation", "direction", "mean_sea_level")
+#: The roles whose columns hold names, each with its field of :class:`Records`.
+NAMED = {"type": "types", "variable": "variables", "quantity": "quantities", "station": "stations"}
+
+
+class Question(NamedTuple):
+    """What is said of some rows, from which it must be decided what they observe."""
+
+    wanted: str  #: the variable or the quantity that the user named
+    declared: str = ""  #: the standard name that the file gives
+    weak: bool = False  #: whether only the name of their type suggests that
+
+
+@dataclass(frozen=True)
+class Observable:
+    """What some rows are compared with: a variable, or a quantity that is derived."""
+
+    name: str  #: of its target
+    quantity: str | None = None
+    #: What rows without a level observe instead, such as the temperature at 2 m.
+    without_level: "Observable | None" = None
+    #: The further roles that it has a use for.
+    reads: frozenset[str] = frozenset()
+    #: Whether it is the answer whatever the file declares.
+    fixed: bool = False
+    by_quantity: bool = False  #: the user named the quantity
+    analysed: bool = True  #: the variable that it is derived from
+    difference: bool = False  #: of temperatures, so that its units have no offset
 
 
 @dataclass(frozen=True)
@@ -28,6 +55,21 @@ class Request:
     source: SourceSettings
     targets: dict[str, Target]
     members: int
+    #: Empty if only variables can be observed, each as it is stored.
+    answers: dict[Question, Observable] = field(default_factory=dict)
+
+    @property
+    def observables(self) -> list[Observable]:
+        found = list(self.answers.values())
+        return found + [each.without_level for each in found if each.without_level]
+
+    @property
+    def needs_level(self) -> bool:
+        """Whether something is observed that has levels and no value without one."""
+        if not self.source.variables:  # rows say for themselves, and some may need none
+            return False
+        spared = {each.name for each in self.answers.values() if each.without_level}
+        return any(each.level_name for name, each in self.targets.items() if name not in spared)
 
     @property
     def calendar(self) -> str:
@@ -107,7 +149,7 @@ class Records:
 
     line: Ints
     noun: str = "line"
-    #: Those of value, error, y, x, level and time that the file has; NaN where missing.
+    #: The time and the roles in ``NUMERIC``, as far as the file has them; NaN where missing.
     numbers: dict[str, Floats] = field(default_factory=dict)
     units: dict[str, str | None] = field(default_factory=dict)
     #: What the file calls its y, x and level.
@@ -119,6 +161,12 @@ class Records:
     other_levels: Floats | None = None
     other_types: Labels | None = None
     types: Labels | None = None
+    #: Each row's CF standard name, the model's variable that it observes, and its station.
+    quantities: Labels | None = None
+    variables: Labels | None = None
+    stations: Labels | None = None
+    #: Whether the values are differences of temperature, so that their units have no offset.
+    differences: bool = False
     flags: Labels | None = None
     #: The format's own rule for which flags are good.
     good_flag: Callable[[str], bool] = lambda flag: True

@@ -4,6 +4,7 @@ import fnmatch
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from hpcda.errors import InputError, suggest
 from hpcda.io.patterns import natural
@@ -11,6 +12,8 @@ from hpcda.io.providers.records import Request
 from hpcda.io.providers.settings import ROLES
 from hpcda.io.providers.time_columns import time_columns, unread_clock
 from hpcda.schema import fold
+
+T = TypeVar("T")
 
 _USUAL_NAMES = {
     "value": ["value", "analysis_value"],
@@ -21,6 +24,11 @@ _USUAL_NAMES = {
     ],
     "type": ["type", "obs_type", "kind", "variable"],
     "flag": ["qcflag", "analysis_flag", "flag", "qc", "qc_flag", "quality_flag"],
+    "variable": ["variable"],
+    "quantity": ["quantity", "standard_name"],
+    "station": ["station", "station_id", "station_name", "stationidentification"],
+    "elevation": ["elevation", "elevation_m", "elev", "station_elevation", "stationelevation"],
+    "mean_sea_level": ["mean_sea_level", "mdt", "mean_dynamic_topography"],
     "latitude": ["latitude", "lat", "sample_latitude"],
     "longitude": ["longitude", "lon", "long", "sample_longitude"],
     "pressure": ["pressure", "air_pressure", "plev"],
@@ -86,7 +94,7 @@ def candidates(request: Request) -> dict[str, list[str]]:
         "level": [t.level_name for t in targets if t.level_name],
     }
     names = {role: list(_USUAL_NAMES[role]) for role in ("value", "error", "time")}
-    names["value"] += [source.variable] if source.variable else []
+    names["value"] += [] if source.types else source.variables
     for role, geographic in (("y", "latitude"), ("x", "longitude")):
         if own[role]:
             # On a curvilinear grid, x and y are indices and must not be taken for degrees.
@@ -104,6 +112,10 @@ def candidates(request: Request) -> dict[str, list[str]]:
         ]
     if source.types or source.roles.get("type"):
         names["type"] = _USUAL_NAMES["type"]
+    elif not source.variables:
+        names["type"], names["variable"] = _USUAL_NAMES["type"][:-1], _USUAL_NAMES["variable"]
+    further = {role for each in request.observables for role in each.reads}
+    names |= {role: _USUAL_NAMES[role] for role in ("quantity", "station", *sorted(further))}
     asked = source.accepted_flags is not None
     names["flag"] = _USUAL_NAMES["flag"] if asked else list(NOAA_FLAGS)
     aliases = {fold(name): role for role, found in own.items() for name in found}
@@ -112,7 +124,12 @@ def candidates(request: Request) -> dict[str, list[str]]:
         if not role:
             known = [*ROLES, "longitude", "latitude", *aliases]
             raise request.fail(f"columns.{word} is not a role. {suggest(word, known)}")
-        if role not in names and (role, name) not in (("level", ""), ("type", "")):
+        if role == "variable" and role not in names:
+            raise request.fail(
+                "columns.variable has no effect, as the settings name one. Keep one."
+            )
+        on_axis = role in ("y", "x") or (role == "level" and name and source.variables)
+        if role not in names and on_axis:
             raise request.fail(f"columns.{word} has no effect: the grid has no such axis.")
         names[role] = [name] if name else []
     return names
@@ -135,6 +152,8 @@ def assign(
         if role == "level" and not _grid_has_level(request):  # it may only number a profile's rows
             options = sorted(options, key="level".__eq__)
         found = next((at for name in options if (at := _find(name, names, keys))), [])
+        if len(found) > 1 and role == "station" and not explicit:
+            continue
         if len(found) > 1:
             raise request.fail(f"has {len(found)} columns named {names[found[0]]!r}. Rename one.")
         if found:
@@ -186,15 +205,14 @@ def _grid_has_level(request: Request) -> bool:
 def _needed(request: Request, role: str) -> bool:
     source = request.source
     if role == "level":
-        layered = any(target.level_name for target in request.targets.values())
-        return bool(source.level_range) or (layered and not source.predicted)
+        return bool(source.level_range) or (request.needs_level and not source.predicted)
     if role == "error":
         return source.error is None
     if role == "flag":
         return source.accepted_flags is not None
     if role == "time":
         return source.time_format is not None or (request.timed and not source.predicted)
-    return role != "type" or bool(source.types)
+    return role in ("value", "y", "x") or (role == "type" and bool(source.types))
 
 
 def _label(request: Request, role: str) -> str:
@@ -214,6 +232,13 @@ def matching(pattern: str, names: Sequence[str]) -> list[int]:
     """Return the indices of the names that match a pattern, ordered so that 2 precedes 10."""
     found = [i for i, name in enumerate(names) if fits(name, pattern)]
     return sorted(found, key=lambda i: natural(names[i].casefold()))
+
+
+def lookup(patterns: Mapping[str, T], name: str) -> T | None:
+    """The value under a name, or else under the first pattern that fits it."""
+    if name in patterns:
+        return patterns[name]
+    return next((value for pattern, value in patterns.items() if fits(name, pattern)), None)
 
 
 def fits(name: str, pattern: str) -> bool:

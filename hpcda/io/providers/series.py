@@ -74,6 +74,12 @@ def _flat(request: Request, dataset: Any) -> Series:
     hints["flag"] = [f"{stem}_quality_flag"]
     # A column that was renamed, such as a bias-corrected one, still needs its kernel.
     product = stem if stem in products else next((p for p in products if p in stem), None)
+    if not product and not request.source.predicted and (kernel := _other_kernel(variables, stem)):
+        raise request.fail(
+            f"holds column retrievals, with {kernel}, in a layout that is not supported. {stem} "
+            f"needs {stem}{_KERNEL}, pressure_levels, pressure_weight and a profile_apriori. "
+            "Convert the file, or supply the members' values with `predicted`."
+        )
     if product:
         hints["flag"].append(f"{product}_quality_flag")
     roles = assign(request, names, hints, ("level",) if product else ())
@@ -97,6 +103,16 @@ def _flat(request: Request, dataset: Any) -> Series:
     aside = {role: names[at] for role, at in roles.aside.items()}
     unread = None if roles.unread_clock is None else names[roles.unread_clock]
     return Series(columns, clock, predicted, retrieval, None, of_day, unread, aside)
+
+
+def _other_kernel(variables: dict[str, Any], value: str) -> str | None:
+    """An averaging kernel that has a profile for each of the values, and is no other product's."""
+    own = variables[value].dimensions
+    for name, variable in variables.items():
+        if "averaging_kernel" in name.lower() and name.removesuffix(_KERNEL) not in variables:
+            if variable.dimensions[:-1] == own:
+                return name
+    return None
 
 
 def _every_variable(group: Any, prefix: str = "") -> dict[str, Any]:

@@ -11,7 +11,8 @@ from hpcda.schema import SettingError, fold, setting
 
 #: What a column can be to hpcda.
 ROLES = ("value", "error", "y", "x", "level", "time", "type", "flag")
-_SYNONYMS = {"latitude": "y", "lat": "y", "longitude": "x", "lon": "x"}
+ROLES += ("variable", "quantity", "station", "elevation", "direction", "mean_sea_level")
+_SYNONYMS = {"latitude": "y", "lat": "y", "longitude": "x", "lon": "x", "speed": "value"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,14 +21,24 @@ class SourceSettings:
 
     file: tuple[Path, ...] = setting("A path, a pattern or a list. Formats are told by content.")
     variable: str | None = setting("The ensemble variable that is observed.", None)
+    quantity: str | None = setting(
+        'In place of `variable`: what was measured, as a CF standard name such as "air_temperature". '
+        "It is derived from what the model stores. Default: as the file says, row by row.",
+        None,
+    )
     types: dict[str, str] = setting(
-        "In place of `variable`: the variable for each type in the file, as "
-        '{ "*_TEMPERATURE" = "t" }. Other types are left out.',
+        "In place of either: the variable, or else the quantity, for each type in the file, as "
+        '{ "*_TEMPERATURE" = "air_temperature" }. Other types are left out.',
         {},
+    )
+    insist: bool = setting(
+        "Take the rows to be just what `variable`, `quantity` or `types` names, whatever the file "
+        "says. A variable is then compared as it is stored.",
+        False,
     )
     error: float | dict[str, float] | None = setting(
         "The standard deviation where the file gives none: a number, or one for each type. "
-        "In `units` if that is set, else in the variable's units.",
+        "In `units` if that is set, else in the variable's units, or the file's for a quantity.",
         None,
         above=0,
     )
@@ -37,8 +48,9 @@ class SourceSettings:
         above=0,
     )
     columns: dict[str, str] = setting(
-        "The file's names for value, error, longitude, latitude, x, y, level, time, type and "
-        'flag, where they differ. "" leaves a column unread.',
+        "The file's names for value, error, longitude, latitude, x, y, level, time, type, flag, "
+        "variable, quantity, station, elevation, speed, direction and mean_sea_level, where they "
+        'differ. "" leaves a column unread.',
         {},
     )
     units: str | None = setting("The units of values and errors, in place of the file's.", None)
@@ -84,11 +96,12 @@ class SourceSettings:
     def __post_init__(self) -> None:
         if not self.file:
             raise SettingError("file", "is empty. Name at least one file.")
-        if (self.variable is None) == (not self.types):
-            problem = "cannot go with `types`. Keep one." if self.types else "is missing; add it."
-            raise SettingError("variable", f"{problem} It names the variable that is observed.")
+        named = [key for key in ("variable", "quantity", "types") if getattr(self, key)]
+        if len(named) > 1:
+            problem = f"cannot go with `{named[1]}`. Keep one. Each says what is observed."
+            raise SettingError(named[0], problem)
         if isinstance(self.error, dict):
-            if not self.types:
+            if self.variable or self.quantity:
                 raise SettingError("error", "is given by type, but `types` is not. Give a number.")
             for name, error in self.error.items():
                 if not 0 < error < float("inf"):
@@ -109,8 +122,9 @@ class SourceSettings:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """The ensemble variables that these files observe."""
-        return (self.variable,) if self.variable else tuple(dict.fromkeys(self.types.values()))
+        """The variables or quantities that the settings say these files observe."""
+        one = self.variable or self.quantity
+        return (one,) if one else tuple(dict.fromkeys(self.types.values()))
 
     @property
     def roles(self) -> dict[str, str]:

@@ -21,6 +21,7 @@ from hpcda.observations.quantities.steps import (
 )
 from hpcda.observations.sampler import ObservationOperator
 from hpcda.observations.table import Target
+from hpcda.state.variables import is_direction
 
 #: Computes (p, members), or (k, p, members) at k nodes, from the operator's inputs by their keys.
 Term = Callable[[Mapping[str, Floats]], Floats]
@@ -111,7 +112,7 @@ class Derivation:
             if not stored.categories:
                 stencil = nodes.with_coincident(sampling, stencil)
             return self._weighted_mean(step, stored.weights, stencil, choose)
-        if nodes.is_direction(stored.quantity):
+        if is_direction(stored.quantity):
             east, north = (
                 self._sum(_mapped(turn, self._at_nodes(step, stencil, choose)), stencil.weights)
                 for turn in (lambda a: np.sin(np.radians(a)), lambda a: np.cos(np.radians(a)))
@@ -136,7 +137,8 @@ class Derivation:
         angle = None
         if step.angle is not None:
             cosine, sine = (
-                self.mean(Apply(rule.Rule("", (), turn), (step.angle,))) for turn in (np.cos, np.sin)
+                self.mean(Apply(rule.Rule("", (), turn), (step.angle,)))
+                for turn in (np.cos, np.sin)
             )
             angle = np.arctan2(sine, cosine)
         weights = vectors.weights(self.sampling, stencils, step.northward, step.geographic, angle)

@@ -27,11 +27,6 @@ class Nodes(NamedTuple):
         return cls(column, *np.divmod(row - variable.row, variable.depth))
 
 
-def is_direction(quantity: str | None) -> bool:
-    """Whether a quantity is a bearing, in which 360 degrees are the same as none."""
-    return bool(re.search(r"_(from|to)_direction", quantity or ""))
-
-
 def of_variable(sampling: Sampling, stencil: Stencil, name: str) -> Stencil | None:
     """The stencil that samples a variable at each node of another's; None if it lies elsewhere.
 
@@ -114,7 +109,9 @@ def with_coincident(sampling: Sampling, stencil: Stencil) -> Stencil:
     slab = sampling.state.slab_of(stencil.variable)
     grid, rows = slab.layout.grid, slab.values.shape[2]
     y, x = grid.coordinates(np.arange(grid.shape[0] * grid.shape[1]))
-    _, site, counts = np.unique(y + 1j * x, return_inverse=True, return_counts=True, equal_nan=False)
+    _, site, counts = np.unique(
+        y + 1j * x, return_inverse=True, return_counts=True, equal_nan=False
+    )
     order, starts = np.argsort(site, kind="stable"), np.cumsum(counts) - counts
     column, row = np.divmod(stencil.entries, rows)
     ahead, count = np.arange(counts.max()), counts[site[column]][..., None]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
-from hpcda.observations.operators import column, nodes
+from hpcda.observations.operators import column
 from hpcda.observations.operators.derivation import Derivation, Term
 from hpcda.observations.operators.sampling import Sampling
 from hpcda.observations.quantities import rule
@@ -14,6 +14,7 @@ from hpcda.observations.quantities.planner import Stored
 from hpcda.observations.quantities.steps import Read, Step, walk
 from hpcda.observations.sampler import ObservationOperator
 from hpcda.observations.table import Status, Table, Target
+from hpcda.state.variables import is_direction
 
 #: The arrays of a table that rules may need, by the names that rules give them.
 EXTRAS = {rule.ELEVATION: "elevation", rule.MEAN_SEA_LEVEL: "mean_sea_level"}
@@ -52,7 +53,7 @@ class QuantityOperators:
         if isinstance(step, Read) and self._is_plain(step):
             return sampling.operator(None, value=sampling.at_level(step.name))
         term = self._converted(derivation.at_place(step), self.output[1])
-        if nodes.is_direction(self.quantity):
+        if is_direction(self.quantity):
             observed, turn = derivation.constant(table.value[rows, None]), 360 * self.output[0]
             return derivation.operator(lambda given: _beside(term(given), observed(given), turn))
         return derivation.operator(term)
@@ -65,7 +66,7 @@ class QuantityOperators:
 
     def _is_plain(self, step: Read) -> bool:
         """Whether the prediction is just the variable, in the units in which it is stored."""
-        special = step.total or self.stored[step.name].weights or nodes.is_direction(self.quantity)
+        special = step.total or self.stored[step.name].weights or is_direction(self.quantity)
         return not special and (step.scale, step.offset, *self.output) == (1, 0, 1, 0)
 
     def _converted(self, term: Term, offset: float) -> Term:
@@ -78,7 +79,9 @@ class QuantityOperators:
             given = {name: np.zeros(len(rows)) for name in given}
         given[rule.LAPSE_RATE] = self.setting(table, rows, "lapse_rate") / 1000
         for name, key in EXTRAS.items():
-            given[name] = table.extra[key][rows] if key in table.extra else np.full(len(rows), np.nan)
+            given[name] = (
+                table.extra[key][rows] if key in table.extra else np.full(len(rows), np.nan)
+            )
         if any(getattr(step, "name", "") == rule.MEAN_SEA_LEVEL for step in walk(self.step)):
             sampling.reject(np.isnan(given[rule.MEAN_SEA_LEVEL]), Status.MISSING_VALUE)
         return Derivation(sampling, self.stored, self.targets, given, self.anchor_of)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcda.arrays import Bools, Ints
+from hpcda.arrays import Ints
 from hpcda.observations.operators import column, entry, point
 from hpcda.observations.operators.sampling import Sampling
 from hpcda.observations.sampler import ObservationOperator
@@ -32,8 +32,6 @@ class Derived:
     build: Callable[[Sampling], ObservationOperator | Iterable[ObservationOperator]]
     #: The variables that it reads without their being analysed.
     auxiliary: tuple[str, ...] = ()
-    #: Picks the observations that need it, if the others observe the anchor just as it is stored.
-    only: Callable[[Sampling], Bools] | None = None
 
 
 def anchor_of(name: str, derived: Mapping[str, Derived]) -> str:
@@ -66,10 +64,6 @@ def build_operators(
 
 
 def _derived(sampling: Sampling, derived: Derived) -> Iterator[ObservationOperator]:
-    if derived.only:
-        chosen = derived.only(sampling)
-        yield from _direct(sampling.select(~chosen))
-        sampling = sampling.select(chosen)
     built = derived.build(sampling)
     yield from [built] if isinstance(built, ObservationOperator) else built
 

@@ -95,7 +95,11 @@ T, THETA, P = "air_temperature", "air_potential_temperature", "air_pressure"
 TV, THETA_V = "virtual_temperature", "virtual_potential_temperature"
 Q, R, RH = "specific_humidity", "humidity_mixing_ratio", "relative_humidity"
 E, DEW = "water_vapor_partial_pressure_in_air", "dew_point_temperature"
-PS, SEA_LEVEL, TERRAIN = "surface_air_pressure", "air_pressure_at_mean_sea_level", "surface_altitude"
+PS, SEA_LEVEL, TERRAIN = (
+    "surface_air_pressure",
+    "air_pressure_at_mean_sea_level",
+    "surface_altitude",
+)
 U, V, SPEED, FROM = "eastward_wind", "northward_wind", "wind_speed", "wind_from_direction"
 #: The virtual temperature of the air at the ground, from which pressure is extrapolated.
 _GROUND = "the air's temperature at the ground"

@@ -27,7 +27,7 @@ _DRY = "that the air is dry, since the files give no humidity"
 def units(quantity: str) -> str | None:
     """The units of a gas's fraction in the rules; None for any other quantity."""
     found = _NAME.fullmatch(quantity)
-    return found and ("mol mol-1" if found[1] == "mole" else "kg kg-1") or None
+    return (found and ("mol mol-1" if found[1] == "mole" else "kg kg-1")) or None
 
 
 def rules(quantity: str) -> list[Rule]:

@@ -59,6 +59,8 @@ class Planner:
         convert: Callable[[str | None, str | None, str], tuple[float, float] | None],
     ) -> None:
         self.stored, self._convert = stored, convert
+        #: Whether some observations lie so near a pole that east and north turn between the nodes.
+        self.polar = False
         self._recipes = [recipe for recipe in recipes if set(recipe.inputs) <= set(stored)]
 
     def plan(self, quantity: str, layered: bool, source: str | None = None) -> Step | None:
@@ -127,7 +129,9 @@ class Planner:
         return min(ways, key=lambda way: way.cost, default=None)
 
     def _cost(self, variable: Stored) -> float:
-        return (_ANALYSED if variable.analysed else _AUXILIARY) + _GUESSED * variable.meaning.guessed
+        return (
+            _ANALYSED if variable.analysed else _AUXILIARY
+        ) + _GUESSED * variable.meaning.guessed
 
     def _components(
         self, names: Sequence[str], northward: bool, layered: bool, source: str | None
@@ -140,10 +144,16 @@ class Planner:
             ]
             first, second = (way and way.step for way in ways)
             read = [name for step in (first, second) if step for name in variables(step)]
-            if (own := ways[northward]) and source in (None, *read):
+            own = ways[northward]
+            if own and geographic and not self.polar:
+                if source in (None, *variables(own.step)):
+                    yield own
+            elif own and source in (None, *read):
                 angle = None if geographic else self._grid_angle()
                 lone = 0.0 if geographic or all(ways) else _ASSUMPTION
-                yield _Way(own.cost + lone, Component(northward, (first, second), geographic, angle))
+                yield _Way(
+                    own.cost + lone, Component(northward, (first, second), geographic, angle)
+                )
 
     def _grid_angle(self) -> Step | None:
         way = self._direct(table.GRID_ANGLE, False, None)

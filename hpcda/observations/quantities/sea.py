@@ -33,7 +33,7 @@ def _library() -> Any:
     except ImportError:
         raise InputError(
             "Converting the sea's temperature or salinity needs gsw, which is in the sea extra. "
-            "In hpcda's source folder, run: pip install '.[sea]'"
+            'Install it with pip install "hpcda[sea]".'
         ) from None
     return gsw
 
