@@ -68,7 +68,10 @@ class Assimilation:
 
         if any(variable.logarithmic for variable in variables):
             observed.operators = ()  # they would sample the logarithms
-        with transforms.logarithms(variables, state.values) as not_positive:
+        with (
+            transforms.bearings(variables, state.values),
+            transforms.logarithms(variables, state.values) as not_positive,
+        ):
             if window:
                 outcome = method.assimilate(state.slabs, observed, window)
             else:

@@ -52,9 +52,9 @@ class SingleAnalysis:
             )
         self.domain = Domain(world, config, self.choice)
         self.ensemble, self.settings = self.domain.ensemble, self.domain.settings
-        self.sources = Sources(world, config, self.domain.targets())
+        self.sources = Sources(world, config, self.domain.targets(), self.domain.holdings)
         self.domain.add_auxiliary(self.sources.auxiliary)
-        self.inputs: list[Path] = [*self.ensemble.inputs, *input_files(self.sources.tables)]
+        self.inputs: list[Path] = [*self.domain.inputs, *input_files(self.sources.tables)]
         self.inputs += [*self.sources.code, *self.choice.inputs]
         self.inflation = self.choice.inflation
         if self.inflation.previous:
@@ -68,6 +68,7 @@ class SingleAnalysis:
         values = sum(each.size for each in state.values)
         return {
             **self.domain.facts(),
+            **self.sources.facts(),
             "observations": self._usable(statistics.totals(self.world, observations.table)),
             **memory.estimate(self.world, values, self.ensemble.members),
         }
@@ -103,6 +104,7 @@ class SingleAnalysis:
             table = sources.load(ensemble.members, grids, {f.name: f.slab for f in ensemble.fields})
             apply_time_windows(world, table, sources.catalogue, sources.tables, ensemble)
             self._usable(statistics.totals(world, table))  # before the members are read
+            self.domain.add_auxiliary(sources.auxiliary)
             counts = count_by_subdomain(world, table, self.domain.tiling)
             decompositions = self.domain.decompose(counts)
             table = send_to_owners(table, decompositions[0])

@@ -32,6 +32,9 @@ _NAMES = (
     ("bigthetao", _KELVIN, "sea_water_conservative_temperature"),
     ("tos|sst", _KELVIN, "sea_surface_temperature"),
     ("so", r"psu|0\.001|1e-0?3", "sea_water_practical_salinity"),
+    ("aicen|aice|siconc", "|1|%|fraction", "sea_ice_area_fraction"),
+    ("vicen|sivol", "|m", "sea_ice_volume_per_area"),
+    ("vsnon", "|m", "surface_snow_volume_per_area"),
     ("zos", _LENGTH, "sea_surface_height_above_geoid"),
 )
 

@@ -1,12 +1,14 @@
 """The conventions that hpcda knows, and which of them a file follows."""
 
 from hpcda.conventions.cf import CF
+from hpcda.conventions.clm import CLM
 from hpcda.conventions.protocol import Contents, Convention
 from hpcda.conventions.wrf import WRF
 
 #: The first that finds evidence in a file interprets it. CF takes any file, so it comes last.
 _KNOWN: tuple[type[Convention], ...] = (
     WRF,
+    CLM,
     CF,
 )
 CONVENTIONS = {convention.name: convention for convention in _KNOWN}

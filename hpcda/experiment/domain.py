@@ -1,6 +1,5 @@
 """An ensemble of files: checked against the method, spread over the ranks, loaded as slabs."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,6 +13,7 @@ from hpcda.arrays import Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.errors import InputError, log
+from hpcda.experiment.holdings import Holdings
 from hpcda.experiment.sources import ObservationSettings
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
@@ -26,6 +26,7 @@ from hpcda.io.stores.hyperslabs import LEVEL
 from hpcda.io.stores.levels import read_levels
 from hpcda.io.stores.read import read_members
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
+from hpcda.io.stores.tiles import on_disk
 from hpcda.io.units import unit_ratio
 from hpcda.observations.table import Target
 from hpcda.parallel.decomposition import Decomposition
@@ -41,9 +42,9 @@ class Domain:
 
     def __init__(self, world: World, config: Config, choice: Choice) -> None:
         self.world, self._choice = world, choice
-        self._auxiliary: Ensemble | None = None
+        self._auxiliary: list[Ensemble] = []
         given = config.section("ensemble", EnsembleSettings), config.section("grid", GridSettings)
-        self.settings, grid, self._convention = world.on_root(lambda: recognise(*given))
+        self.settings, grid, self._convention, companions = world.on_root(lambda: recognise(*given))
         self._grid = grid
         fewest = choice.cls.fewest_members
         with world.meter.phase["read"]:
@@ -56,6 +57,11 @@ class Domain:
                 f"{ensemble.files[0]}: the ensemble has {ensemble.members} members, and "
                 f"{choice.name} needs {fewest}. Add members, or choose another analysis.method."
             )
+        self.holdings = Holdings(world, ensemble, self.settings, grid, companions)
+        self.inputs = [
+            *ensemble.inputs,
+            *(own for each in companions for p in each for own in on_disk(p)),
+        ]
         first = ensemble.grids[0].grid
         self.tiling = within_faces(choice.subdomains.tile(first.shape), first)
         self._spacing = _spacing(first)
@@ -93,29 +99,7 @@ class Domain:
 
     def add_auxiliary(self, names: Sequence[str]) -> None:
         """Have :meth:`load` also read these variables, which operators need. None is analysed."""
-        if not names:
-            return
-        settings = replace(self.settings, variables=(*self.settings.variables, *names))
-        try:
-            whole = describe(
-                self.world,
-                settings,
-                self._grid,
-                self._choice.is_single,
-                len(self.settings.variables),
-            )
-        except InputError as error:
-            needed = f"An observation operator needs {' and '.join(names)}."
-            raise InputError(f"{error} {needed}") from None
-        wanted = [field for field in whole.fields if field.name in names]
-        slabs, ends, fields = sorted({field.slab for field in wanted}), Counter[int](), []
-        for field in wanted:
-            slab = slabs.index(field.slab)
-            rows = slice(ends[slab], ends[slab] + field.rows.stop - field.row)
-            fields.append(replace(field, slab=slab, rows=rows, analysed=False))
-            ends[slab] = rows.stop
-        grids = tuple(whole.grids[slab] for slab in slabs)
-        self._auxiliary = replace(whole, grids=grids, fields=tuple(fields))
+        self._auxiliary = self.holdings.auxiliary(names)
 
     def decompose(self, observations: Ints) -> list[Decomposition]:
         """One for each grid, balanced by unmasked columns and each subdomain's observations."""
@@ -131,10 +115,7 @@ class Domain:
     def load(self, decompositions: list[Decomposition], members: int | None = None) -> State:
         """Read the members, or the first few, with their vertical coordinates."""
         state = _load(self.ensemble, decompositions, self.settings, members)
-        if self._auxiliary:
-            owners = [follow(decompositions[0], own.grid) for own in self._auxiliary.grids]
-            read = _load(self._auxiliary, owners, self.settings, members)
-            state.auxiliary, state.variables = read.slabs, state.variables | read.variables
+        self.load_auxiliary(state, self._auxiliary, members)
         several = state.values[0].shape[-1] > 1
         if several and not self._choice.is_single:
             self._warn_of_copies(state)
@@ -146,6 +127,20 @@ class Domain:
             if members is None:
                 state.missing[field.name] = unify_masks(field, state.values, self.world)
         return state
+
+    def load_auxiliary(
+        self, state: State, parts: Sequence[Ensemble], members: int | None = None
+    ) -> None:
+        """Read the variables that are not analysed into a state, in place of any that it has."""
+        state.auxiliary = []
+        for part in parts:
+            owners = [follow(state.decompositions[0], own.grid) for own in part.grids]
+            read = _load(part, owners, self.settings, members if part.members > 1 else None)
+            for name, variable in read.variables.items():
+                if numbers := self.settings.missing_values.get(name):
+                    mask_land(variable, read.values, numbers, self.world, "ensemble.missing_values")
+                state.variables[name] = replace(variable, slab=len(state.auxiliary) + variable.slab)
+            state.auxiliary += read.slabs
 
     def _warn_of_copies(self, state: State) -> None:
         same = all(map(transforms.members_agree, state.values))

@@ -1,7 +1,7 @@
 """Match what the ``[[observations]]`` tables observe with what the model stores."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +86,7 @@ class Quantities:
         log.warning(f"{clash}. They are compared as they are; insist = true says that is right.")
         return self._as_stored(wanted)
 
-    def prepare(self, table: Table, catalogue: Catalogue, anchors: Mapping[str, str]) -> None:
+    def prepare(self, table: Table, catalogue: Catalogue) -> None:
         """Make the operators of a table that has been located, as its rows need them."""
         for name in dict.fromkeys(kind.variable for kind in catalogue.kinds):
             if name in self._plans:
@@ -207,9 +207,9 @@ class Quantities:
         at_station = not layered and quantity in air.AT_STATION
         at_station = at_station and self._any(rows & table.has("elevation"))
         planner.polar = quantity is not None and self._crosses_pole(quantity, anchor, table, rows)
-        if quantity and (planner.polar or at_station):
-            if again := planner.plan(quantity, layered, source):
-                step, raw = again, False
+        again = (planner.polar or at_station) and planner.plan(quantity or "", layered, source)
+        if again:
+            step, raw = again, False
         if quantity and at_station:
             terrain = planner.plan(air.TERRAIN, layered=False)
             step = planner.at_station(quantity, step) if not raw else step
@@ -233,15 +233,13 @@ class Quantities:
         needed = [*variables(step), *(variables(terrain) if terrain else ()), anchor]
         needed += [by for each in needed if (by := self._stored[each].weights)]
         auxiliary = tuple(each for each in dict.fromkeys(needed) if not self._stored[each].analysed)
-        self._holdings.describe(auxiliary)
-        verticals = {each: self._holdings.vertical(each) for each in needed}
 
         def setting(table: Table, rows: Ints, key: str) -> Floats:
             values = [getattr(self._tables[kind.table], key) for kind in catalogue.kinds]
             return np.array(values, float)[table.kind[rows]]
 
         build = QuantityOperators(
-            quantity, step, output, terrain, self._stored, verticals, self.anchor_of, setting
+            quantity, step, output, terrain, self._stored, self.anchor_of, setting
         )
         self._derived[name] = Derived(anchor, build, auxiliary)
         notes = [f"{each} ({self._stored[each].meaning})" for each in dict.fromkeys(needed)]

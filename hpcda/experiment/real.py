@@ -63,11 +63,11 @@ class RealRun(Experiment):
         if self.settings.seconds("fields_every") > self.cycles * self.settings.seconds("window"):
             log.warning("cycling.fields_every is longer than the run, so no fields are written.")
         self.stream = ObservationStream(
-            world, config, self.clock, self._domain.targets(), self.members
+            world, config, self.clock, self._domain.targets(), self.members, self._domain.holdings
         )
         self._domain.add_auxiliary(self.stream.sources.auxiliary)
         self.notes = self.stream.notes
-        self.inputs += [*self.model.inputs, *ensemble.inputs, *self.stream.inputs]
+        self.inputs += [*self.model.inputs, *self._domain.inputs, *self.stream.inputs]
         self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
         if isinstance(self.model, External):
             self._attach(self.model)
@@ -82,6 +82,7 @@ class RealRun(Experiment):
         span = " to ".join(clock.date(clock.end(n - 1)).isoformat() for n in (0, self.cycles))
         return {
             **self._domain.facts(),
+            **self.stream.sources.facts(),
             "cycles": f"{self.cycles}, from {span}",
             "observations": self.stream.check(),
             **memory.estimate(self.world, values, 2 * self.members),
@@ -140,6 +141,8 @@ class RealRun(Experiment):
         stream.load(
             [each.grid for each in ensemble.grids], {f.name: f.slab for f in ensemble.fields}
         )
+        self._domain.add_auxiliary(stream.sources.auxiliary)
+        self._require_fixed_auxiliary()
         counts = -(-count_by_subdomain(world, stream.table, self._domain.tiling) // self.cycles)
         self._decompositions = self._domain.decompose(counts)
         self._state = state = self._domain.load(self._decompositions, members)
@@ -211,13 +214,18 @@ class RealRun(Experiment):
                 f"is {self.choice.name!r}, which runs a window more than once; an external model "
                 "only goes forward. Choose a filter, such as letkf.",
             )
-        for name in self.stream.sources.auxiliary:
-            problem = f"needs {name}, which an external model may change."
-            raise SettingError("observations.operator", f"{problem} Add it to ensemble.variables.")
+        self._require_fixed_auxiliary()
         with self.world.together():
             model.attach(self.ensemble, self.clock, self.estimates)
         self.files = model.files
         self.live += ("logs", "work")
+
+    def _require_fixed_auxiliary(self) -> None:
+        for name in self.stream.sources.auxiliary:
+            if isinstance(self.model, External) and not self._domain.holdings.is_fixed(name):
+                problem = f"needs {name}, which an external model may change."
+                key = "observations.operator"
+                raise SettingError(key, f"{problem} Add it to ensemble.variables.")
 
     def _check_model(self) -> None:
         ensemble, model = self.ensemble, self.model

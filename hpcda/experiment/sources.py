@@ -5,12 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from hpcda.arrays import Ints
 from hpcda.config.document import Config
 from hpcda.config.plugins import users
 from hpcda.coupling.user_code import pointwise
 from hpcda.errors import InputError, suggest
+from hpcda.experiment.holdings import Holdings
+from hpcda.experiment.quantities import Quantities
 from hpcda.grids.protocol import Grid
 from hpcda.io.clock import parse_duration
 from hpcda.io.providers.load import load_observations
@@ -40,6 +43,18 @@ class ObservationSettings(SourceSettings):
         'date, such as "3h". Default: use them all.',
         None,
     )
+    lapse_rate: float = setting(
+        "How fast the air cools with height, in K per km, for moving the model's temperature and "
+        "pressure from its terrain to a station's `elevation`.",
+        6.5,
+        at_least=-30,
+        at_most=30,
+    )
+    height_limit: float = setting(
+        "Reject stations whose `elevation` is further than this from the model's terrain, in m.",
+        1000.0,
+        above=0,
+    )
 
     @property
     def window_seconds(self) -> int:
@@ -54,8 +69,11 @@ class ObservationSettings(SourceSettings):
                 raise SettingError("time_window", str(error)) from None
         if self.operator and self.predicted:
             raise SettingError("operator", "cannot go with `predicted`. Keep one.")
-        if self.operator and self.types:
-            raise SettingError("operator", "cannot go with `types`. Give `variable` instead.")
+        if self.operator and not self.variable:
+            other = "cannot go with `types`. Give" if self.types else "needs to know its grid. Give"
+            raise SettingError("operator", f"{other} `variable`.")
+        if self.predicted and self.quantity:
+            raise SettingError("quantity", "cannot go with `predicted`. Give `variable` instead.")
         if self.operator and self.units:
             problem = "has no effect with `operator`, which must return the file's units."
             raise SettingError("units", f"{problem} Remove it.")
@@ -65,11 +83,18 @@ class Sources:
     """Takes ``[[observations]]`` and ``[quality]``, for a state whose variables are ``targets``.
 
     A table with an operator of its own observes a derived variable, which is named after both.
+    Quantities are derived from the ``holdings`` of an ensemble of files.
     """
 
     catalogue: Catalogue  #: set by :meth:`load`
 
-    def __init__(self, world: World, config: Config, targets: Mapping[str, Target]) -> None:
+    def __init__(
+        self,
+        world: World,
+        config: Config,
+        targets: Mapping[str, Target],
+        holdings: Holdings | None = None,
+    ) -> None:
         self._world, self._seed = world, config.seed
         self.quality = config.section("quality", QualitySettings)
         self.tables = config.tables("observations", ObservationSettings)
@@ -79,6 +104,8 @@ class Sources:
             )
         self.targets = dict(targets)
         self.derived: dict[str, Derived] = {}
+        self._holdings = holdings
+        self._quantities: Quantities | None = None
         #: The source files of the user's operators.
         self.code: list[Path] = []
         specs: dict[str, str] = {}
@@ -96,10 +123,22 @@ class Sources:
         """The variables that the operators read, and that are not analysed."""
         return list(dict.fromkeys(n for each in self.derived.values() for n in each.auxiliary))
 
+    def facts(self) -> dict[str, Any]:
+        """For ``hpcda check``: how each quantity that is observed is derived."""
+        return {"derived": self._quantities.accounts} if self._quantities else {}
+
     def load(self, members: int, grids: Sequence[Grid], slabs: Mapping[str, int]) -> Table:
         """Read and locate this rank's share. ``slabs`` gives each variable's grid. Collective."""
+        if self._holdings and not self._quantities:
+            self._quantities = Quantities(self._holdings, self.tables, self.targets, self.derived)
+        quantities = self._quantities
         table, catalogue = load_observations(
-            self._world, self.tables, self.targets, members, self._seed
+            self._world,
+            self.tables,
+            self.targets,
+            members,
+            self._seed,
+            quantities and quantities.answer,
         )
         kinds = (
             dataclasses.replace(kind, error_scale=self.tables[kind.table].error_length_scale or 0.0)
@@ -107,8 +146,15 @@ class Sources:
         )
         self.catalogue = dataclasses.replace(catalogue, kinds=tuple(kinds))
         note_idle_boxes(self._world, table, self.quality)
-        on_grid = {name: slabs[anchor_of(name, self.derived)] for name in self.targets}
+        grids, on_grid = list(grids), {}
+        for name in dict.fromkeys(kind.variable for kind in catalogue.kinds if kind.variable):
+            anchor = anchor_of(quantities.anchor(name) if quantities else name, self.derived)
+            if anchor not in slabs and self._holdings:  # it is not analysed
+                grids.append(self._holdings.grid(anchor))
+            on_grid[name] = slabs.get(anchor, len(grids) - 1)
         locate(table, self.catalogue, grids, on_grid)
+        if quantities:
+            quantities.prepare(table, self.catalogue)
         return table
 
     def operators(self, table: Table, state: State, rows: Ints) -> list[ObservationOperator]:

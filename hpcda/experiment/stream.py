@@ -12,6 +12,7 @@ from hpcda.analysis.window import Window
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.config.document import Config
 from hpcda.errors import InputError, log
+from hpcda.experiment.holdings import Holdings
 from hpcda.experiment.sources import ObservationSettings, Sources
 from hpcda.grids.protocol import Grid
 from hpcda.io.clock import Clock
@@ -44,10 +45,11 @@ class ObservationStream:
         clock: Clock,
         targets: Mapping[str, Target],
         members: int,
+        holdings: Holdings | None = None,
     ) -> None:
         self.world, self.clock, self._members = world, clock, members
         timed = {name: dataclasses.replace(each, timed=True) for name, each in targets.items()}
-        self.sources = sources = Sources(world, config, timed)
+        self.sources = sources = Sources(world, config, timed, holdings)
         sources.tables = [self._present(table) for table in sources.tables]
         self.inputs = [*sources.code, *world.on_root(lambda: input_files(sources.tables))]
         #: What a checkpoint must hold: the rows of the windows so far, by status.

@@ -43,7 +43,7 @@ def apply_time_windows(
                 )
             table.status[undated] = Status.MISSING_POSITION
             table.status[rows & (gap > source.window_seconds + 1e-3)] = Status.OUTSIDE_WINDOW
-        elif not (source.predicted or any(catalogue.targets[v].timed for v in source.variables)):
+        elif not (source.predicted or _is_timed(catalogue, number)):
             far = rows & (gap > FAR)
             count, total = world.reduce([far.sum(), rows.sum()], "sum")
             if count:
@@ -53,6 +53,12 @@ def apply_time_windows(
                     f"to {days:,.1f} days, from the members' date of {show(date, calendar)}. They "
                     'are used all the same. To pick rows by time, set time_window, such as "3h".'
                 )
+
+
+def _is_timed(catalogue: Catalogue, number: int) -> bool:
+    """Whether a table observes something that the members have at several times."""
+    observed = (kind.variable for kind in catalogue.kinds if kind.table == number)
+    return any(catalogue.targets[name].timed for name in observed if name)
 
 
 def cycle_of(world: World, table: Table, ensemble: Ensemble) -> int:

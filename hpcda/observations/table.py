@@ -30,6 +30,7 @@ class Status(IntEnum):
     WITHHELD = 13
     UNMAPPED_TYPE = 14
     MISSING_ERROR = 15
+    STATION_HEIGHT = 16
 
 
 #: The rows that took part in the analysis, alone or in a superobservation.

@@ -1,6 +1,7 @@
 """A store as its convention and the settings interpret it, so that readers need know only CF."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -59,10 +60,15 @@ class Interpreted(Store):
 
     def meaning(self, name: str) -> Meaning:
         """What a variable holds: by the settings, the convention, its attributes or its name."""
+        variable, found = self.variables[name], self._meaning(name)
+        marked = "difference" in text(variable, "units_metadata")
+        return replace(found, difference=marked or (found.quantity or "").endswith("_anomaly"))
+
+    def _meaning(self, name: str) -> Meaning:
         variable = self.variables[name]
         quantity, ground = text(variable, "standard_name"), getattr(variable, "ground", "")
-        if ground and quantity:
-            return Meaning(quantity, ground)
+        if ground and (quantity or "ensemble" in ground):
+            return Meaning(quantity or None, ground)
         for recipe in self.recipes:
             if name in recipe.inputs and quantity in _UNKNOWN:
                 whole = f"{recipe.quantity} = {recipe.formula}"

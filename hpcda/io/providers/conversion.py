@@ -168,13 +168,13 @@ def _convert_rows(
 def _note_relabelling(records: Records, units: str | None, rows: Bools) -> None:
     """Warn if `units` replaces a label that would have been converted correctly without it."""
     label = records.units.get("value")
-    if units and declared(label) and unit_ratio(label, units) is not None:
-        if conversion(label, units) != Conversion():
-            records.note(
-                f"the file says that its values are in {label}, but `units` has them read as "
-                f"{units}, with no conversion. Unless the file's label is wrong, remove `units`",
-                rows,
-            )
+    converts = units and declared(label) and unit_ratio(label, units) is not None
+    if converts and conversion(label, units) != Conversion():
+        records.note(
+            f"the file says that its values are in {label}, but `units` has them read as "
+            f"{units}, with no conversion. Unless the file's label is wrong, remove `units`",
+            rows,
+        )
 
 
 def _add_column_operator(

@@ -16,7 +16,7 @@ from hpcda.arrays import Floats, Ints
 from hpcda.errors import InputError
 from hpcda.io.providers import cells, times
 from hpcda.io.providers.header import is_comment, read_header
-from hpcda.io.providers.records import NUMERIC, Labels, Records, Request
+from hpcda.io.providers.records import NAMED, NUMERIC, Labels, Records, Request
 from hpcda.io.providers.roles import key, noaa_flag_is_good
 from hpcda.io.text import Block, blocks
 
@@ -74,8 +74,8 @@ class DelimitedSheet:
             if role in NUMERIC:
                 records.numbers[role] = self._numbers(columns, at, role, records)
                 records.units[role], records.names[role] = header.units[at], header.names[at]
-            elif role == "type":
-                records.types = cells.labels(columns[at])
+            elif role in NAMED:
+                setattr(records, NAMED[role], cells.labels(columns[at]))
             else:
                 records.flags = cells.labels(columns[at])
         if header.roles.clock:

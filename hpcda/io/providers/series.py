@@ -109,9 +109,9 @@ def _other_kernel(variables: dict[str, Any], value: str) -> str | None:
     """An averaging kernel that has a profile for each of the values, and is no other product's."""
     own = variables[value].dimensions
     for name, variable in variables.items():
-        if "averaging_kernel" in name.lower() and name.removesuffix(_KERNEL) not in variables:
-            if variable.dimensions[:-1] == own:
-                return name
+        is_kernel = "averaging_kernel" in name.lower() and variable.dimensions[:-1] == own
+        if is_kernel and name.removesuffix(_KERNEL) not in variables:
+            return name
     return None
 
 

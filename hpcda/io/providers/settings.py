@@ -22,7 +22,7 @@ class SourceSettings:
     file: tuple[Path, ...] = setting("A path, a pattern or a list. Formats are told by content.")
     variable: str | None = setting("The ensemble variable that is observed.", None)
     quantity: str | None = setting(
-        'In place of `variable`: what was measured, as a CF standard name such as "air_temperature". '
+        'In place of `variable`: what was measured, as a CF standard name: "air_temperature". '
         "It is derived from what the model stores. Default: as the file says, row by row.",
         None,
     )

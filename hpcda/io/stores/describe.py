@@ -63,7 +63,9 @@ def describe(
     first grid is one of theirs, and only they must fit ``grid.mask``.
     """
     room = memory.capacity(world)
-    ensemble, signatures = world.on_root(lambda: _describe(settings, grid, room, single, analysed))
+    # A variable that is only read may still be a coordinate, so headers know the analysed ones.
+    names, settings = settings.variables, replace(settings, variables=settings.variables[:analysed])
+    ensemble, signatures = world.on_root(lambda: _describe(settings, grid, room, single, names))
     others = [(signature, path) for signature in signatures for path in signature.files[1:]]
     count, dates = -(-len(others) // world.size), {}
     with world.together():  # in runs, so that the first bad file is named at any rank count
@@ -78,17 +80,18 @@ def describe(
 
 
 def _describe(
-    settings: EnsembleSettings, grid: GridSettings, room: int, single: bool, analysed: int | None
+    settings: EnsembleSettings, grid: GridSettings, room: int, single: bool, every: tuple[str, ...]
 ) -> tuple[Ensemble, list[Signature]]:
+    analysed = len(settings.variables)
     files, opener = expand(settings.files), Opener(settings, grid)
     with ExitStack() as stack:
         found, headers = {}, {}
-        for names, paths in by_variables(files, settings.variables, opener).items():
+        for names, paths in by_variables(files, every, opener).items():
             header = Header(stack.enter_context(opener(paths[0])), settings, grid)
             found.update({name: _roles(header, tuple(paths), name, single) for name in names})
             headers[tuple(paths)] = header
         _check_names(list(headers.values()))
-        items = [found[name] for name in settings.variables]
+        items = [found[name] for name in every]
         members = _count_members(items, settings, single)
         values = sum(
             math.prod(len(item.header.selected(name)) for name in item.variable.dimensions)
@@ -101,7 +104,7 @@ def _describe(
         for number, item in enumerate(items):
             slab, own = slabs[item.variable.name]
             row = max((field.rows.stop for field in fields if field.slab == slab), default=0)
-            fields.append(_field(item, own, slab, row, number < (analysed or len(items))))
+            fields.append(_field(item, own, slab, row, number < analysed))
         convention = interpreted(items[0].header.store, settings).convention.name
         ensemble = Ensemble(tuple(files), members, tuple(grids), tuple(fields), convention)
         _check_effects(ensemble, grid)
@@ -111,7 +114,7 @@ def _describe(
 
 def _roles(header: Header, files: tuple[Path, ...], name: str, single: bool) -> _Found:
     variable, member = header.variable(name), header.settings.member_dimension
-    if member and member not in variable.dimensions:
+    if member and member not in variable.dimensions and name in header.settings.variables:
         raise header.error(
             f"{name} has no dimension {member!r}, which ensemble.member_dimension names. "
             f"{suggest(member, variable.dimensions)}"
@@ -161,8 +164,6 @@ def _check_names(headers: list[Header]) -> None:
     ]
     variables = [name for header in headers for name in header.variables]
     wanted = [("ensemble.select", first.settings.select, used, "dimension of the variables")]
-    for key in ("quantities", "units"):
-        wanted.append((f"ensemble.{key}", getattr(first.settings, key), variables, "variable"))
     for key in ("longitude", "latitude", "vertical", "x", "y"):
         known = variables + used if key in ("x", "y") else variables
         wanted.append((f"grid.{key}", getattr(first.grid, key), known, "variable"))
@@ -225,12 +226,17 @@ def _field(item: _Found, grid: Horizontal, slab: int, row: int, analysed: bool) 
     vertical, levels = find_vertical(header, variable, item.level)
     seconds = times.read_times(header, variable, item.time) if item.time else None
     steps = header.span(item.time, None if seconds is None else np.argsort(seconds))
-    spans = (header.span(settings.member_dimension), steps, levels, grid.y, grid.x)
+    member = settings.member_dimension if settings.member_dimension in variable.dimensions else None
+    spans = (header.span(member), steps, levels, grid.y, grid.x)
     taken = {grid.y.faces, *(span.dimension for span in spans)}
     fixed = {name: header.selected(name)[0] for name in variable.dimensions if name not in taken}
     coding = Coding.of(variable)
     low, high = settings.bounds.get(variable.name, UNBOUNDED)
     view = View(variable.name, variable.dimensions, spans, fixed)
+    meaning = interpreted(header.store, settings).meaning(variable.name)
+    is_area = meaning.quantity == "sea_ice_area_fraction" and view.shape[LEVEL] > 1
+    whole = (0.0, 100.0 if text(variable, "units") == "%" else 1.0) if is_area else UNBOUNDED
+    least, most = settings.sum_bounds.get(variable.name, whole)
     return Field(
         name=variable.name,
         view=view,
@@ -241,7 +247,8 @@ def _field(item: _Found, grid: Horizontal, slab: int, row: int, analysed: bool) 
         slab=slab,
         rows=slice(row, row + view.shape[TIME] * view.shape[LEVEL]),
         units=text(variable, "units") or None,
-        meaning=interpreted(header.store, settings).meaning(variable.name),
+        meaning=meaning,
+        sum_bounds=(least, most),
         vertical=vertical,
         times=None if seconds is None else np.sort(seconds),
         calendar=times.calendar(header, variable),

@@ -56,6 +56,21 @@ class EnsembleSettings:
     units: dict[str, str] = setting(
         "By variable, its units, where the files give none or wrong ones. No value is changed.", {}
     )
+    sum_over: tuple[str, ...] = setting(
+        "Dimensions that count categories. A row without a level observes the sum over them. "
+        "Default: those of the ice's area and volume.",
+        (),
+    )
+    weights: dict[str, str] = setting(
+        "By variable, the variable that weighs its categories, or the columns that share a "
+        "position. A row then observes their weighted mean.",
+        {},
+    )
+    sum_bounds: dict[str, tuple[float, ...]] = setting(
+        "[lowest, highest] for the sum of a variable's categories, which are scaled alike to keep "
+        "it. Default: [0, 1] for the ice's area.",
+        {},
+    )
 
     def __post_init__(self) -> None:
         if self.convention is not None:
@@ -68,16 +83,17 @@ class EnsembleSettings:
                 raise SettingError(key, "is empty. Give at least one.")
         if len(set(self.variables)) < len(self.variables):
             raise SettingError("variables", "names a variable twice. Keep one.")
-        for key in ("bounds", "missing_values", "log_transform"):
+        for key in ("bounds", "sum_bounds", "log_transform"):
             for name in getattr(self, key):
                 if name not in self.variables:
                     advice = suggest(name, self.variables)
                     raise SettingError(key, f"names {name!r}, which is not analysed. {advice}")
-        for name, pair in self.bounds.items():
-            if len(pair) != 2 or pair[0] >= pair[1]:
-                raise SettingError(
-                    f"bounds.{name}", "must be [lowest, highest], such as [0, 1] or [0, inf]."
-                )
+        for key in ("bounds", "sum_bounds"):
+            for name, pair in getattr(self, key).items():
+                if len(pair) != 2 or pair[0] >= pair[1]:
+                    raise SettingError(
+                        f"{key}.{name}", "must be [lowest, highest], such as [0, 1] or [0, inf]."
+                    )
         for name in self.select:
             self.selection(name)
 

@@ -20,7 +20,6 @@ from hpcda.observations.quantities.steps import (
     variables,
 )
 from hpcda.observations.sampler import ObservationOperator
-from hpcda.observations.table import Target
 from hpcda.state.variables import is_direction
 
 #: Computes (p, members), or (k, p, members) at k nodes, from the operator's inputs by their keys.
@@ -33,19 +32,17 @@ class Derivation:
     """Turns steps into terms, and gathers the inputs that those need. All of it is collective.
 
     ``given`` holds a number (p,) for each observation under the names in ``rule.GIVEN``.
-    ``anchor_of`` names the variable at whose points a step is computed, and ``targets`` describes
-    the vertical coordinate of each such variable.
+    ``anchor_of`` names the variable at whose points a step is computed.
     """
 
     def __init__(
         self,
         sampling: Sampling,
         stored: Mapping[str, Stored],
-        targets: Mapping[str, Target],
         given: Mapping[str, Floats],
         anchor_of: Callable[[Step], str],
     ) -> None:
-        self.sampling, self._stored, self._targets = sampling, stored, targets
+        self.sampling, self._stored = sampling, stored
         self._given, self._anchor_of = given, anchor_of
         self._inputs: dict[str, Stencil | Array] = {}
         self._terms: dict[tuple[Step, Chooser], Term] = {}
@@ -62,7 +59,7 @@ class Derivation:
     def mean(self, step: Step) -> Floats:
         """The members' mean of a step, as they are now: (p,), with NaN for rejected rows."""
         sampling = self.sampling
-        own = Derivation(sampling, self._stored, self._targets, self._given, self._anchor_of)
+        own = Derivation(sampling, self._stored, self._given, self._anchor_of)
         operator = own.operator(own.at_place(step))
         assert operator.transform is not None
         result = np.full(len(sampling.rows), np.nan)
@@ -158,12 +155,12 @@ class Derivation:
         """A step at each of a stencil's points. What has no value there is interpolated instead."""
         if isinstance(step, Apply) and not step.rule.interpolates_first:
             return _applied(step, [self._at_nodes(each, stencil, choose) for each in step.inputs])
-        if isinstance(step, Read) and not (step.total and step.name != stencil.variable.name):
-            if (own := nodes.of_variable(self.sampling, stencil, step.name)) is not None:
+        if isinstance(step, Read) and (not step.total or step.name == stencil.variable.name):
+            own = nodes.of_variable(self.sampling, stencil, step.name)
+            if own is not None:
                 return _scaled(step, self._input(own))
         if isinstance(step, Given) and step.name not in self._given:
-            target = self._targets[stencil.variable.name]
-            levels = self._input(nodes.coordinate(self.sampling, stencil, target, step.name))
+            levels = self._input(nodes.coordinate(self.sampling, stencil, step.name))
             return lambda inputs: levels(inputs).T[:, :, None]
         return _mapped(lambda values: values[None], self.at_place(step, choose))
 
@@ -179,7 +176,7 @@ class Derivation:
         return total
 
     def _nearest(self, name: str) -> Stencil:
-        return nodes.nearest_surface(self.sampling, name, self._targets.get(name))
+        return nodes.nearest_surface(self.sampling, name)
 
     def _input(self, given: Stencil | Array) -> Term:
         key = f"input_{len(self._inputs)}"

@@ -10,7 +10,6 @@ from hpcda.errors import InputError
 from hpcda.observations.operators.sampling import Sampling, Stencil
 from hpcda.observations.quantities.rule import LEVEL_PRESSURE
 from hpcda.observations.sampler import Sampler
-from hpcda.observations.table import Target
 
 
 class Nodes(NamedTuple):
@@ -54,15 +53,14 @@ def of_variable(sampling: Sampling, stencil: Stencil, name: str) -> Stencil | No
     return Stencil(variable, entries, weights)
 
 
-def coordinate(sampling: Sampling, stencil: Stencil, target: Target, wanted: str) -> Floats:
+def coordinate(sampling: Sampling, stencil: Stencil, wanted: str) -> Floats:
     """The pressure in Pa, or the depth in m, at a stencil's nodes: (p, k)."""
     variable, at = stencil.variable, Nodes.of(sampling, stencil)
-    scale = target.level_in_si
-    kinds = ("pressure",) if wanted == LEVEL_PRESSURE else ("depth", "height", "other")
-    if variable.levels is None or target.level_kind not in kinds or scale is None:
+    units = getattr(getattr(variable, "vertical", None), "units", None)
+    scales = {"Pa": 1.0, "hPa": 100.0} if wanted == LEVEL_PRESSURE else {"m": 1.0}
+    if variable.levels is None or (scale := scales.get(units or "")) is None:
         raise InputError(
-            f"Converting {variable.name} needs {wanted}, but its vertical coordinate "
-            f"({target.level_name or 'none'}, in {target.level_units or 'no units'}) does not "
+            f"Converting {variable.name} needs {wanted}, but its vertical coordinate does not "
             "give that. Name a variable that does as grid.vertical."
         )
     if variable.levels.ndim == 1:
@@ -83,7 +81,7 @@ def all_levels(sampling: Sampling, name: str) -> Stencil:
     return sampling.weighted(name, (np.broadcast_to(np.arange(shape[1]), shape), np.ones(shape)))
 
 
-def nearest_surface(sampling: Sampling, name: str, target: Target | None) -> Stencil:
+def nearest_surface(sampling: Sampling, name: str) -> Stencil:
     """A variable at its level nearest the ground or the sea's surface."""
     variable, levels = sampling.state.variables[name], sampling.levels(name)
     index = np.zeros((len(sampling.rows), 1), np.int64)
@@ -91,10 +89,8 @@ def nearest_surface(sampling: Sampling, name: str, target: Target | None) -> Ste
         in_sea = bool(re.search("sea_water", variable.meaning.quantity or ""))
         if variable.pressure:
             distance = -levels
-        elif in_sea or (target and target.level_kind == "height"):
+        elif in_sea:
             distance = np.abs(levels)  # an ocean's levels without a coordinate count downward
-        elif target and target.level_rises is not None:
-            distance = levels if target.level_rises else -levels
         else:
             raise InputError(
                 f"An observation at the surface needs the lowest level of {name}, but its files "

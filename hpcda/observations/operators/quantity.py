@@ -13,7 +13,7 @@ from hpcda.observations.quantities import rule
 from hpcda.observations.quantities.planner import Stored
 from hpcda.observations.quantities.steps import Read, Step, walk
 from hpcda.observations.sampler import ObservationOperator
-from hpcda.observations.table import Status, Table, Target
+from hpcda.observations.table import Status, Table
 from hpcda.state.variables import is_direction
 
 #: The arrays of a table that rules may need, by the names that rules give them.
@@ -31,7 +31,6 @@ class QuantityOperators:
     #: The terrain's height, if stations are to be held to a limit against it.
     terrain: Step | None
     stored: Mapping[str, Stored]
-    targets: Mapping[str, Target]
     anchor_of: Callable[[Step], str]
     #: For some rows of a table, the value of a setting of their ``[[observations]]`` tables.
     setting: Callable[[Table, Ints, str], Floats]
@@ -75,7 +74,7 @@ class QuantityOperators:
     def _derivation(self, sampling: Sampling) -> Derivation:
         table, rows = sampling.table, sampling.rows
         given = {rule.LATITUDE: table.y[rows], rule.LONGITUDE: table.x[rows]}
-        if not self.targets[sampling.anchor.name].spherical:
+        if not sampling.state.slabs[0].layout.grid.metric.spherical:
             given = {name: np.zeros(len(rows)) for name in given}
         given[rule.LAPSE_RATE] = self.setting(table, rows, "lapse_rate") / 1000
         for name, key in EXTRAS.items():
@@ -84,11 +83,11 @@ class QuantityOperators:
             )
         if any(getattr(step, "name", "") == rule.MEAN_SEA_LEVEL for step in walk(self.step)):
             sampling.reject(np.isnan(given[rule.MEAN_SEA_LEVEL]), Status.MISSING_VALUE)
-        return Derivation(sampling, self.stored, self.targets, given, self.anchor_of)
+        return Derivation(sampling, self.stored, given, self.anchor_of)
 
 
 def _beside(predicted: Floats, observed: Floats, turn: float) -> Floats:
-    """Bearings (p, members) moved by whole turns, so that they lie together and near ``observed``."""
+    """Bearings (p, members) moved by whole turns, to lie together and near ``observed``."""
     angle = predicted * (2 * np.pi / turn)
     sine, cosine = (np.cumsum(part(angle), axis=1)[:, -1:] for part in (np.sin, np.cos))
     centre = np.arctan2(sine, cosine) * (turn / (2 * np.pi))

@@ -36,7 +36,7 @@ def saturation_pressure(temperature: Floats) -> Floats:
 
 
 def dew_point(vapour_pressure: Floats) -> Floats:
-    """Invert :func:`saturation_pressure` by Newton's method, in which ln e is almost linear in 1/T."""
+    """Invert :func:`saturation_pressure` by Newton's method in 1/T."""
     vapour, dew = np.maximum(vapour_pressure, _DRIEST), np.full_like(vapour_pressure, _T0)
     for _ in range(5):
         latent = _L0 - _HEAT_GAP * (dew - _T0)
@@ -138,6 +138,7 @@ RULES = (
     Rule("geopotential_height", ("geopotential",), lambda phi: phi / GRAVITY),
     Rule("geopotential", ("geopotential_height",), lambda height: height * GRAVITY),
     Rule(TERRAIN, ("surface_geopotential",), lambda phi: phi / GRAVITY, "surface"),
+    Rule(TERRAIN, ("geopotential",), lambda phi: phi / GRAVITY, "surface"),
     Rule(_GROUND, (TV,), same, "surface"),
     Rule(_GROUND, (T,), same, "surface"),
     Rule(_GROUND, (NEAREST + TV,), same, "surface"),

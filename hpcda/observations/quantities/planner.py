@@ -64,7 +64,7 @@ class Planner:
         self._recipes = [recipe for recipe in recipes if set(recipe.inputs) <= set(stored)]
 
     def plan(self, quantity: str, layered: bool, source: str | None = None) -> Step | None:
-        """A derivation on levels or at the surface, perhaps by converting the variable ``source``."""
+        """A derivation on levels or at the surface, which converts ``source`` if that is given."""
         way = self._best(quantity, layered, source, frozenset())
         return way and way.step
 
