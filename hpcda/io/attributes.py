@@ -13,3 +13,8 @@ def attribute(holder: Any, name: str, default: Any = None) -> Any:
 def text(holder: Any, name: str) -> str:
     """An attribute as stripped text; empty if it is absent."""
     return str(attribute(holder, name, "")).strip()
+
+
+def set_attributes(variable: Any, attributes: dict[str, Any]) -> None:
+    """Change attributes of a variable that is being written."""
+    (variable.setncatts if hasattr(variable, "ncattrs") else variable.set_attributes)(attributes)

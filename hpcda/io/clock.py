@@ -11,6 +11,7 @@ import cftime
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
+from hpcda.io.attributes import set_attributes
 from hpcda.io.netcdf import EPOCH, epoch_seconds, is_numeric, text
 
 #: Seconds within which two times are the same.
@@ -146,7 +147,8 @@ def write_date(
             if variable.size > 1:
                 others = cftime.num2date(variable[...], units, calendar)
                 variable[...] = cftime.date2num(others, finer, calendar)
-            variable.units, value = finer, np.array(0)
+            set_attributes(variable, {"units": finer})
+            value = np.array(0)
         variable[_record(variable, records)] = value
     return bool(clocks)
 

@@ -78,6 +78,8 @@ class Store(ABC):
     #: Whether the ranks share out the variables' blocks, and may change one copy at the same time.
     #: Otherwise each rank reads its own box, and a copy is written by one rank.
     in_blocks: ClassVar[bool] = False
+    #: Whether a finished copy can be opened and changed again, as to give it another date.
+    changes_in_place: ClassVar[bool] = True
 
     path: Path
     dimensions: dict[str, int]  #: the length of each

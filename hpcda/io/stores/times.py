@@ -34,7 +34,16 @@ def is_time(header: Header, field: Any, dimension: str) -> bool:
 
 def read_times(header: Header, field: Any, dimension: str) -> Floats:
     """The selected times: seconds since 1970-01-01, or the file's numbers if they have no date."""
-    clock = next((v for v in clocks(header, field) if v.dimensions == (dimension,)), None)
+    # Forecasts from several starts have a time of validity for each start and lead time.
+    valid = [v for v in header.candidates(field) if text(v, "standard_name") == "time"]
+    valid = [v for v in valid if dimension in v.dimensions and v.ndim == 2]
+    valid = [
+        v
+        for v in valid
+        if all(d == dimension or len(header.selected(d)) == 1 for d in v.dimensions)
+    ]
+    own = [v for v in clocks(header, field) if v.dimensions == (dimension,)]
+    clock = next(iter(valid + own), None)
     stamps = header.store.variables.get("Times")  # WRF
     remedy = f"Correct it, or take one time with ensemble.select = {{ {dimension} = 0 }}."
     if clock is None and stamps is not None and stamps.dimensions[:1] == (dimension,):

@@ -136,6 +136,8 @@ class _Variable(StoredVariable):
         return values
 
     def __setitem__(self, key: Key, values: Array) -> None:
+        if self._array.dtype.kind == "M":
+            values = np.rint(values).astype(np.int64).astype("datetime64[s]")
         with self._store.guard():
             self._array[key] = values
 

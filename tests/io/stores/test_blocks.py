@@ -11,6 +11,7 @@ from hpcda.errors import InputError, RunError
 from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.grib import codes
 from tests.support.commands import hpcda, on_ranks
+from tests.support.cycles import Cycles, at, line
 from tests.support.fields import Case, noise, plain, run, soundings
 from tests.support.grib import write_grib
 
@@ -132,3 +133,15 @@ def test_perturb_writes_members_in_the_format_of_its_file(tmp_path):
     t = np.array([xr.open_zarr(path, consolidated=False, chunks=None).t for path in paths])
     np.testing.assert_allclose(t.mean(axis=0), one.t)
     assert t.std(axis=0).mean() > 0.3
+
+
+def test_a_run_cycles_zarr_members_and_dates_them(world, tmp_path):
+    cycles, seen = Cycles(world, tmp_path), {"time": at(3), "x": 2, "value": 9.0}
+    cycles(seen, cycling={"end": "2024-02-28T06:00"})
+    expected, start = cycles.read("members/m2.nc"), {"units": "days since 2024-02-28"}
+    for n, member in line().assign_coords(time=((), 0, start)).groupby("member"):
+        member.squeeze("member").to_zarr(tmp_path / f"m{n + 1}.zarr", zarr_format=2)
+    cycles(seen, cycling={"end": "2024-02-28T06:00"}, ensemble={"files": "*.zarr"})
+    found = xr.open_zarr(cycles.out / "members/m2.zarr", chunks=None)
+    np.testing.assert_array_equal(found.u, expected.u)
+    assert found.time == np.datetime64("2024-02-28T06:00")

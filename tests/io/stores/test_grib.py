@@ -278,3 +278,17 @@ def test_rain_members_beat_the_prior_at_withheld_gauges(shared, world, tmp_path)
     ]
     np.testing.assert_allclose(np.mean(written, axis=0), out.analysis.tp_mean, atol=1e-4)
     assert np.min(written) == 0
+
+
+@pytest.mark.parametrize(("select", "hour"), [({"step": 1}, 12), ({"time": 1}, 15)])
+def test_forecasts_from_several_starts_are_dated_by_their_validity(world, tmp_path, select, hour):
+    fields = [
+        message(np.full(20, 270.0 + start + step + n), number=n, dataTime=100 * start, step=step)
+        for n in (0, 1, 2)
+        for start in (0, 12)
+        for step in (0, 6)
+    ]
+    (tmp_path / "a.grib").write_bytes(b"".join(fields))
+    seen = {"lat": 48, "lon": 12, "time": f"2024-01-01T{hour}:00", "value": 280}
+    settings = {"member_dimension": "number", "select": select}
+    assert Case(world, tmp_path)("a.grib", seen, ensemble=settings).prior == [271 + hour]

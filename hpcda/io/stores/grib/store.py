@@ -32,6 +32,7 @@ _RECORD = struct.Struct("<QQ")
 class GribStore(Store):
     ending = ".grib"
     in_blocks = True
+    changes_in_place = False
 
     def __init__(self, source: Path, target: Path | None = None) -> None:
         with needs("grib", source):
