@@ -169,6 +169,6 @@ def _repacked(variable: Any) -> Any:
 def _unpacked(variable: Any) -> Array:
     import xarray
 
-    options = {"decode_times": False, "decode_timedelta": False}
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     with warnings.catch_warnings(action="ignore"):
         return xarray.decode_cf(xarray.Dataset({"field": variable}), **options)["field"].values

@@ -80,15 +80,6 @@ class ZarrStore(Store):
                 if zarr.open_group(self._folder, mode="r").metadata.consolidated_metadata:
                     zarr.consolidate_metadata(self._folder)
 
-    def variable(self, name: str) -> StoredVariable:
-        variable = super().variable(name)
-        if isinstance(variable, _Variable) and not variable.is_labelled:
-            raise InputError(
-                f"{self.path}: {name} does not name its dimensions. Give it dimension_names "
-                "(Zarr 3) or the attribute _ARRAY_DIMENSIONS (Zarr 2), as xarray does."
-            )
-        return variable
-
     @contextmanager
     def guard(self) -> Iterator[None]:
         """Each codec has exceptions of its own, so any is taken for a damaged store."""
@@ -112,9 +103,9 @@ class _Variable(StoredVariable):
         self.shape, self.dtype, given = array.shape, np.dtype(array.dtype), dict(array.attrs)
         named = given.pop("_ARRAY_DIMENSIONS", getattr(array.metadata, "dimension_names", None))
         named = named or ()
-        self.is_labelled = len(named) == self.ndim and all(isinstance(n, str) for n in named)
+        self._is_labelled = len(named) == self.ndim and all(isinstance(n, str) for n in named)
         unnamed = (f"{name}_{axis}" for axis in range(self.ndim))
-        self.dimensions = tuple(named if self.is_labelled else unnamed)
+        self.dimensions = tuple(named if self._is_labelled else unnamed)
         if self.dtype.kind == "M":
             self.dtype = np.dtype(np.float64)
             given["units"] = EPOCH
@@ -129,6 +120,11 @@ class _Variable(StoredVariable):
         return (writing and self._array.shards) or self._array.chunks
 
     def __getitem__(self, key: Key) -> Array:
+        if not self._is_labelled:
+            raise InputError(
+                f"{self.path}: {self.name} does not name its dimensions. Give it dimension_names "
+                "(Zarr 3) or the attribute _ARRAY_DIMENSIONS (Zarr 2), as xarray does."
+            )
         with self._store.guard():
             values = np.asarray(self._array[key])
         if values.dtype.kind == "M":

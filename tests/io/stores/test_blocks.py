@@ -118,7 +118,7 @@ def test_arrays_without_named_dimensions_and_native_dates(tmp_path):
     with open_store(tmp_path / "a") as store:
         assert store.variable("time").whole().tolist() == [86400]
         with pytest.raises(InputError, match="t does not name its dimensions"):
-            store.variable("t")
+            store.variable("t").whole()
     with pytest.raises(InputError, match="is one Zarr array"):
         open_store(tmp_path / "a/t")
 

@@ -173,10 +173,11 @@ def spectral():
         (spectral, "spherical harmonics.*sp2gp"),
     ],
 )
-def test_what_cannot_be_used_is_refused(tmp_path, content, said):
-    (tmp_path / "a").write_bytes(content())
-    with pytest.raises(InputError, match=said), open_store(tmp_path / "a") as store:
-        store.variable("t")
+def test_what_cannot_be_used_is_refused(world, tmp_path, content, said):
+    for name in ("a.grib", "b.grib"):
+        (tmp_path / name).write_bytes(content())
+    with pytest.raises(InputError, match=said):
+        Case(world, tmp_path)("*.grib", SEEN)
 
 
 @pytest.mark.parametrize("edition", [1, 2])

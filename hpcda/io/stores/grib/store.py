@@ -82,11 +82,6 @@ class GribStore(Store):
     def close(self) -> None:
         self._files.close()
 
-    def variable(self, name: str) -> StoredVariable:
-        if (stack := self._layout.stacks.get(name)) and stack.problem:
-            raise InputError(f"{self.path}: {name} {stack.problem}.")
-        return super().variable(name)
-
     @contextmanager
     def field(self, place: int) -> Iterator[codes.Handle]:
         """One field as it is now, by its place in the file."""
@@ -137,6 +132,8 @@ class _Coordinate(_Variable):
         if self._values is None:
             assert self._source is not None
             with self._store.field(self._source[0]) as handle:
+                if problem := codes.obstacle(handle):
+                    raise InputError(f"{self.path}: field {self._source[0] + 1} {problem}.")
                 self._values = codes.positions(handle, *self._source[1:])
         return np.array(self._values[key])
 
@@ -146,12 +143,14 @@ class _Fields(_Variable):
 
     def __init__(self, store: GribStore, name: str, stack: Stack) -> None:
         super().__init__(store, name, stack, np.float64 if stack.double else np.float32)
-        self._fields, self._scanning = stack.fields, stack.scanning
+        self._fields, self._scanning, self._problem = stack.fields, stack.scanning, stack.problem
 
     def block(self, writing: bool) -> tuple[int, ...]:
         return (1,) * self._fields.ndim + self._scanning.shape
 
     def __getitem__(self, key: Key) -> Array:
+        if self._problem:
+            raise InputError(f"{self.path}: {self.name} {self._problem}.")
         shape = [len(range(length)[part]) for length, part in zip(self.shape, key, strict=True)]
         values = np.full(shape, np.nan, self.dtype)
         for at, place in self._within(key):
