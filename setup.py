@@ -11,6 +11,8 @@ KERNELS = Path("cython_kernels")
 # Contraction is off so that a sum has the same bits in a loop's body and in its remainder.
 # The kernels ask for fused multiply-adds by name.
 FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+# Python builds with -fwrapv, which makes every index in an inner loop cost an instruction more.
+FLAGS.append("-fno-wrapv")
 
 
 def extension(source: Path) -> Extension:

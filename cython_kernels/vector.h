@@ -33,11 +33,24 @@
 
 #define WIDEST (REGISTERS == 32 ? 5 : 3) /* vectors in a row of a register block */
 
-typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+/* Variables take the intrinsics' own type: with any other, gcc holds each sum in two registers. */
+#if LANES == 8
+typedef __m512d vec;
+#elif LANES == 4
+typedef __m256d vec;
+#else
+typedef double vec __attribute__((vector_size(16), may_alias));
+#endif
+typedef double unaligned __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef int64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
-#define AT(pointer) (*(vec *)(pointer))
+#define AT(pointer) (*(unaligned *)(pointer))
 #define INLINE static inline __attribute__((always_inline))
+#if defined(__clang__)
+#define APART static __attribute__((noinline))
+#else /* A function that has all the registers to itself. Copies of it would only slow the build. */
+#define APART static __attribute__((noinline, noclone))
+#endif
 #define UNROLL _Pragma("GCC unroll 16")
 
 /* Call BODY(k) with k = min(count, WIDEST) as a constant, so that its loops unroll. */

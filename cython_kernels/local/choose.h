@@ -89,12 +89,16 @@ static double krylov_cost(const Site *site, double steps)
     return product + site->values * each;
 }
 
-/* The steps that Krylov is expected to need. */
+/* The steps that Krylov is expected to need: a fit to fields from white to smooth, which it misses
+ * by up to half either way. Arnoldi ends at the rank, and Lanczos's rounding takes it past that. */
 static double krylov_steps(const Site *site)
 {
     const Problem *p = &site->problem;
     const double rank = p->count < p->members ? p->count : p->members;
-    return fmin(rank + 1, 4 + 3 * log1p(site->trace));
+    const double orders = log(0.1 + site->trace);
+    if (p->method == PI)
+        return fmin(rank + 1, 10 * exp(0.19 * orders));
+    return 1 + fmin(rank * (0.5 + 0.13 * fmax(orders, 1)), 5.7 * exp(0.27 * orders));
 }
 
 /* Fill in the site's plan, from its count of observations, its values and its trace. */
@@ -112,6 +116,7 @@ static void choose(Site *site, int solver)
     site->plan.lapack = solver == LAPACK || !(site->trace <= DIRECT_TRACE);
     if (site->values == ALL_VALUES || site->ratio != 1 || !(site->trace <= KRYLOV_TRACE))
         return;
-    if (solver == KRYLOV || (solver == CHEAPEST && krylov_cost(site, krylov_steps(site)) < direct))
-        site->plan.krylov = 1;
+    const double steps = krylov_steps(site);
+    const int cheaper = steps < 0.7 * MOST_STEPS && krylov_cost(site, steps) < direct;
+    site->plan.krylov = solver == KRYLOV || (solver == CHEAPEST && cheaper);
 }

@@ -32,7 +32,7 @@ static double *take(double **work, size_t size)
 INLINE int has_z(const Site *site) { return site->problem.method != LETKF; }
 
 /* Returns the end of what it lays out. */
-static double *lay_out(Site *site, Parts *parts, double *work)
+APART double *lay_out(Site *site, Parts *parts, double *work)
 {
     const int members = site->problem.members, n = round_up(members, GRAIN);
     const int order = site->plan.among_observations ? site->problem.count : members;
@@ -66,7 +66,7 @@ static size_t site_work(Site *site)
 
 /* Taper `count` observations from `first` on into Y, Z and d, and add them to `YTd` if there is one.
  * Rows of zeros follow, up to a multiple of GRAIN. */
-static void gather(const Site *site, const Parts *parts, int first, int count, double *YTd)
+APART void gather(const Site *site, const Parts *parts, int first, int count, double *YTd)
 {
     const Problem *p = &site->problem;
     const ptrdiff_t n = parts->n, row = parts->row, stride = p->stride;
@@ -167,7 +167,7 @@ static int solves_pi(Site *site, const Parts *parts, double bound, double *side,
 
 /* X = the function of the site's matrix times X, by way of `spare`; with `slope` it is g and not f.
  * Returns where the result is. */
-static double *function_of(Site *site, const Parts *parts, Reduced *r, int slope, int transpose,
+APART double *function_of(Site *site, const Parts *parts, Reduced *r, int slope, int transpose,
                            double *X, double *spare, int count, int width)
 {
     const double *weight = slope ? r->rule->slope : r->rule->weight;

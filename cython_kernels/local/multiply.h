@@ -27,11 +27,11 @@ INLINE void multiply_block(const int height, const int vectors, int depth, const
                            ptrdiff_t a_row, ptrdiff_t a_step, const double *b, ptrdiff_t b_row,
                            double *c, ptrdiff_t c_row, int add)
 {
-    vec sum[8][3];
+    vec sum[8][4];
     UNROLL for (int i = 0; i < height; i++)
         UNROLL for (int v = 0; v < vectors; v++)
             sum[i][v] = SPLAT(0.0);
-    _Pragma("GCC unroll 2") for (int k = 0; k < depth; k++, a += a_step, b += b_row) {
+    for (; depth > 0; depth--, a += a_step, b += b_row) {
         UNROLL for (int i = 0; i < height; i++) {
             vec factor = SPLAT(a[i * a_row]);
             UNROLL for (int v = 0; v < vectors; v++)
@@ -47,42 +47,46 @@ INLINE void multiply_block(const int height, const int vectors, int depth, const
             AT(c + i * c_row + v * LANES) = sum[i][v];
 }
 
-/* One function for each shape of block, so that each has all the registers to itself. */
 #define BLOCK(height, vectors) \
-    static __attribute__((noinline)) void block_##height##_##vectors( \
+    APART void block_##height##_##vectors( \
         int depth, const double *a, const Factor *left, const double *b, ptrdiff_t b_row, \
         double *c, const ptrdiff_t c_row, int add) \
     { \
         multiply_block(height, vectors, depth, a, left->row, left->step, b, b_row, c, c_row, add); \
     }
-BLOCK(4, 1) BLOCK(4, 2) BLOCK(4, 3) BLOCK(8, 1) BLOCK(8, 2) BLOCK(8, 3)
+BLOCK(4, 1) BLOCK(4, 2) BLOCK(4, 3) BLOCK(8, 1) BLOCK(8, 2) BLOCK(8, 3) BLOCK(3, 4)
 #undef BLOCK
 
 /* c = a b, with `rows` rounded up to four and `width` a multiple of LANES. */
-static void multiply(int rows, int width, int depth, Factor a, const double *b, ptrdiff_t b_row,
+APART void multiply(int rows, int width, int depth, Factor a, const double *b, ptrdiff_t b_row,
                      double *c, ptrdiff_t c_row, int how)
 {
-    for (int j = 0, strip; j < width; j += strip * LANES) {
+#define CALL(block) \
+    block(depth, a.at + i * a.row, &a, b + j, b_row, c + i * c_row + j, c_row, how & ADD)
+    for (int j = 0, done = 0, strip; j < width; j += strip * LANES) {
+        /* With few registers, four vectors go best three rows at a time, in dozens. */
+        if (REGISTERS == 16 && width - j == 4 * LANES && !(how & LOWER))
+            for (; done + 12 <= round_up(rows, 4); done += 12)
+                for (int i = done; i < done + 12; i += 3)
+                    CALL(block_3_4);
         strip = strip_of((width - j) / LANES, 3);
-        for (int i = how & LOWER ? j / 4 * 4 : 0, height; i < rows; i += height) {
+        for (int i = how & LOWER ? j / 4 * 4 : done, height; i < rows; i += height) {
             height = i + 4 < rows && (REGISTERS == 32 || strip == 1) ? 8 : 4;
             const int needed = (i + height - j + LANES - 1) / LANES;
             const int vectors = how & LOWER && needed < strip ? needed : strip;
-#define CALL(block) \
-    block(depth, a.at + i * a.row, &a, b + j, b_row, c + i * c_row + j, c_row, how & ADD)
             if (height == 4)
                 vectors == 1 ? CALL(block_4_1) : vectors == 2 ? CALL(block_4_2) : CALL(block_4_3);
             else if (REGISTERS == 32 && vectors > 1)
                 vectors == 2 ? CALL(block_8_2) : CALL(block_8_3);
             else
                 CALL(block_8_1);
-#undef CALL
         }
     }
+#undef CALL
 }
 
 /* out[j][i] = in[i][j], with `rows` and `columns` of `in` rounded up to four. */
-static void transpose(int rows, int columns, const double *in, ptrdiff_t in_row, double *out,
+APART void transpose(int rows, int columns, const double *in, ptrdiff_t in_row, double *out,
                       ptrdiff_t out_row)
 {
     for (int i = 0; i < rows; i += 4)

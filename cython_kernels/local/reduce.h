@@ -53,7 +53,7 @@ INLINE void symmetric_strip(const int vectors, int from, int to, int j, double *
 
 /* The matrix must be whole, and its rows become the reflectors. Work: 3 n doubles.
  * Returns a bound on its eigenvalues. */
-static double to_tridiagonal(Reduced *r, double *work)
+APART double to_tridiagonal(Reduced *r, double *work)
 {
     const int order = r->order, n = r->n;
     double *w = work, *q = work + n, *zero = work + 2 * n, *v = zero, bound = 0, before = 0;
@@ -130,7 +130,7 @@ INLINE void general_panel(int first, int n, int j, double *A, ptrdiff_t row, con
 
 /* The matrix is stored by columns, and has room for PANEL more. Work: 4 (n + 8) doubles.
  * Returns a bound on its eigenvalues: the Frobenius norm. */
-static double to_hessenberg(Reduced *r, double *work)
+APART double to_hessenberg(Reduced *r, double *work)
 {
     const int order = r->order, n = r->n;
     const ptrdiff_t row = r->row;
@@ -200,12 +200,12 @@ INLINE void reflect_strip(const int vectors, const Reduced *r, int back, double 
 }
 
 /* Take the columns of X, which is [n][width], into the reduced matrix's basis, or `back`. */
-static void reflect(const Reduced *r, int back, double *X, int width)
+APART void reflect(const Reduced *r, int back, double *X, int width)
 {
     for (int j = 0, strip; j < width && r->order > 1; j += strip * LANES) {
         strip = strip_of((width - j) / LANES, 4);
         switch (strip) {
-        case 1: reflect_strip(1, r, back, X + j, width); break;
+        case 1: reflect_strip(1, r, back, X + j, LANES); break; /* only a whole block is so narrow */
         case 2: reflect_strip(2, r, back, X + j, width); break;
         case 3: reflect_strip(3, r, back, X + j, width); break;
         default: reflect_strip(4, r, back, X + j, width);

@@ -52,7 +52,7 @@ INLINE void tridiagonal_strip(const int vectors, const Reduced *r, const double 
 }
 
 /* Work: n (MOST_NODES + 8 LANES) doubles. */
-static void solve_tridiagonal(const Reduced *r, const double *weight, const double *in, double *out,
+APART void solve_tridiagonal(const Reduced *r, const double *weight, const double *in, double *out,
                               int width, double *work)
 {
     const int nodes = round_up(r->rule->count, LANES);
@@ -95,6 +95,7 @@ static Hessenberg hessenberg_of(Reduced *r, int transposed, double *work)
     H.m = (vec *)r->factors + 2 * transposed * size, H.reciprocal = H.m + size;
     H.carry = (vec *)work, H.y = H.carry + groups * n, H.sums = H.y + n * SIDES;
     memset(H.carry, 0, sizeof(vec) * groups * n);
+    memset(H.sums, 0, sizeof(vec) * 2 * n * SIDES);
     return H;
 }
 
@@ -105,11 +106,12 @@ INLINE void back_substitute(const int sides, const Hessenberg *H, int group, int
 #define EACH_SIDE UNROLL for (int c = 0; c < sides; c++)
     vec *m = H->m + group * (H->n + 1), *reciprocal = H->reciprocal + group * (H->n + 1);
     const ptrdiff_t row = H->row, column = H->column;
+    const vec *carry = H->carry + group * H->n;
     for (int i = top - 4; i >= 0; i -= 4) {
         const double *h = H->h + i * row + (top - 1) * column;
         vec u[4], rest[4][SIDES], *y = H->y + (top - 1) * sides;
         UNROLL for (int a = 0; a < 4; a++) {
-            u[a] = H->carry[group * H->n + i + a];
+            u[a] = carry[i + a];
             EACH_SIDE rest[a][c] = SPLAT(b[(i + a) * b_row + c]);
         }
         for (const vec *next = m + top; next > m + i + 4; next--, h -= column, y -= sides) {
@@ -135,15 +137,13 @@ INLINE void back_substitute(const int sides, const Hessenberg *H, int group, int
     }
 }
 
-/* x = inverse(L) y; sums += weight x, or sums = weight x for the first group. */
+/* x = inverse(L) y, and sums += weight x. */
 INLINE void add_solutions(const int sides, const Hessenberg *H, int group, int top, vec weight,
                           vec *sums)
 {
     const vec *m = H->m + group * (H->n + 1), *y = H->y;
     const int n = H->n;
     vec x[SIDES];
-    if (!group)
-        memset(sums, 0, sizeof(vec) * n * sides);
     EACH_SIDE x[c] = SPLAT(0.0);
     int k = 0;
     for (; k < top; k++, y += sides, sums += sides)
@@ -160,32 +160,50 @@ typedef struct {
     ptrdiff_t row;
 } Sum;
 
+APART void back_substitute_1(const Hessenberg *H, int group, int top, const double *b, ptrdiff_t row)
+{
+    back_substitute(1, H, group, top, b, row);
+}
+
+APART void back_substitute_2(const Hessenberg *H, int group, int top, const double *b, ptrdiff_t row)
+{
+    back_substitute(2, H, group, top, b, row);
+}
+
+APART void back_substitute_4(const Hessenberg *H, int group, int top, const double *b, ptrdiff_t row)
+{
+    back_substitute(SIDES, H, group, top, b, row);
+}
+
 INLINE void pass_of(const int sides, Hessenberg *H, int top, const double *b, ptrdiff_t b_row,
                     const Sum *wanted, int count, int first)
 {
     for (int group = 0; group < H->groups; group++) {
         if (H->factor)
             H->m[group * (H->n + 1) + H->n] = SPLAT(0.0);
-        back_substitute(sides, H, group, top, b, b_row);
+        (sides == 1 ? back_substitute_1 : sides == 2 ? back_substitute_2 : back_substitute_4)(
+            H, group, top, b, b_row);
         for (int s = 0; s < count; s++)
             add_solutions(sides, H, group, top, AT(wanted[s].weight + group * LANES),
                           H->sums + s * H->n * sides);
     }
     H->factor = 0;
-    const vec *sums = H->sums;
+    vec *sums = H->sums;
     for (int s = 0; s < count; s++) {
         double *out = wanted[s].out + first;
-        for (int k = 0; k < H->n; k++, sums += sides, out += wanted[s].row)
+        for (int k = 0; k < H->n; k++, sums += sides, out += wanted[s].row) {
             if (sides == 1)
                 *out = sum_lanes(*sums);
             else
                 UNROLL for (int c = 0; c < sides; c += 2)
                     sum_lanes_of_two(sums[c], sums[c + 1], out + c);
+            EACH_SIDE sums[c] = SPLAT(0.0);
+        }
     }
 #undef EACH_SIDE
 }
 
-static void pass(int sides, Hessenberg *H, int top, const double *b, ptrdiff_t b_row,
+APART void pass(int sides, Hessenberg *H, int top, const double *b, ptrdiff_t b_row,
                  const Sum *wanted, int count, int first)
 {
     if (sides == 1)
@@ -197,7 +215,7 @@ static void pass(int sides, Hessenberg *H, int top, const double *b, ptrdiff_t b
 }
 
 /* The function of H, or of its transpose, times the first `count` columns of `in`. */
-static void solve_hessenberg(Reduced *r, int transposed, const double *weight, const double *in,
+APART void solve_hessenberg(Reduced *r, int transposed, const double *weight, const double *in,
                              double *out, int count, int width, double *work)
 {
     Hessenberg H = hessenberg_of(r, transposed, work);
@@ -212,7 +230,7 @@ static void solve_hessenberg(Reduced *r, int transposed, const double *weight, c
 
 /* The functions of H as matrices. The columns of the identity end in zeros, so all of them cost a
  * third of as many other vectors. H must be factored. Work: 4 n more doubles. */
-static void whole_hessenberg(Reduced *r, const Sum *wanted, int count, double *work)
+APART void whole_hessenberg(Reduced *r, const Sum *wanted, int count, double *work)
 {
     double *identity = work;
     Hessenberg H = hessenberg_of(r, 0, work + 4 * r->n);
