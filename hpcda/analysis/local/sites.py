@@ -93,6 +93,8 @@ def _tiles(ny: int, nx: int) -> Ints:
 
 def _signature(layout: Layout, levels: Floats) -> Floats:
     """A number for each row, equal for rows whose levels agree over the whole grid."""
+    if layout.alike is not None:
+        return layout.alike
     decomposition = layout.decomposition
     known = np.where(np.isnan(levels), -np.pi * 1e9, levels)
     if decomposition.world.reduce(int(len(levels) != 1), "max"):

@@ -68,7 +68,7 @@ class LocalAnalysis:
         classed = any(layout.row_classes is not None for layout in layouts)
         self._unlocalized = math.isinf(localization.reach) and not (disjoint or mixes or classed)
         self._has_levels = any(layout.levels is not None for layout in layouts)
-        self._sites: dict[tuple[Layout, int, bool, bool], Sites] = {}
+        self._sites: dict[tuple[Layout, int, bool, bool], tuple[Sites, Floats | None]] = {}
         self._neighbourhood: Neighbourhood | None = None
         # Of the last network: whether rows are parted by level, and whether all is one site.
         self._vertical, self._global = self._by_level, False
@@ -193,6 +193,7 @@ class LocalAnalysis:
 
     def _sites_of(self, layout: Layout, rows: int, vertical: bool, whole: bool) -> Sites:
         key = layout, rows, vertical, whole
-        if key not in self._sites:
-            self._sites[key] = one_site(layout, rows) if whole else sites_of(layout, rows, vertical)
-        return self._sites[key]
+        if key not in self._sites or (vertical and self._sites[key][1] is not layout.levels):
+            sites = one_site(layout, rows) if whole else sites_of(layout, rows, vertical)
+            self._sites[key] = sites, layout.levels if vertical else None
+        return self._sites[key][0]
