@@ -29,13 +29,15 @@ class Inventory(Source):
     """With the inventory f in kg m⁻² s⁻¹ and the unknown c, the flux is
 
         scale      f (1 + c)    or, kept positive,    f exp(c)
-        additive   f + c                              max(f + c, 0)
+        additive   f + c                              f + c, cut at zero
 
+    A flux that is kept positive keeps the sign of its cell's inventory, so a sink stays a sink.
     Each record of the file holds for its own period; a single one always holds.
     """
 
     def __init__(self, settings: InventorySettings, air: Atmosphere, window: int, lag: int) -> None:
         self.settings, self.name = settings, settings.name or settings.variable
+        self.linear = not settings.positive
         self._air, self._window, self._map = air, window, Map(settings)
         self._map.units, share, moles = _plain_units(self._map, air)
         self._factor = self._map.factor((UNITS, 1 / share), ("mol m-2 s-1", air.molar_mass / moles))
@@ -79,13 +81,21 @@ class Inventory(Source):
         field, settings = self._field(window), self.settings
         if settings.unknown == "scale":
             return field * (np.exp(unknown) if settings.positive else 1 + unknown)
-        return np.maximum(field + unknown, 0.0) if settings.positive else field + unknown
+        if not settings.positive:
+            return field + unknown
+        # An empty cell may become a sink only in an inventory of nothing but sinks.
+        sink = (field < 0) | (field == 0) & self._only_sinks(window)
+        return np.where(sink, np.minimum(field + unknown, 0.0), np.maximum(field + unknown, 0.0))
 
     def unknown(self, factor: Floats, window: int) -> Floats:
         """What gives ``factor`` (ny, nx, 1) times the inventory."""
         if self.settings.unknown == "additive":
             return self._field(window) * (factor - 1)
         return np.log(factor) if self.settings.positive else factor - 1
+
+    def _only_sinks(self, window: int) -> bool:
+        records = [self._record(record) for record in self._shares(window, window + 1)]
+        return bool(np.min(records) < 0 and np.max(records) <= 0)
 
     def _shares(self, first: int, last: int) -> dict[int, float]:
         """Each record's share of the windows from ``first`` up to ``last``."""

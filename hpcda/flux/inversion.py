@@ -8,15 +8,18 @@ from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.assimilate import Result
 from hpcda.config.document import Config
+from hpcda.errors import InputError
 from hpcda.experiment.protocol import Experiment
 from hpcda.flux.estimates import Estimates
 from hpcda.flux.observability import observability
 from hpcda.flux.prior import Walk
 from hpcda.flux.real import RealCase
+from hpcda.flux.runaway import Runaway
 from hpcda.flux.smoother import FluxSmoother
 from hpcda.flux.twin import TwinCase
 from hpcda.grids.slab import Slab
 from hpcda.io.results.folder import Results
+from hpcda.models.sourced import Sourced
 from hpcda.observations.table import Kind
 from hpcda.parallel import memory
 from hpcda.parallel.world import World
@@ -28,6 +31,8 @@ class Inversion(Experiment):
     The ``case`` supplies the observations and the first concentrations.
     """
 
+    model: Sourced
+
     def __init__(self, world: World, config: Config, case: TwinCase | RealCase) -> None:
         super().__init__(world, config)
         self.case, self.problem, self.model = case, case.problem, case.problem.model
@@ -35,8 +40,13 @@ class Inversion(Experiment):
         self.steps, self.discard = case.cycles * self.problem.settings.window, case.discard
         self.fields, self.notes, self.live = case.fields, case.notes, case.live
         self.inputs = [*case.inputs, *self.problem.inputs]
-        cells = math.prod(self.model.grid.shape)
-        memory.require_room(config.path, cells, self._depth(), memory.capacity(world))
+        need = memory.needed(math.prod(self.model.grid.shape), self._depth())
+        if need > (room := memory.capacity(world)):
+            raise InputError(
+                f"{config.path}: the inversion needs {need / 2**30:,.1f} GiB of memory, but the "
+                f"ranks have {room / 2**30:,.1f} GiB. Lower ensemble.size, flux.lag or the number "
+                "of windows, choose a coarser grid, or run on more nodes."
+            )
 
     def check(self) -> dict[str, Any]:
         self.start(resuming=True)
@@ -54,10 +64,11 @@ class Inversion(Experiment):
         self.walk = Walk(self.problem.priors, layout, self.seed, self.members)
         self.record = Estimates(self.problem, layout, self.fields, self.notes, self.case.true_flux)
         self.record.has_spread = self.choice.cls.is_filter
+        self._runaway = Runaway(self.problem, layout, self.choice.inflation)
         if not resuming:
-            values[:, :, 1:] = self.walk.first()
+            self.model.unknowns(values)[...] = self.walk.first()
             self.case.start(values)
-            self.fields["free", 0] = values[:, :, 1:].copy()
+            self.fields["free", 0] = self.model.unknowns(values).copy()
 
     @property
     def kinds(self) -> Sequence[Kind]:
@@ -65,20 +76,22 @@ class Inversion(Experiment):
 
     def window(self, cycle: int) -> Window:
         if cycle:
-            self.walk.step(cycle, self.slabs[0].values[:, :, 1:], self.fields["free", 0])
+            self.walk.step(cycle, self.model.unknowns(self.slabs[0].values), self.fields["free", 0])
         return self.case.window(cycle)
 
     def scored(self, slabs: Sequence[Slab]) -> Sequence[Slab]:
-        return [Slab(slabs[0].layout, slabs[0].values[:, :, :1].copy())]
+        return [self.model.concentration(slabs)]
 
     def truth(self) -> list[Floats] | None:
         return self.case.truth()
 
     def analysed(self, window: Window, result: Result) -> dict[str, float]:
         cycle = window.cycle
-        latest = {cycle: self.slabs[0].values[:, :, 1:]}
+        latest = {cycle: self.model.unknowns(self.slabs[0].values)}
         if isinstance(self.method, FluxSmoother):
             latest = self.method.fluxes(cycle)
+        concentration = self.model.concentration(self.slabs).values
+        self._runaway.check(cycle, latest[cycle], self.fields["free", 0], concentration)
         self.record.keep("prior", cycle, self.fields["free", 0])
         for number, unknowns in latest.items():
             self.record.keep("posterior", number, unknowns)

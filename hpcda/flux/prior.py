@@ -28,9 +28,14 @@ class Prior:
     #: Whether exp(c) is a factor whose mean is one.
     lognormal: bool = False
 
+    def deviation(self, window: int) -> float:
+        """The standard deviation of cₙ."""
+        kept = self.memory ** (2 * np.arange(window + 1))
+        return float(np.sqrt(self.error**2 * kept[-1] + self.step**2 * kept[:-1].sum()))
+
     def first(self, layout: Layout, random: Random, members: int) -> Floats:
         """Draw the members of the first window, (ny, nx, members)."""
-        values = self.mean + self.error * centred(layout, random, 0, members, self.length)
+        values = self.mean + self.error * self._draw(layout, random, 0, members, self.length)
         return values - self.excess(values)
 
     def excess(self, values: Floats) -> Floats | float:
@@ -42,8 +47,18 @@ class Prior:
 
     def innovation(self, layout: Layout, random: Random, window: int, members: int) -> Floats:
         """Draw the terms of cₙ other than memory · cₙ₋₁."""
-        draws = centred(layout, random, window, members, self.step_length)
+        draws = self._draw(layout, random, window, members, self.step_length)
         return (1 - self.memory) * self.mean + self.step * draws
+
+    def _draw(
+        self, layout: Layout, random: Random, window: int, members: int, length: float | None
+    ) -> Floats:
+        draws = centred(layout, random, window, members, length)
+        if self.lognormal:  # the factor's mean depends on this variance, so it is made exact
+            draws /= np.sqrt(rows.moments(draws.reshape(-1, members))[1]).reshape(
+                *draws.shape[:2], 1
+            )
+        return draws
 
 
 class Walk:

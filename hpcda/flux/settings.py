@@ -80,7 +80,9 @@ class InventorySettings(MapSettings):
         "What is estimated in each cell: a factor on the inventory, or an amount to add.", "scale"
     )
     positive: bool = setting(
-        "Keep the flux from changing sign: a factor is log-normal, and a sum is cut at zero.", False
+        "Keep each cell's flux from changing sign, so that a source stays a source and a sink a "
+        "sink: a factor is log-normal, and a sum is cut at zero.",
+        False,
     )
     error: float = setting(
         "The prior's error: a fraction for a factor, else in the inventory's units.", above=0

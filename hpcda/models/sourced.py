@@ -1,6 +1,7 @@
 """A transport model with surface fluxes: qₖ₊₁ = F qₖ + gain · Σ φ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Literal
 
 import numpy as np
@@ -15,6 +16,8 @@ class Source:
     """One category of flux. Here the estimated unknown is the flux; a subclass may convert it."""
 
     name = "source"
+    #: Whether the flux is a linear function of the unknown.
+    linear = True
 
     def bind(self, layout: Layout) -> None:
         """Prepare for this rank's part of the grid."""
@@ -27,9 +30,12 @@ class Source:
 class Sourced(Model):
     """A transport model with sources added.
 
-    Row 0 of the state is the concentration. Each further row is the unknown of one source, which a
-    step leaves unchanged. ``window`` is the number of steps over which a flux is constant, and
-    ``gain`` is the concentration that a unit of flux adds in one step.
+    ``window`` is the number of steps over which a flux is constant, and ``gain`` is the
+    concentration that a unit of flux adds in one step.
+
+    The first slab lies on the fluxes' grid. Its first ``carried`` rows pass from one window to the
+    next, and row 0 is the concentration. The other rows are new in each window, and begin with the
+    unknown of each source. A step changes only the concentration.
     """
 
     def __init__(
@@ -38,6 +44,13 @@ class Sourced(Model):
         super().__init__(transport.settings)
         self.transport, self.sources, self.window, self.gain = transport, sources, window, gain
         self.grid, self.dt, self.rows = transport.grid, transport.dt, 1 + len(sources)
+        self.carried = 1
+        self._conversions: Mapping[int, Callable[[Floats], Floats]] = {}
+
+    def carry(self, count: int) -> slice:
+        """Add rows that pass from one window to the next, before the slabs are made."""
+        self.carried, self.rows = self.carried + count, self.rows + count
+        return slice(self.carried - count, self.carried)
 
     def bind(self, layouts: Sequence[Layout]) -> None:
         self.transport.bind(layouts)
@@ -49,10 +62,33 @@ class Sourced(Model):
         state[:, :1] = self.transport.initial_state(layout, random)
         return state
 
+    def unknowns(self, values: Floats) -> Floats:
+        """A view of the rows of the first slab's values that are new in each window."""
+        return values[:, :, self.carried :]
+
+    def concentration(self, slabs: Sequence[Slab]) -> Slab:
+        """A copy of the concentration."""
+        return _tracer(slabs[0])
+
     def fluxes(self, unknowns: Floats, window: int) -> Floats:
-        """Convert all the sources' unknowns to fluxes. Both are (ny, nx, categories, members)."""
+        """Convert a window's unknowns to the sources' fluxes (ny, nx, categories, members)."""
+        if window in self._conversions:
+            return self._conversions[window](unknowns[:, :, : len(self.sources)])
         each = [source.flux(unknowns[:, :, n], window) for n, source in enumerate(self.sources)]
         return np.stack(each, axis=2)
+
+    @contextmanager
+    def converting(self, conversions: Mapping[int, Callable[[Floats], Floats]]) -> Iterator[None]:
+        """Let other functions, such as linearizations, give some windows' :meth:`fluxes`."""
+        self._conversions = conversions
+        try:
+            yield
+        finally:
+            self._conversions = {}
+
+    def total_flux(self, values: Floats, window: int) -> Floats:
+        """The sum (ny, nx, members) of the sources, from the first slab's values."""
+        return summed(self.fluxes(self.unknowns(values), window))
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         (slab,) = slabs
@@ -60,10 +96,13 @@ class Sourced(Model):
         for step in range(first, first + steps):
             if step == first or step % self.window == 0:
                 window = max(step // self.window, 0)  # a spin-up has the first window's flux
-                added = self.gain * summed(self.fluxes(slab.values[:, :, 1:], window))
+                added = self.gain * self.total_flux(slab.values, window)
             self.transport.advance([tracer], step, 1)
             tracer.values[:, :, 0] += added
         slab.values[:, :, :1] = tracer.values
+
+    def close_window(self, slabs: Sequence[Slab], window: int) -> None:
+        """Called after a window's last observation, before its unknowns are replaced."""
 
     def offers(self, part: Literal["tangent", "adjoint", "retreat"]) -> bool:
         """The tangent and adjoint hold only if every source's unknown is the flux itself."""

@@ -32,7 +32,7 @@ INVENTORY = "flux.inventory.0"
         {},
         {"positive": True},
         {"unknown": "additive", "error": 2e-11},
-        {"unknown": "additive", "error": 2e-11, "positive": True},
+        {"unknown": "additive", "error": 2e-11, "positive": True, "correlation_length": 3000},
     ],
 )
 def test_each_kind_of_unknown_finds_the_regional_totals(world, tmp_path, kind):
