@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 from hpcda.analysis.background import BackgroundSettings
 from hpcda.analysis.local.balance import work
 from hpcda.analysis.localization import GAUSSIAN_CUT, LocalizationSettings
-from hpcda.arrays import Floats, Ints
+from hpcda.arrays import Ints
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.errors import InputError, log
 from hpcda.experiment.holdings import Holdings
+from hpcda.experiment.levels import Levels, moved
 from hpcda.experiment.sources import ObservationSettings
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
@@ -21,20 +23,16 @@ from hpcda.grids.subdomains import follow, within_faces
 from hpcda.io.meanings.conventions import recognise
 from hpcda.io.providers.globe import are_on_globe
 from hpcda.io.stores.describe import describe
-from hpcda.io.stores.ensemble import Ensemble, Field
-from hpcda.io.stores.hyperslabs import LEVEL
-from hpcda.io.stores.levels import read_levels
+from hpcda.io.stores.ensemble import Ensemble
 from hpcda.io.stores.read import read_members
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.tiles import on_disk
-from hpcda.io.units import unit_ratio
 from hpcda.observations.table import Target
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.world import World
 from hpcda.state import transforms
 from hpcda.state.masks import mask_land, unify_masks
 from hpcda.state.state import State
-from hpcda.state.variables import Variable
 
 
 class Domain:
@@ -65,6 +63,7 @@ class Domain:
         first = ensemble.grids[0].grid
         self.tiling = within_faces(choice.subdomains.tile(first.shape), first)
         self._spacing = _spacing(first)
+        self._levels = Levels(ensemble, choice.optional(LocalizationSettings))
         self._warn_of_unlike_variables()
         self._warn_of_short_distances()
 
@@ -101,6 +100,12 @@ class Domain:
         """Have :meth:`load` also read these variables, which operators need. None is analysed."""
         self._auxiliary = self.holdings.auxiliary(names)
 
+    def auxiliary_apart(self) -> list[str]:
+        """The auxiliary variables that can change, and lie in files without an analysed one."""
+        own = self.ensemble.by_files()
+        apart = [f.name for part in self._auxiliary for f in part.fields if f.files not in own]
+        return [name for name in apart if not self.holdings.is_fixed(name)]
+
     def decompose(self, observations: Ints) -> list[Decomposition]:
         """One for each grid, balanced by unmasked columns and each subdomain's observations."""
         world, ensemble, tiling = self.world, self.ensemble, self.tiling
@@ -114,8 +119,10 @@ class Domain:
 
     def load(self, decompositions: list[Decomposition], members: int | None = None) -> State:
         """Read the members, or the first few, with their vertical coordinates."""
-        state = _load(self.ensemble, decompositions, self.settings, members)
+        state = _load(self.ensemble, decompositions, members)
         self.load_auxiliary(state, self._auxiliary, members)
+        self._levels.attach(state)
+        self._state, self._files = state, self.ensemble.files
         several = state.values[0].shape[-1] > 1
         if several and not self._choice.is_single:
             self._warn_of_copies(state)
@@ -128,6 +135,34 @@ class Domain:
                 state.missing[field.name] = unify_masks(field, state.values, self.world)
         return state
 
+    def changes_with_forecast(self, in_files: bool) -> bool:
+        """Whether a model can move the levels or change an auxiliary variable.
+
+        One that works ``in_files`` can change any variable, and others only the analysed ones.
+        """
+        if in_files:
+            return bool(self._levels.terms or self._auxiliary)
+        return not self._levels.terms.isdisjoint(self.settings.variables)
+
+    def follow(self, slabs: Sequence[Slab], files: tuple[Path, ...] | None) -> None:
+        """Bring the levels and the auxiliary variables up to date with a forecast.
+
+        ``slabs`` hold the analysed variables. ``files`` are an external model's latest outputs.
+        """
+        state, moves = self._state, {}
+        if files is not None and files != self._files:
+            moves, self._files = {self._files: files}, files
+            self._auxiliary = [
+                replace(part, fields=tuple(moved(field, moves) for field in part.fields))
+                for part in self._auxiliary
+            ]
+            kept = state.auxiliary
+            self.load_auxiliary(state, self._auxiliary)
+            for slab, new in zip(kept, state.auxiliary, strict=True):
+                slab.values = new.values  # operators refer to the slabs
+            state.auxiliary = kept
+        self._levels.follow(slabs, moves)
+
     def load_auxiliary(
         self, state: State, parts: Sequence[Ensemble], members: int | None = None
     ) -> None:
@@ -135,7 +170,7 @@ class Domain:
         state.auxiliary = []
         for part in parts:
             owners = [follow(state.decompositions[0], own.grid) for own in part.grids]
-            read = _load(part, owners, self.settings, members if part.members > 1 else None)
+            read = _load(part, owners, members if part.members > 1 else None)
             for name, variable in read.variables.items():
                 if numbers := self.settings.missing_values.get(name):
                     mask_land(variable, read.values, numbers, self.world, "ensemble.missing_values")
@@ -168,15 +203,7 @@ class Domain:
                 )
 
     def _warn_of_unlike_variables(self) -> None:
-        ensemble, localization = self.ensemble, self._choice.optional(LocalizationSettings)
-        for field in ensemble.fields:
-            apart = field.view.shape[LEVEL] > 1 and np.isnan(_level_scale(field, ensemble))
-            if apart and localization and localization.vertical_radius:
-                log.warning(
-                    "%s is %s, unlike the first variable with levels, so it is not localized "
-                    "vertically.",
-                    *(field.name, ensemble.summary(field)),
-                )
+        ensemble = self.ensemble
         if self._choice.inflation.adds and len({field.units for field in ensemble.fields}) > 1:
             log.warning(
                 "inflation.additive adds noise of one size to variables of different units. "
@@ -208,64 +235,13 @@ def _spacing(grid: Grid) -> tuple[float, float]:
     return steps[0], steps[1]
 
 
-def _load(
-    ensemble: Ensemble,
-    decompositions: list[Decomposition],
-    settings: EnsembleSettings,
-    members: int | None,
-) -> State:
-    by_column = read_levels(ensemble, decompositions, settings)
-    variables: dict[str, Variable] = {}
-    for field in ensemble.fields:
-        vertical = field.vertical
-        variables[field.name] = replace(
-            field,
-            levels=by_column.get(field.name, vertical.points if vertical else None),
-            pressure=vertical is not None and vertical.kind == "pressure",
-            level_scale=_level_scale(field, ensemble),
-        )
+def _load(ensemble: Ensemble, decompositions: list[Decomposition], members: int | None) -> State:
     slabs = []
     for slab, values in enumerate(read_members(ensemble, decompositions, members)):
-        levels = _row_levels(ensemble, variables, slab, decompositions[slab].box.size)
         names = np.full(ensemble.rows(slab), "", object)
         for field in ensemble.fields:
             if field.slab == slab:
                 names[field.rows] = field.name
-        layout = Layout(ensemble.grids[slab].grid, decompositions[slab], levels, tuple(names))
+        layout = Layout(ensemble.grids[slab].grid, decompositions[slab], None, tuple(names))
         slabs.append(Slab(layout, values))
-    return State(slabs, variables)
-
-
-def _level_scale(field: Field, ensemble: Ensemble) -> float:
-    """What turns a field's levels into those of the first variable that has several; else NaN."""
-    layered = sorted(ensemble.fields, key=lambda other: other.view.shape[LEVEL] < 2)
-    main, own = next((other.vertical for other in layered if other.vertical), None), field.vertical
-    if main is None or own is None or own.kind != main.kind:
-        return np.nan
-    if own.kind == "other" and own.units is None:  # level numbers: only stagger may differ
-        return 1.0 if own.name.split("_stag")[0] == main.name.split("_stag")[0] else np.nan
-    return unit_ratio(own.units, main.units) or np.nan
-
-
-def _row_levels(
-    ensemble: Ensemble, variables: dict[str, Variable], slab: int, columns: int
-) -> Floats | None:
-    """:attr:`Layout.levels` of one slab."""
-    placed = [
-        (variable, levels, variable.level_scale)
-        for variable in variables.values()
-        if variable.slab == slab
-        and (levels := variable.levels) is not None
-        and np.isfinite(variable.level_scale)
-    ]
-    if not placed:
-        return None
-    by_column = any(levels.ndim > 1 for _, levels, _ in placed)
-    result = np.full((columns if by_column else 1, ensemble.rows(slab)), np.nan)
-    for variable, levels, scale in placed:
-        rows = variable.rows.stop - variable.row
-        flat = (
-            np.tile(levels, rows // len(levels)) if levels.ndim == 1 else levels.reshape(-1, rows)
-        )
-        result[:, variable.rows] = flat * scale
-    return result
+    return State(slabs, {field.name: field for field in ensemble.fields})

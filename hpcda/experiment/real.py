@@ -21,7 +21,7 @@ from hpcda.experiment.estimation import build_method, estimated
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.real_settings import CyclingSettings
 from hpcda.experiment.stream import ObservationStream
-from hpcda.grids.slab import mean_and_spread, values_of
+from hpcda.grids.slab import Slab, mean_and_spread, values_of
 from hpcda.io.clock import read_date
 from hpcda.io.netcdf import opened
 from hpcda.io.output import write_whole
@@ -104,7 +104,13 @@ class RealRun(Experiment):
     def window(self, cycle: int) -> Window:
         self._cycle = cycle
         with self.world.meter.phase["read"]:
-            return self.stream.window(cycle)
+            moving = self._domain.changes_with_forecast(isinstance(self.model, External))
+            return self.stream.window(cycle, self._follow if moving else None)
+
+    def _follow(self, slabs: Sequence[Slab]) -> None:
+        files = self.model.restarts().files if isinstance(self.model, External) else None
+        with self.world.meter.phase["read"]:
+            self._domain.follow(slabs, files)
 
     def forecasted(self, window: Window) -> None:
         self._priors = [mean_and_spread(slab.values) for slab in self.slabs if self._is_due()]
@@ -142,7 +148,7 @@ class RealRun(Experiment):
             [each.grid for each in ensemble.grids], {f.name: f.slab for f in ensemble.fields}
         )
         self._domain.add_auxiliary(stream.sources.auxiliary)
-        self._require_fixed_auxiliary()
+        self._require_auxiliary_in_restarts()
         counts = -(-count_by_subdomain(world, stream.table, self._domain.tiling) // self.cycles)
         self._decompositions = self._domain.decompose(counts)
         self._state = state = self._domain.load(self._decompositions, members)
@@ -214,18 +220,19 @@ class RealRun(Experiment):
                 f"is {self.choice.name!r}, which runs a window more than once; an external model "
                 "only goes forward. Choose a filter, such as letkf.",
             )
-        self._require_fixed_auxiliary()
+        self._require_auxiliary_in_restarts()
         with self.world.together():
             model.attach(self.ensemble, self.clock, self.estimates)
         self.files = model.files
         self.live += ("logs", "work")
 
-    def _require_fixed_auxiliary(self) -> None:
-        for name in self.stream.sources.auxiliary:
-            if isinstance(self.model, External) and not self._domain.holdings.is_fixed(name):
-                problem = f"needs {name}, which an external model may change."
-                key = "observations.operator"
-                raise SettingError(key, f"{problem} Add it to ensemble.variables.")
+    def _require_auxiliary_in_restarts(self) -> None:
+        for name in self._domain.auxiliary_apart():
+            if isinstance(self.model, External):
+                raise InputError(
+                    f"{self.ensemble.files[0]}: lacks {name}, which the observations need. An "
+                    "external model advances only this file, so write the variable into it."
+                )
 
     def _check_model(self) -> None:
         ensemble, model = self.ensemble, self.model

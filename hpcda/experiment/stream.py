@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,13 @@ from hpcda.errors import InputError, log
 from hpcda.experiment.holdings import Holdings
 from hpcda.experiment.sources import ObservationSettings, Sources
 from hpcda.grids.protocol import Grid
+from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
 from hpcda.io.patterns import matches
 from hpcda.io.providers.settings import input_files
 from hpcda.io.results.observations import write_observations
 from hpcda.observations.placement import send_to_owners
+from hpcda.observations.sampler import ObservationOperator
 from hpcda.observations.sets import TableSet
 from hpcda.observations.statistics import Tally, named
 from hpcda.observations.table import ASSIMILATED, Status, Target
@@ -76,18 +79,37 @@ class ObservationStream:
         self._order = np.lexsort((self.table.index, cycle))
         self._bounds = np.searchsorted(cycle[self._order], np.arange(self.clock.cycles + 1))
 
-    def window(self, cycle: int) -> Window:
-        """A window whose rows are each to be sampled at their nearest step."""
+    def window(self, cycle: int, follow: Callable[[Sequence[Slab]], None] | None = None) -> Window:
+        """A window whose rows are each to be sampled at their nearest step.
+
+        With ``follow``, a step's operators are built only when the forecast has reached it, and
+        after that function has been given the forecast's slabs.
+        """
         table = self.table.select(self._order[slice(*self._bounds[cycle : cycle + 2])])
-        sources, step, operators = self.sources, self.clock.nearest_step(cycle, table.time), []
+        sources, step = self.sources, self.clock.nearest_step(cycle, table.time)
         counts = np.bincount(step[table.live()], minlength=self.clock.steps + 1)
-        for when in np.flatnonzero(self.world.reduce(counts, "sum")).tolist():
-            found = sources.operators(table, self._state, np.flatnonzero(step == when))
-            operators += [dataclasses.replace(operator, step=when) for operator in found]
+        due = np.flatnonzero(self.world.reduce(counts, "sum")).tolist()
+        operators: list[ObservationOperator] = []
+
+        def build(when: int, slabs: Sequence[Slab]) -> list[ObservationOperator]:
+            if follow:
+                follow(slabs)
+            rows = np.flatnonzero(step == when)
+            found = sources.operators(table, self._state, rows) if when in due else []
+            found = [dataclasses.replace(operator, step=when) for operator in found]
+            operators.extend(found)
+            return found
+
         layout = self._state.slabs[0].layout
         self._last = TableSet(table, sources.catalogue, operators, layout, sources.quality)
         self._last.tests_withheld = False
-        return Window(cycle, self.clock.steps, self._last)
+        window = Window(cycle, self.clock.steps, self._last)
+        if follow:  # the last step gives the levels of the analysis
+            window.pending = {when: partial(build, when) for when in (*due, self.clock.steps)}
+        else:
+            for when in due:
+                build(when, self._state.slabs)
+        return window
 
     def close(self, tally: Tally) -> dict[str, float]:
         """Count the last window's rows. Returns its RMS misfits, for the history."""

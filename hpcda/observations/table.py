@@ -35,6 +35,9 @@ class Status(IntEnum):
 
 #: The rows that took part in the analysis, alone or in a superobservation.
 ASSIMILATED = (Status.USED, Status.MERGED)
+#: With a measure such as "height" after it, the key in ``Table.extra`` of the levels that are not
+#: given in the terms of the variable's own coordinate.
+OTHER_LEVEL = "level as "
 
 
 class Place(NamedTuple):
@@ -131,6 +134,14 @@ class Target:
     timed: bool = False
     #: The least spread that checks of observations allow the prior.
     assumed_error: float = 0.0
+    #: ``level_kind``, but "height_above_ground" or "sea_pressure" where it is one of those.
+    level_measure: str | None = None
+    #: The other terms in which its levels are known, such as "height", each with its units.
+    other_levels: Mapping[str, str | None] = field(default_factory=dict, hash=False)
+    #: The dimension or variable that labels its levels.
+    level_label: str | None = None
+    #: The least and greatest label, where bare numbers between them cannot be its pressures.
+    label_range: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """A variable of the state: where its values lie in a slab, and the limits that they must keep."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 from hpcda.arrays import PIECE, Floats
 
@@ -37,6 +37,10 @@ class Meaning:
         return f"{what}, {self.ground}" if what else "no known quantity"
 
 
+def _unknown(measure: str) -> None:
+    return None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Variable:
     """One variable. It takes the ``rows`` of slab number ``slab``: all levels of each time."""
@@ -63,8 +67,16 @@ class Variable:
     levels: Floats | None = None
     #: Whether that coordinate is a pressure, so that interpolation is in its logarithm.
     pressure: bool = False
-    #: Turns a level into the coordinate of vertical localization; NaN if it is of another kind.
-    level_scale: float = 1.0
+    #: Whether a larger level lies higher; None if the files do not say.
+    rises: bool | None = None
+    #: Whether each value holds throughout a layer of the sea, whose interfaces are known.
+    in_layers: bool = False
+    #: Gives its levels in other terms, shaped like ``levels``, or None if they are not known:
+    #: "pressure" in Pa; "height", "height_above_ground" or "depth" in m; "model_level" from 1;
+    #: "nominal"; "interfaces", in the units of ``levels``; or "localization". Collective.
+    coordinate: Callable[[str], Floats | None] = field(default=_unknown, repr=False)
+    #: Turns a level into the coordinate of vertical localization, if that is of the same kind.
+    localize: Callable[[Floats], Floats] | None = None
 
     @property
     def row(self) -> int:

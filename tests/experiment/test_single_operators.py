@@ -115,13 +115,13 @@ def test_terrain_following_levels_come_from_fields(case, form):
 @pytest.mark.parametrize(
     ("name", "depth"),
     [  # at s = -0.5, with C = -0.3, eta = 1, depth = 100, depth_c = 20, a = 3 and b = 0
-        ("ocean_sigma_coordinate", 49.5),
-        ("ocean_s_coordinate", 9.5 + 80 * np.sinh(1.5) / np.sinh(3)),
-        ("ocean_s_coordinate_g1", 34 - 0.66),
-        ("ocean_s_coordinate_g2", 101 / 3 - 1),
+        ("ocean_sigma_coordinate", 50.5),
+        ("ocean_s_coordinate", 10.5 + 80 * np.sinh(1.5) / np.sinh(3)),
+        ("ocean_s_coordinate_g1", 35 - 0.66),
+        ("ocean_s_coordinate_g2", 101 / 3),
     ],
 )
-def test_ocean_formulas_give_depths(case, name, depth):
+def test_ocean_formulas_give_depths_below_the_surface(case, name, depth):
     prior = plain().assign_coords(lev=[-1, -0.5, 0]).assign(c=("lev", [-1, -0.3, 0]))
     prior = prior.assign(hc=20.0, a=3.0, b=0.0, zeta=prior.ps * 0 + 1, h=prior.ps[0] * 0 + 100)
     terms = "s: lev sigma: lev C: c eta: zeta depth: h depth_c: hc a: a b: b"

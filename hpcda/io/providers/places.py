@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from hpcda.arrays import Bools, Floats
+from hpcda.io.providers.levels import set_levels
 from hpcda.io.providers.records import Records, Request
 from hpcda.io.providers.roles import key, measures
 from hpcda.io.units import declared, unit_ratio
@@ -12,7 +13,6 @@ from hpcda.observations.table import Table, Target
 from hpcda.observations.thinning import runs
 from hpcda.schema import fold
 
-_LEVEL_UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
 #: Labels of coordinates that count southward or westward. The s of "degrees" is not one.
 _BACKWARD = {"y": "((?<![eg])s|south)", "x": "w(est)?"}
 _DEGREES = r"(°|º|deg(rees?)?)?[ _.]*"
@@ -35,14 +35,14 @@ def place_rows(
         records.note("rejected, because the latitude or longitude is not on the globe", absurd)
         table.y[absurd] = table.x[absurd] = np.nan
     if target.level_kind or target.level_name:
-        table.level[rows] = _levels(request, records, rows, table.level, target)[rows]
+        levelled = set_levels(request, records, table, rows, target)
     else:
-        table.level[rows] = np.nan
+        table.level[rows], levelled = np.nan, np.zeros(len(rows), bool)
     if isinstance(settings.level, str) or not (target.level_kind or target.level_name):
         _note_profiles(request, records, table, rows, target)
     lost = np.isnan(table.y) | np.isnan(table.x)
     if target.level_name and not settings.predicted and "kernel" not in records.extra:
-        lost |= np.isnan(table.level)
+        lost |= ~levelled
         if "level" not in records.numbers and settings.level is None:
             records.note("rejected for want of a level; set columns.level or `level`", rows)
     return rows & lost
@@ -99,53 +99,6 @@ def _on_plane(
     if not (_is_length(units) or _is_length(own)):
         return values
     return request.conversion(units, own, f"positions in {name!r}").values(values)
-
-
-def _levels(
-    request: Request, records: Records, rows: Bools, given: Floats, target: Target
-) -> Floats:
-    """Return the level of every row, in the units of the variable's vertical coordinate.
-
-    "top" and "bottom" become infinities, which the observation operator later replaces.
-    """
-    settings, kind = request.source, target.level_kind
-    if isinstance(settings.level, str):
-        rises = target.below_zero or target.level_rises
-        if rises is None:
-            raise request.fail(
-                f"level = {settings.level!r} needs to know which way {target.level_name} counts. "
-                'Give a number, or give it the attribute positive = "up" or "down".'
-            )
-        return np.full(len(given), np.inf if rises == (settings.level == "top") else -np.inf)
-    name = records.names.get("level", "")
-    levels, units = given.copy(), settings.level_units or records.units.get("level")
-    if settings.level is not None:
-        levels[:], units, name = settings.level, settings.level_units, ""
-    elif records.level_kinds:
-        kind = "height" if kind == "depth" else kind
-        other = rows & ~records.level_kinds.where(lambda each: each == kind)
-        levels[other], units = np.nan, units or _LEVEL_UNITS.get(kind or "")
-        if target.level_name and not settings.predicted:
-            records.note(f"rejected, because the level is not a {target.level_kind}", other)
-    if "level" in target.counted:
-        _refuse_units(request, name or "level", units, str(target.level_name), "grid.vertical")
-        if measures(name) and key(name) != key(target.level_name or ""):
-            records.note(
-                f"column {name!r} is taken as level numbers from 0, since {target.level_name} has "
-                "no coordinate. Name one as grid.vertical",
-                rows,
-            )
-    elif settings.level_units and not declared(target.level_units):
-        raise request.fail(
-            f"`level_units` has no effect, because {target.level_name or 'the level'} declares no "
-            "units to convert to. Remove it, or give that coordinate a units attribute."
-        )
-    levels = request.conversion(units, target.level_units, "levels", "level_units").values(levels)
-    # DART gives the ocean's depths as heights.
-    is_depth = settings.level is None and (
-        records.level_kinds or "depth" in (measures(name), records.meanings.get("level"))
-    )
-    return -np.abs(levels) if target.below_zero and is_depth else levels
 
 
 def _note_profiles(

@@ -81,10 +81,18 @@ class Request:
 
     @property
     def level_kinds(self) -> list[str]:
-        """The kinds of level that suit the variables. Depths also suit heights below zero."""
+        """The kinds of level that suit the variables, their own first."""
         targets = self.targets.values()
         kinds = [target.level_kind for target in targets if target.level_kind]
-        return kinds + ["depth"] * any(target.below_zero for target in targets)
+        layered = [target for target in targets if target.level_name]
+        kinds += [each for target in layered for each in target.other_levels]
+        if any(each.below_zero or each.level_measure == "sea_pressure" for each in targets):
+            kinds.append("depth")
+        if "depth" in kinds and layered:
+            kinds.append("pressure")
+        if any(kind.startswith("height") for kind in kinds):
+            kinds += ["height", "height_above_ground"]
+        return kinds
 
     def fail(self, problem: str, place: str = "") -> InputError:
         """The error for a ``problem`` with this file, at a ``place`` such as "line 3"."""

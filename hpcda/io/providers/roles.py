@@ -33,6 +33,8 @@ _USUAL_NAMES = {
     "longitude": ["longitude", "lon", "long", "sample_longitude"],
     "pressure": ["pressure", "air_pressure", "plev"],
     "height": ["altitude", "height", "sample_altitude"],
+    "height_above_ground": ["height_above_ground", "height_agl", "intake_height"],
+    "model_level": ["model_level", "model_level_number"],
     "depth": ["depth", "depthbelowwatersurface"],
 }
 #: The flags of NOAA's files, which are applied by default.
@@ -91,7 +93,7 @@ def candidates(request: Request) -> dict[str, list[str]]:
     own = {
         "y": [t.y_name for t in targets if t.y_name],
         "x": [t.x_name for t in targets if t.x_name],
-        "level": [t.level_name for t in targets if t.level_name],
+        "level": [n for t in targets if t.level_name for n in (t.level_name, t.level_label) if n],
     }
     names = {role: list(_USUAL_NAMES[role]) for role in ("value", "error", "time")}
     names["value"] += [] if source.types else source.variables

@@ -65,6 +65,13 @@ class SourceSettings:
         None,
     )
     level_units: str | None = setting("The units of levels, in place of the file's.", None)
+    level_kind: (
+        Literal["pressure", "height", "height_above_ground", "depth", "model_level"] | None
+    ) = setting(
+        "What the levels measure, where their name and units do not show it. A height counts from "
+        "the sea, and model levels count from 1.",
+        None,
+    )
     time_format: str | None = setting(
         'How times are written, as "%d/%m/%Y %H:%M" or "hours since 2020-01-01".', None
     )
@@ -115,6 +122,8 @@ class SourceSettings:
             raise SettingError("level", f"cannot be {self.level} beside `{other}`. Give a number.")
         if self.units and self.predicted:
             raise SettingError("units", "has no effect: `predicted` values share the file's units.")
+        if isinstance(self.level, str) and self.level_kind:
+            raise SettingError("level_kind", f"has no effect with level = {self.level}. Remove it.")
         if self.level is not None and self.roles.get("level") and not self.level_range:
             raise SettingError("level", "cannot go with columns.level. Keep one.")
         if len(self.roles) < len(self.columns):

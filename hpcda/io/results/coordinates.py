@@ -26,7 +26,7 @@ class Copier:
         header, variable = self.header, self.header.variables[field.name]
         axes = field.horizontal.axes
         needed = [axes.y.name, axes.x.name]
-        if field.vertical and not field.vertical.terms:
+        if field.vertical and not field.vertical.by_column:
             needed.append(field.vertical.name)
         listed = [*variable.dimensions, *text(variable, "coordinates").split(), *needed]
         member = header.settings.member_dimension

@@ -34,7 +34,8 @@ class Signature:
 
     @classmethod
     def of(cls, header: Header, fields: Sequence[Field]) -> "Signature":
-        terms = [name for f in fields if f.vertical for name, _ in f.vertical.terms.values()]
+        owns = [f.vertical for f in fields if f.vertical and not f.vertical.host]
+        terms = [name for vertical in owns for name in vertical.variables()]
         names = [*(field.name for field in fields), *terms, *header.coordinates]
         return cls(
             fields[0].files,

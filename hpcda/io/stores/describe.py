@@ -14,6 +14,8 @@ from hpcda.io.coding import UNBOUNDED, Coding
 from hpcda.io.geometry.building import build
 from hpcda.io.geometry.masks import find_mask
 from hpcda.io.geometry.recognition import Axes, find_axes
+from hpcda.io.levels.fields import require_effects, share_levels
+from hpcda.io.levels.find import find_vertical
 from hpcda.io.meanings.interpreted import interpreted
 from hpcda.io.stores import times
 from hpcda.io.stores.agreement import Signature
@@ -25,7 +27,6 @@ from hpcda.io.stores.horizontal import Horizontal
 from hpcda.io.stores.hyperslabs import LEVEL, TIME, View
 from hpcda.io.stores.opening import Opener
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
-from hpcda.io.stores.vertical import find_vertical
 from hpcda.parallel import memory
 from hpcda.parallel.world import World
 
@@ -105,6 +106,7 @@ def _describe(
             slab, own = slabs[item.variable.name]
             row = max((field.rows.stop for field in fields if field.slab == slab), default=0)
             fields.append(_field(item, own, slab, row, number < analysed))
+        fields = share_levels(fields)
         convention = interpreted(items[0].header.store, settings).convention.name
         ensemble = Ensemble(tuple(files), members, tuple(grids), tuple(fields), convention)
         _check_effects(ensemble, grid)
@@ -164,12 +166,14 @@ def _check_names(headers: list[Header]) -> None:
     ]
     variables = [name for header in headers for name in header.variables]
     wanted = [("ensemble.select", first.settings.select, used, "dimension of the variables")]
-    for key in ("longitude", "latitude", "vertical", "x", "y"):
+    for key in ("longitude", "latitude", "x", "y"):
         known = variables + used if key in ("x", "y") else variables
         wanted.append((f"grid.{key}", getattr(first.grid, key), known, "variable"))
     wanted.append(("grid.mask", first.grid.masks, variables, "variable"))
     if isinstance(first.grid.mask, dict):
         wanted.append(("grid.mask", first.grid.mask, variables, "variable"))
+    for key, named in first.grid.vertical_names.items():
+        wanted.append((f"grid.{key}", named, variables, "variable"))
     for key, names, known, what in wanted:
         for name in names:
             if name not in known:
@@ -272,9 +276,4 @@ def _check_effects(ensemble: Ensemble, grid: GridSettings) -> None:
             f"{path}: grid.distances has no effect, since it is for a rotated or projected grid "
             "that has a grid_mapping and no longitudes. Remove it."
         )
-    names = [field.vertical.name for field in ensemble.fields if field.vertical]
-    if grid.vertical and " + ".join(grid.vertical) not in names:
-        raise InputError(
-            f"{path}: grid.vertical ({' + '.join(grid.vertical)}) gives the levels of no analysed "
-            "variable. Name variables that vary along their vertical dimension, or remove it."
-        )
+    require_effects(ensemble, grid)

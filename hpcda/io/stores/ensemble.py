@@ -8,11 +8,11 @@ import cftime
 from hpcda.arrays import Floats
 from hpcda.io.clock import EPOCH
 from hpcda.io.geometry.masks import Mask
+from hpcda.io.levels.coordinate import Vertical
 from hpcda.io.stores.horizontal import Horizontal
 from hpcda.io.stores.hyperslabs import LEVEL, MEMBER, TIME, View
 from hpcda.io.stores.opening import Opener
 from hpcda.io.stores.tiles import all_on_disk
-from hpcda.io.stores.vertical import Vertical
 from hpcda.io.units import unit_ratio
 from hpcda.observations.table import Target
 from hpcda.state.variables import Variable
@@ -93,7 +93,12 @@ class Ensemble:
             depth, points = field.view.shape[LEVEL], vertical.points
             ends = [] if points is None else dict.fromkeys(f"{p:g}" for p in points[[0, -1]])
             detail = f"{vertical.name} {' to '.join(ends)}".strip() + f" {vertical.units or ''}"
-            words.append(f"at {depth} level{'s' * (depth > 1)} ({detail.strip()})")
+            also = [
+                f"; {key.replace('_', ' ')}: {each.name}"
+                for key, each in vertical.others.items()
+                if key not in ("interfaces", "ground", "nominal")
+            ]
+            words.append(f"at {depth} level{'s' * (depth > 1)} ({detail.strip()}{''.join(also)})")
         if field.times is not None:
             ends = cftime.num2date(field.times[[0, -1]], EPOCH, field.calendar)
             words.append(f"at {len(field.times)} times ({ends[0]} to {ends[1]})")
@@ -114,6 +119,8 @@ def _target(field: Field) -> Target:
         vertical = None  # such as 2 m, which says nothing about a station's level
     counted = {role for role, units in zip("yx", horizontal.units, strict=True) if units is None}
     points = vertical.points if vertical else None
+    others = vertical.others if vertical and layered else {}
+    known = {key: each.units for key, each in others.items() if key not in ("interfaces", "ground")}
     return Target(
         field.units,
         spherical,
@@ -129,4 +136,8 @@ def _target(field: Field) -> Target:
         level_rises=vertical.rises if vertical else None,
         only_depth=only_depth,
         timed=field.times is not None,
+        level_measure=vertical.measure if vertical else None,
+        other_levels=known | {"model_level": None} if layered else {},
+        level_label=field.view.spans[LEVEL].dimension if layered else None,
+        label_range=vertical.label_range if vertical else None,
     )

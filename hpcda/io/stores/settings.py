@@ -7,6 +7,7 @@ from typing import Literal
 
 from hpcda.conventions.table import CONVENTIONS
 from hpcda.errors import suggest
+from hpcda.io.levels.settings import VerticalSettings
 from hpcda.schema import SettingError, match, setting
 
 _RANGE = re.compile(r"\s*(-?\d+)?\s*(?:(:)\s*(-?\d+)?\s*(?::\s*([1-9]\d*)\s*)?)?")
@@ -113,7 +114,7 @@ class EnsembleSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GridSettings:
+class GridSettings(VerticalSettings):
     """``[grid]``"""
 
     file: tuple[Path, ...] = setting(
@@ -143,12 +144,9 @@ class GridSettings:
         "The x variable or dimension of a plane grid; distances are then in its units.", ()
     )
     y: tuple[str, ...] = setting("The y variable or dimension of a plane grid, likewise.", ())
-    vertical: tuple[str, ...] = setting(
-        'The vertical coordinate: a variable, or several that are summed, such as ["PH", "PHB"].',
-        (),
-    )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if (self.longitude or self.latitude) and (self.x or self.y):
             raise SettingError(
                 "x" if self.x else "y", "cannot be given with longitude or latitude. Keep one pair."

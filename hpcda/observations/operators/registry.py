@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcda.arrays import Ints
 from hpcda.observations.operators import column, entry, point
+from hpcda.observations.operators.levels import place_levels
 from hpcda.observations.operators.sampling import Sampling
 from hpcda.observations.sampler import ObservationOperator
 from hpcda.observations.table import Catalogue, Table
@@ -56,9 +57,7 @@ def build_operators(
         mine = rows[np.isin(table.kind[rows], kinds)]
         everything = Sampling(table, mine, state, anchor_of(name, derived))
         sampling = everything.select(~table.has("predicted")[mine])
-        if any(catalogue.kinds[number].at_end for number in kinds):
-            _find_top_and_bottom(sampling)
-        _set_localization_levels(everything)
+        place_levels(everything, any(catalogue.kinds[number].at_end for number in kinds))
         operators += _derived(sampling, derived[name]) if name in derived else _direct(sampling)
     return operators
 
@@ -78,22 +77,3 @@ def _direct(sampling: Sampling) -> Iterator[ObservationOperator]:
     for (build, own), count in zip(groups, counts, strict=True):
         if count:
             yield build(sampling.select(own))
-
-
-def _find_top_and_bottom(sampling: Sampling) -> None:
-    """Give an infinite level that of the last cell that is not masked at its place."""
-    level, name = sampling.table.level, sampling.anchor.name
-    at_end = sampling.select(np.isinf(level[sampling.rows]))
-    if (levels := at_end.levels(name)) is None:
-        level[at_end.rows] = np.nan
-        return
-    levels = at_end.unmasked(name, levels)
-    ends = (end.reduce(levels, axis=1) for end in (np.fmin, np.fmax))
-    level[at_end.rows] = np.clip(level[at_end.rows], *ends)
-
-
-def _set_localization_levels(sampling: Sampling) -> None:
-    table, rows, variable = sampling.table, sampling.rows, sampling.anchor
-    if variable.levels is not None:
-        level = variable.levels if variable.levels.shape == (1,) else table.level[rows]
-        table.place.level[rows] = level * variable.level_scale

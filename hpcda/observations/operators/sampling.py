@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcda.arrays import Array, Bools, Floats, Ints
 from hpcda.grids.rectilinear import Axis
-from hpcda.grids.vertical import bracket_levels
+from hpcda.grids.vertical import find_levels
 from hpcda.observations.sampler import ObservationOperator, Sampler
 from hpcda.observations.table import Status, Table
 from hpcda.state.state import State
@@ -57,10 +57,16 @@ class Sampling:
             other = np.abs(level - levels[0]) > 1e-3 * np.abs(levels[0])
             self.reject(other & variable.pressure, Status.OUTSIDE_LEVELS)
             return self.weighted(name, only)
-        inside, low, weight = bracket_levels(levels, level, variable.pressure)
+        found = find_levels(levels, level, variable.pressure)
+        inside = found.inside
+        if variable.in_layers and (edges := self.levels(name, "interfaces")) is not None:
+            # The outer halves of the top and bottom layers have those layers' values.
+            ends = [end(edges[:, :-1], edges[:, 1:]) for end in (np.minimum, np.maximum)]
+            within = (ends[0] <= level[:, None]) & (level[:, None] <= ends[1])
+            inside = inside | (within & np.isfinite(levels)).any(axis=1)
         self.reject(np.isnan(level), Status.MISSING_POSITION)
         self.reject(~inside, Status.OUTSIDE_LEVELS)
-        return self.weighted(name, _between(low, weight))
+        return self.weighted(name, (found.levels, found.weights))
 
     def profile(self, name: str) -> Stencil:
         """Every level of a variable, interpolated to each observation's place and time."""
@@ -80,21 +86,34 @@ class Sampling:
         shape = (len(self.rows), int(np.prod(entries.shape[1:])))
         return Stencil(variable, entries.reshape(shape), weights.reshape(shape))
 
-    def levels(self, name: str) -> Floats | None:
-        """A variable's vertical coordinate at the observations: (p, levels), or (1, levels)."""
+    def levels(self, name: str, measure: str | None = None) -> Floats | None:
+        """A variable's vertical coordinate at the observations: (p, levels), or (1, levels).
+
+        A layer that has vanished is NaN. With a ``measure``, it is that one of
+        :attr:`Variable.coordinate`.
+        """
         variable = self.state.variables[name]
-        if variable.levels is None or (variable.depth == 1 and variable.levels.ndim > 1):
+        known = variable.coordinate(measure) if measure else variable.levels
+        if known is None or (not measure and variable.depth == 1 and known.ndim > 1):
             return None
-        if variable.levels.ndim == 1:
-            return variable.levels[None]
+        if known.ndim == 1:
+            return known[None]
         (columns, across), (times, in_time) = self._horizontal(variable), self._in_time(variable)
-        count, shape = variable.levels.shape[2], (len(self.rows), across.shape[1] * times.shape[1])
+        count, shape = known.shape[2], (len(self.rows), across.shape[1] * times.shape[1])
         entries = (columns[:, :, None] * count + times[:, None]).reshape(shape)
         weights = (across[:, :, None] * in_time[:, None]).reshape(shape)
         decomposition = self.state.slab_of(variable).layout.decomposition
-        levels = Sampler(decomposition, count, entries, weights)(variable.levels)
-        self.reject(np.asarray(np.isnan(levels).all(axis=1)), Status.MASKED)
+        levels = Sampler(decomposition, count, entries, weights)(known)
+        if measure != "localization":
+            self.reject(np.asarray(np.isnan(levels).all(axis=1)), Status.MASKED)
         return levels
+
+    def interfaces(self, name: str) -> Floats | None:
+        """The limits (p or 1, levels + 1) of a variable's layers, in the terms of :meth:`levels`.
+
+        None if the model does not give them, as it does by thicknesses or hybrid coefficients.
+        """
+        return self.levels(name, "interfaces")
 
     def unmasked(self, name: str, levels: Floats) -> Floats:
         """``levels`` (p, levels), with NaN where the variable is masked but not throughout."""
