@@ -10,12 +10,18 @@ from typing import ClassVar
 
 from hpcda._kernels import local
 from hpcda._kernels.rows import moments
+from hpcda.analysis.filter_settings import FilterSettings, PiSettings, SquareRootSettings
 from hpcda.analysis.inflation.schemes import Inflation
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.iteration import Iteration
 from hpcda.analysis.local.update import LocalAnalysis, Transform
-from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings, is_disjoint
-from hpcda.analysis.protocol import Method, NoSettings, Outcome, Setup
+from hpcda.analysis.localization import (
+    LocalizationSettings,
+    LocalSettings,
+    SubdomainSettings,
+    is_disjoint,
+)
+from hpcda.analysis.protocol import Method, Outcome, Setup
 from hpcda.analysis.rotation import Rotation, RotationSettings
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
@@ -29,12 +35,13 @@ class EnsembleMethod(Method):
     """Inflation around an ``update`` of the ensemble, and a rotation if its settings have one."""
 
     sections: ClassVar[Mapping[str, type]] = {
-        "analysis": NoSettings,
+        "analysis": FilterSettings,
         "localization": LocalizationSettings,
         "inflation": InflationSettings,
     }
 
     is_filter = True
+    localizes_tables = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -94,6 +101,7 @@ class LocalFilter(EnsembleMethod):
 
     sections: ClassVar[Mapping[str, type]] = {
         **EnsembleMethod.sections,
+        "localization": LocalSettings,
         "subdomains": SubdomainSettings,
     }
     transform: ClassVar[Transform]
@@ -105,6 +113,7 @@ class LocalFilter(EnsembleMethod):
         if disjoint and setup.layouts[0].decomposition.tiling.count == 1:
             log.warning("subdomains.observations has no effect, since there is one subdomain.")
         self._random = Random(setup.seed, "observation perturbations")
+        pi, limited = setup.optional(PiSettings), setup.optional(LocalSettings)
         self.local = LocalAnalysis(
             self.transform,
             setup.members,
@@ -112,6 +121,8 @@ class LocalFilter(EnsembleMethod):
             setup.settings(LocalizationSettings),
             disjoint,
             self.mixes,
+            exact_gain=pi is not None and pi.exact_gain,
+            max_observations=limited.max_observations if limited else None,
         )
 
     def update(
@@ -142,7 +153,10 @@ class LocalFilter(EnsembleMethod):
 class Letkf(LocalFilter):
     """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh, 2007)."""
 
-    sections: ClassVar[Mapping[str, type]] = {**LocalFilter.sections, "analysis": RotationSettings}
+    sections: ClassVar[Mapping[str, type]] = {
+        **LocalFilter.sections,
+        "analysis": SquareRootSettings,
+    }
     transform = "letkf"
 
 
@@ -156,5 +170,6 @@ class Enkf(LocalFilter):
 class Pi(LocalFilter):
     """Klimova's π-algorithm. Where its root is ill-defined, a point takes the ``enkf`` update."""
 
+    sections: ClassVar[Mapping[str, type]] = {**LocalFilter.sections, "analysis": PiSettings}
     transform = "pi"
     perturbs = True

@@ -97,6 +97,19 @@ class LocalizationSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class LocalSettings(LocalizationSettings):
+    """``[localization]`` of the methods that solve a small problem at each site."""
+
+    max_observations: int | None = setting(
+        "The most observations in one local analysis. It keeps those with the largest taper times "
+        "predicted variance over error variance. Default: no limit.",
+        None,
+        at_least=1,
+        at_most=10**9,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class TileSettings:
     size: tuple[int, ...] = setting(
         "Grid points of a subdomain along each horizontal axis (y, x), or one number for both.",

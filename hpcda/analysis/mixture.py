@@ -7,17 +7,19 @@ from typing import ClassVar
 import numpy as np
 
 from hpcda._kernels import dispatch, local
+from hpcda.analysis.filter_settings import PiSettings
 from hpcda.analysis.filters import Pi
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.seams import Blending
+from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
-from hpcda.observations.block import Observed
+from hpcda.observations.block import Network, Observed
 from hpcda.parallel.random import Random
 from hpcda.schema import setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class MixtureSettings:
+class MixtureSettings(PiSettings):
     """``[analysis]`` of ``mixture``."""
 
     gamma: float = setting(
@@ -53,6 +55,8 @@ class Mixture(Pi):
         self._isa = dispatch.chosen()
         self._subdomains = setup.layouts[0].decomposition.subdomains
         self._blending = Blending(setup.layouts, setup.settings(MixtureSettings).seam_width)
+        classes = [each.row_classes for each in setup.layouts if each.row_classes is not None]
+        self._every_class = sum({1 << int(each) for rows in classes for each in rows})
 
     def update(
         self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
@@ -63,10 +67,21 @@ class Mixture(Pi):
         bounds = np.append(np.searchsorted(network.subdomain, self._subdomains), len(network))
         index = self.local.neighbourhood(network).own_index
         weights = local.mixture_weights(
-            index, rows, bounds, self.setup.members, gamma, settings.weight_blend, self._isa
+            index,
+            self._weighing(rows, network),
+            bounds,
+            self.setup.members,
+            gamma,
+            settings.weight_blend,
+            self._isa,
         )
         parents = local.resample(weights, self._draws.uniform(cycle, self._subdomains))
         mixings = self._blending.mixings(gamma, weights, parents)
         outcome.counts = self.local.update(slabs, network, rows, factor, everywhere, mixings)
         outcome.by_subdomain["effective_sample_size"] = 1 / np.square(weights).sum(axis=1)
         return outcome
+
+    def _weighing(self, rows: Floats, network: Network) -> Floats:
+        """The rows that give the weights. Those act on every variable, so these must be free to."""
+        limited = network.updates & self._every_class != self._every_class
+        return np.where(limited[:, None], 0.0, rows) if limited.any() else rows

@@ -93,6 +93,8 @@ class Method:
     #: Whether it is an ensemble filter whose update can also be applied to other slabs, as
     #: smoothers and the estimation of parameters need.
     is_filter: ClassVar[bool] = False
+    #: Whether it follows each observation's own radii, and what each may update.
+    localizes_tables: ClassVar[bool] = False
     #: Whether it runs the model through the window again from its analysis, and reports the fit.
     refits = False
 

@@ -45,11 +45,13 @@ def update(members: Floats, w: Floats, W: Floats) -> Floats:
     return mean + Xf @ w[:, None] + Xf @ W
 
 
-def pi(Y: Floats, d: Floats, S: Floats) -> tuple[Floats, Floats]:
+def pi(Y: Floats, d: Floats, S: Floats, exact_gain: bool = False) -> tuple[Floats, Floats]:
     """Return w and W of the ensemble π-algorithm (section 4.1).
 
     It approximates the stochastic filter. The anomalies are transformed first, by the solution of
     Πᵀ Πᵀ + Πᵀ = C, and the mean then moves with the gain K = Pa Hᵀ R⁻¹ of those new anomalies.
+
+    That gain is only near Kalman's. With ``exact_gain`` the mean takes the one of :func:`gain`.
 
     The paper takes the solution for granted. Where there is none, we use :func:`enkf`.
     """
@@ -60,7 +62,7 @@ def pi(Y: Floats, d: Floats, S: Floats) -> tuple[Floats, Floats]:
     Pi = (sqrtm(C + I / 4).real - I / 2).T  # below (11), which gives Πᵀ
     W = np.linalg.inv(I + Pi)  # (11): Xaᵀ = (I + Πᵀ)⁻¹ Xfᵀ
     w = W @ (Y @ W).T @ d  # (10): the mean moves by Xa (HXa)ᵀ R⁻¹ (y − h̄) / (N − 1)
-    return w, W
+    return (gain(Y) @ d if exact_gain else w), W
 
 
 def has_principal_root(matrix: Floats) -> bool:
@@ -100,7 +102,14 @@ def gain(Y: Floats) -> Floats:
 
 
 def mixture(
-    members: Floats, Y: Floats, d: Floats, S: Floats, alpha: Floats, parents: Ints, gamma: float
+    members: Floats,
+    Y: Floats,
+    d: Floats,
+    S: Floats,
+    alpha: Floats,
+    parents: Ints,
+    gamma: float,
+    exact_gain: bool = False,
 ) -> Floats:
     """Return the analysis members (n, N) of the Gaussian-mixture filter (sections 4.2 and 4.3).
 
@@ -111,7 +120,7 @@ def mixture(
     N = members.shape[1]
     Xf = gamma * (members - members.mean(axis=1, keepdims=True))  # below (9)
     innovations = d[:, None] - Y  # a column for each centre
-    w, W = pi(gamma * Y, innovations, S)
+    w, W = pi(gamma * Y, innovations, S, exact_gain)
     Xa = Xf @ W  # (11)
     centres = members + Xf @ w  # (4), with the gain of (10)
     mean = centres @ alpha[:, None]  # (1)

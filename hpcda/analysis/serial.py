@@ -15,13 +15,13 @@ from typing import ClassVar
 import numpy as np
 
 from hpcda._kernels import dispatch, local
+from hpcda.analysis.filter_settings import SquareRootSettings
 from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.local.neighbours import Extents, Neighbourhood, index_of
 from hpcda.analysis.localization import LocalizationSettings
 from hpcda.analysis.on_root import RowsOnRoot
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_independent_errors
-from hpcda.analysis.rotation import RotationSettings
 from hpcda.errors import InputError
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
@@ -35,7 +35,7 @@ class Serial(EnsembleMethod):
 
     sections: ClassVar[Mapping[str, type]] = {
         **EnsembleMethod.sections,
-        "analysis": RotationSettings,
+        "analysis": SquareRootSettings,
     }
 
     def __init__(self, setup: Setup) -> None:

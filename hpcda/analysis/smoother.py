@@ -10,7 +10,7 @@ from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.protocol import Method, Outcome, Wrapper
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
-from hpcda.grids.slab import Slab, mean_and_spread
+from hpcda.grids.slab import Layout, Slab, mean_and_spread
 from hpcda.observations.block import Observed
 from hpcda.schema import setting
 
@@ -34,12 +34,7 @@ class LagSmoother(Wrapper):
     def __init__(self, inner: Method, lag: int) -> None:
         super().__init__(inner)
         self.lag = lag
-        self._layouts = [
-            dataclasses.replace(layout, levels=np.tile(layout.levels, self.lag))
-            if layout.levels is not None
-            else layout
-            for layout in self.setup.layouts
-        ]
+        self._layouts = [_repeated(layout, lag) for layout in self.setup.layouts]
 
     def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
         for number, slab in enumerate(slabs):
@@ -62,3 +57,15 @@ class LagSmoother(Wrapper):
 
     def _past(self) -> list[Slab]:
         return [Slab(layout, self.fields["past", n]) for n, layout in enumerate(self._layouts)]
+
+
+def _repeated(layout: Layout, times: int) -> Layout:
+    """The layout of several states, one after another along the rows."""
+    levels, classes = layout.levels, layout.row_classes
+    if levels is None and classes is None:
+        return layout
+    return dataclasses.replace(
+        layout,
+        levels=None if levels is None else np.tile(levels, times),
+        row_classes=None if classes is None else np.tile(classes, times),
+    )

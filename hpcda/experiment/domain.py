@@ -17,6 +17,7 @@ from hpcda.errors import InputError, log
 from hpcda.experiment.holdings import Holdings
 from hpcda.experiment.levels import Levels, moved
 from hpcda.experiment.sources import ObservationSettings
+from hpcda.experiment.table_localization import TableLocalization, require_local_method
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout, Slab
 from hpcda.grids.subdomains import follow, within_faces
@@ -64,6 +65,9 @@ class Domain:
         self.tiling = within_faces(choice.subdomains.tile(first.shape), first)
         self._spacing = _spacing(first)
         self._levels = Levels(ensemble, choice.optional(LocalizationSettings))
+        self._tables = config.tables("observations", ObservationSettings)
+        require_local_method(self._tables, choice)
+        self._reach = TableLocalization(self._tables, [field.name for field in ensemble.fields])
         self._warn_of_unlike_variables()
         self._warn_of_short_distances()
 
@@ -122,6 +126,7 @@ class Domain:
         state = _load(self.ensemble, decompositions, members)
         self.load_auxiliary(state, self._auxiliary, members)
         self._levels.attach(state)
+        self._reach.mark([slab.layout for slab in state.slabs])
         self._state, self._files = state, self.ensemble.files
         several = state.values[0].shape[-1] > 1
         if several and not self._choice.is_single:
@@ -193,6 +198,7 @@ class Domain:
         reaches = {
             "[localization]": self._choice.reach,
             "background.length_scale": GAUSSIAN_CUT * scale,
+            "observations.radius": min((t.radius for t in self._tables if t.radius), default=0),
         }
         for name, reach in reaches.items():
             if steps and 0 < reach < min(steps) / 2:

@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from hpcda.analysis.parameters import Estimating, ParameterSettings
 from hpcda.analysis.protocol import Method
 from hpcda.config.method import Choice
-from hpcda.grids.slab import Layout
+from hpcda.grids.slab import OTHER_CLASS, Layout
 from hpcda.models.protocol import Model
 from hpcda.schema import SettingError
 
@@ -27,6 +29,8 @@ def build_method(
             "needs an ensemble filter, with no smoother and no fluxes. Remove it, or choose letkf.",
         )
     own = Layout(layouts[0].grid, layouts[0].decomposition)
+    if layouts[0].row_classes is not None:
+        own.row_classes = np.full(len(estimates), OTHER_CLASS)
     return Estimating(choice.build(members, [*layouts, own], model), estimates)
 
 

@@ -14,6 +14,7 @@ from hpcda.coupling.user_code import pointwise
 from hpcda.errors import InputError, suggest
 from hpcda.experiment.holdings import Holdings
 from hpcda.experiment.quantities import Quantities
+from hpcda.experiment.table_localization import ReachSettings, TableLocalization
 from hpcda.grids.protocol import Grid
 from hpcda.io.clock import parse_duration
 from hpcda.io.providers.load import load_observations
@@ -30,7 +31,7 @@ from hpcda.state.state import State
 
 
 @dataclass(frozen=True, kw_only=True)
-class ObservationSettings(SourceSettings):
+class ObservationSettings(ReachSettings, SourceSettings):
     """``[[observations]]``"""
 
     operator: str | None = setting(
@@ -103,6 +104,7 @@ class Sources:
                 f"{config.path}: has no [[observations]] table. Add one for each file."
             )
         self.targets = dict(targets)
+        self._localization = TableLocalization(self.tables, list(targets))
         self.derived: dict[str, Derived] = {}
         self._holdings = holdings
         self._quantities: Quantities | None = None
@@ -144,11 +146,15 @@ class Sources:
             dataclasses.replace(kind, error_scale=self.tables[kind.table].error_length_scale or 0.0)
             for kind in catalogue.kinds
         )
+        anchors = {
+            name: anchor_of(quantities.anchor(name) if quantities else name, self.derived)
+            for name in dict.fromkeys(kind.variable for kind in catalogue.kinds if kind.variable)
+        }
+        kinds = (self._localization.of_kind(k, anchors.get(k.variable or "")) for k in kinds)
         self.catalogue = dataclasses.replace(catalogue, kinds=tuple(kinds))
         note_idle_boxes(self._world, table, self.quality)
         grids, on_grid = list(grids), {}
-        for name in dict.fromkeys(kind.variable for kind in catalogue.kinds if kind.variable):
-            anchor = anchor_of(quantities.anchor(name) if quantities else name, self.derived)
+        for name, anchor in anchors.items():
             if anchor not in slabs and self._holdings:  # it is not analysed
                 grids.append(self._holdings.grid(anchor))
             on_grid[name] = slabs.get(anchor, len(grids) - 1)

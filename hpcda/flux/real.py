@@ -14,6 +14,7 @@ from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError
 from hpcda.experiment.stream import ObservationStream
+from hpcda.experiment.table_localization import require_local_method
 from hpcda.experiment.twin_settings import TwinEnsembleSettings
 from hpcda.flux import operators
 from hpcda.flux.prior import centred
@@ -59,8 +60,9 @@ class RealCase:
         clock = Clock(air.start, air.dt, flux.window, self.cycles)
         target = Target(air.settings.units, True, "latitude", "longitude", None, "hPa", "pressure")
         self.stream = stream = ObservationStream(world, config, clock, {gas: target}, self.members)
+        require_local_method(stream.sources.tables, self.choice)
         for source in stream.sources.tables:
-            for key in ("level", "level_units", "operator"):
+            for key in ("level", "level_units", "operator", "vertical_radius", "updates"):
                 if getattr(source, key) is not None:
                     raise SettingError(f"observations.{key}", "cannot go with [flux]. Remove it.")
             if set(source.variables) != {gas}:

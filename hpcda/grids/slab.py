@@ -11,6 +11,9 @@ from hpcda.arrays import Floats, Ints
 from hpcda.grids.protocol import Grid
 from hpcda.parallel.decomposition import Decomposition
 
+#: The class of rows that belong to no variable, such as a model's parameters.
+OTHER_CLASS = 62
+
 
 @dataclass(eq=False)
 class Layout:
@@ -31,6 +34,8 @@ class Layout:
     row_classes: Ints | None = None
     #: Whether ``levels`` are logarithms of pressure.
     in_log_pressure: bool = False
+    #: Whether some observations bring a vertical radius of their own.
+    by_level: bool = False
     #: Where levels can move: a lasting number for each row, equal for rows that share their level.
     alike: Floats | None = field(default=None, init=False)
 

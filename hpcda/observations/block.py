@@ -38,9 +38,12 @@ class Network:
     vertical_radius: Floats = _UNSET
     #: Bit k says whether it may update the rows of class k in ``Layout.row_classes``; -1 for all.
     updates: Ints = _UNSET
+    #: The class of the rows that it observes; -1 if that is not known, or rows have no classes.
+    row_class: Ints = _UNSET
 
     def __post_init__(self) -> None:
-        for name, default in (("radius", np.nan), ("vertical_radius", np.nan), ("updates", -1)):
+        defaults = {"radius": np.nan, "vertical_radius": np.nan, "updates": -1, "row_class": -1}
+        for name, default in defaults.items():
             if getattr(self, name) is _UNSET:
                 setattr(self, name, np.full(len(self), default))
 

@@ -111,6 +111,7 @@ class TableSet(ObservationSet):
             error=merged.error[order],
             error_scale=np.array([kind.error_scale for kind in kinds], float)[table.kind[rows]],
             group=table.kind[rows],
+            **_reach(kinds, table.kind[rows]),
         )
         self._merged, self._order = merged, order
         places = places_of(rows, len(table))
@@ -125,6 +126,17 @@ class TableSet(ObservationSet):
 
     def screened(self, predicted: Floats) -> Floats:
         return self._merged.average(predicted)[self._order]
+
+
+def _reach(kinds: Sequence[Kind], numbers: Ints) -> dict[str, Array]:
+    """The arrays of a network that localize, for observations of the types ``numbers``."""
+    by_kind: dict[str, Array] = {
+        "radius": np.array([kind.radius or np.nan for kind in kinds], float),
+        "vertical_radius": np.array([kind.vertical_radius or np.nan for kind in kinds], float),
+        "updates": np.array([kind.updates for kind in kinds], np.int64),
+        "row_class": np.array([kind.row_class for kind in kinds], np.int64),
+    }
+    return {name: values[numbers] for name, values in by_kind.items()}
 
 
 class NetworkSet(ObservationSet):

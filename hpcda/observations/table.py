@@ -155,6 +155,12 @@ class Kind:
     at_end: bool = False
     #: The distance over which its errors correlate; 0 if they are independent.
     error_scale: float = 0.0
+    #: Where its horizontal and vertical tapers end; 0 for the localization's own.
+    radius: float = 0.0
+    vertical_radius: float = 0.0
+    #: As in ``Network``: the classes of rows that it may update, and the one that it observes.
+    updates: int = -1
+    row_class: int = -1
 
 
 @dataclass(frozen=True)

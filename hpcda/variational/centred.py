@@ -21,6 +21,7 @@ class Centred(Letkf):
     """The LETKF, whose analysed members are then moved onto the mean that :meth:`fit` finds."""
 
     is_filter = False  # a smoother could not update that mean
+    localizes_tables = False  # the covariance behind that mean has one localization
     name: ClassVar[str]
     sections: ClassVar[Mapping[str, type]] = {
         "localization": LocalizationSettings,

@@ -38,11 +38,11 @@ def in_singular_basis(pi):
     The printed formula loses digits where the observations are far more precise than the forecast.
     """
 
-    def accurate(Y, d, S):
+    def accurate(Y, d, S, *options):
         U, s, Vt = np.linalg.svd(Y, full_matrices=len(Y) < Y.shape[1])
         turned = np.zeros_like(Y)
         turned[:, : len(s)] = U * s
-        w, W = pi(turned, d, S @ Vt.T)
+        w, W = pi(turned, d, S @ Vt.T, *options)
         return Vt.T @ w, Vt.T @ W @ Vt
 
     return accurate

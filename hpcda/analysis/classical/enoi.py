@@ -10,7 +10,7 @@ import numpy as np
 from hpcda._kernels.rows import moments
 from hpcda.analysis.denkf import damped_rows
 from hpcda.analysis.local.update import LocalAnalysis
-from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings, is_disjoint
+from hpcda.analysis.localization import LocalSettings, SubdomainSettings, is_disjoint
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
 from hpcda.analysis.single import SingleState, mean_of, means, shift
@@ -49,9 +49,10 @@ class Enoi(SingleState):
 
     sections: ClassVar[Mapping[str, type]] = {
         "analysis": EnoiSettings,
-        "localization": LocalizationSettings,
+        "localization": LocalSettings,
         "subdomains": SubdomainSettings,
     }
+    localizes_tables = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -66,8 +67,15 @@ class Enoi(SingleState):
                 + ("members, or set analysis.samples." if setup.model else "members, or choose oi.")
             )
         disjoint = is_disjoint(setup)
-        localization = setup.settings(LocalizationSettings)
-        self._local = LocalAnalysis("enkf", self._size, setup.layouts, localization, disjoint)
+        localization = setup.settings(LocalSettings)
+        self._local = LocalAnalysis(
+            "enkf",
+            self._size,
+            setup.layouts,
+            localization,
+            disjoint,
+            max_observations=localization.max_observations,
+        )
 
     def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
         if ("static", 0) not in self.fields:

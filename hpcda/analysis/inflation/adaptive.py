@@ -49,6 +49,7 @@ class AdaptiveFactor:
         self._first, self._bounds = 2 * math.log(first), 2 * np.log(bounds)
         self._growth = (2 * drift) ** 2
         self._levels = [reach.levels_of(layout).levels for layout in layouts]
+        self._classes = reach.levels_of(layouts[0]).classes
 
     def first_states(self) -> list[Floats]:
         return [
@@ -79,7 +80,10 @@ class AdaptiveFactor:
         return [each[..., 0] for each in sums]
 
     def at_observations(self, state: Floats, network: Network) -> Floats:
-        """ℓ of the first slab's site that is nearest to each observation: (p,)."""
+        """ℓ of the first slab's site that is nearest to each observation: (p,).
+
+        It is a site of the observed variable, or failing that one that the observation updates.
+        """
         columns = self._layouts[0].decomposition.local(network.key // PER_COLUMN)
         levels = self._levels[0]
         logs = state[..., 0].reshape(-1, levels.shape[1])[columns]
@@ -87,7 +91,12 @@ class AdaptiveFactor:
             return logs[:, 0]
         gap = np.abs((levels[columns] if len(levels) > 1 else levels) - network.level[:, None])
         # Rows without a level are sorted first, and they suit an observation without one.
-        nearest = np.argmin(np.where(np.isnan(gap), np.inf, gap), axis=1)
+        gap = np.where(np.isnan(gap), np.finfo(float).max, gap)
+        if self._layouts[0].row_classes is not None:
+            own = self._classes == network.row_class[:, None]
+            updated = (network.updates[:, None] >> self._classes & 1).astype(bool)
+            gap[~np.where(own.any(axis=1, keepdims=True), own, updated)] = np.inf
+        nearest = np.argmin(gap, axis=1)
         return logs[np.arange(len(logs)), nearest]
 
     def _update(self, state: Floats, sums: Floats) -> None:

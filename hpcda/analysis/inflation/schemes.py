@@ -58,7 +58,10 @@ class Inflation:
                 taper="none"
             )
             disjoint = is_disjoint(setup)
-            self._reach = LocalAnalysis("letkf", 2, setup.layouts, localization, disjoint)
+            by_level = setup.layouts[0].by_level
+            self._reach = LocalAnalysis(
+                "letkf", 2, setup.layouts, localization, disjoint, by_level=by_level
+            )
         if settings.adaptive:
             self._adaptive = AdaptiveFactor(
                 self._reach, setup.layouts, settings.multiplicative, settings.bounds, settings.drift
