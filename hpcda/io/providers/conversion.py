@@ -1,5 +1,6 @@
 """Convert observations to the ensemble's units and variables, and mark the unusable ones."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ class Part:
     defaulted: int
     #: What must be answered before the rows can be converted.
     questions: list[Question]
+    picked: bool = False  #: as in :class:`Records`
 
 
 def convert_records(request: Request, records: Records, source: int, random: Random) -> Part:
@@ -54,10 +56,11 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
             records.extra["predicted"], settings.missing_values
         )
     types = [
-        (name, each and each.name) for name, each in zip(labels.names, observables, strict=True)
+        (name, each.name if each else None)
+        for name, each in zip(labels.names, observables, strict=True)
     ]
     if questions:
-        return Part(table, types, [], 0, questions)
+        return Part(table, types, [], 0, questions, records.picked)
     variables = Labels([variable or "" for _, variable in types], labels.codes)
     _set_status(table, variables.where("".__eq__), Status.UNMAPPED_TYPE)
     errors = [
@@ -66,13 +69,25 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
     ]
     default = np.array(errors, np.float64)[labels.codes]
     defaulted = int((np.isnan(table.error) & ~np.isnan(default)).sum())
-    for name, found in {each.name: each for each in observables if each}.items():
-        _convert_rows(request, records, table, variables.where(name.__eq__), found, default)
+    for name, observed in {each.name: each for each in observables if each}.items():
+        for rows in _by_units(records, variables.where(name.__eq__)):
+            _convert_rows(request, records, table, rows, observed, default)
     if settings.variable and records.other_types:
         _note_other_types(records, records.other_types, settings.variable)
     if settings.withheld:
         _set_status(table, _draws(table, random) < settings.withheld, Status.WITHHELD)
-    return Part(table, types, records.notes, defaulted, [])
+    return Part(table, types, records.notes, defaulted, [], records.picked)
+
+
+def _by_units(records: Records, rows: Bools) -> Iterator[Bools]:
+    """Divide rows by their units, and give ``records`` the units of each group in its turn."""
+    if records.value_units is None:
+        yield rows
+        return
+    for units in dict.fromkeys(records.value_units.names):
+        if (own := rows & records.value_units.where(units.__eq__)).any():
+            records.units["value"] = units
+            yield own
 
 
 def _note_other_types(records: Records, others: Labels, variable: str) -> None:
@@ -138,6 +153,12 @@ def _convert_rows(
     if "kernel" in records.extra:
         absent |= _add_column_operator(request, records, table, rows, target, scale)
     _set_status(table, rows & absent, Status.MISSING_VALUE)
+    if records.off_surface is not None and settings.level is None:
+        # Neither is a sounding a temperature at 2 m, nor a station one at 850 hPa.
+        aloft = bool(target.level_name) or target.level_kind == "pressure"
+        astray = rows & (records.off_surface != aloft)
+        _set_status(table, astray, Status.OUTSIDE_LEVELS)
+        rows = rows & ~astray
     _set_status(table, place_rows(request, records, table, rows, target), Status.MISSING_POSITION)
     if settings.level_range:
         if "level" not in records.numbers:

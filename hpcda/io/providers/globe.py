@@ -32,7 +32,7 @@ def _first_records(source: SourceSettings, target: Target, members: int) -> Reco
     flat = replace(target, level_name=None, timed=False)
     targets = dict.fromkeys(source.variables or [""], flat)
     try:
-        sheet = survey(Request(source.paths()[0], source, targets, members))
+        sheet = survey(Request(source.paths()[0], source, targets, members, probing=True))
         return sheet.read(0) if sheet.sizes else None
     except InputError:
         return None

@@ -38,15 +38,26 @@ def load_observations(
     tables = [number for number, found in enumerate(paths) for _ in found]
     answers: list[dict[Question, Observable]] = [{} for _ in sources]
     questions = [(n, Question(name)) for n, own in enumerate(sources) for name in own.variables]
+    underivable: list[frozenset[str]] = [frozenset() for _ in sources]
+    picked: set[int] = set()  # the tables whose readers offer several types
     while True:  # files that declare what they measure are read again, in the terms of that
         for number, question in questions if answer else ():
-            answers[number][question] = answer(number, question)
+            assert answer is not None
+            try:
+                answers[number][question] = answer(number, question)
+            except InputError:
+                if number not in picked or sources[number].variables:
+                    raise
+                underivable[number] |= {question.wanted}
         requests = [
-            Request(path, source, _observed(source, targets, own), members, own)
-            for source, own, found in zip(sources, answers, paths, strict=True)
+            Request(path, source, _observed(source, targets, own), members, own, lacking)
+            for source, own, lacking, found in zip(
+                sources, answers, underivable, paths, strict=True
+            )
             for path in found
         ]
         sheets, parts = _read(world, requests, Random(seed, "withheld sites"))
+        picked = set().union(*world.collect({tables[i] for i, part in parts if part.picked}))
         asked = {(tables[i], question) for i, part in parts for question in part.questions}
         if not (questions := sorted(set().union(*world.collect(asked)))):
             break
@@ -73,7 +84,12 @@ def load_observations(
         part.table.kind = kinds[part.table.kind]
         defaulted[tables[i]] += part.defaulted
     for number, count in enumerate(world.reduce(defaulted, "sum")):
-        _check_settings(sources[number], number, catalogue, bool(count))
+        _check_settings(sources[number], number, catalogue, bool(count), number in picked)
+        if underivable[number]:
+            log.warning(
+                f"observations.{number}: {', '.join(sorted(underivable[number]))} cannot be "
+                "derived from what the members hold. Those rows are left out; `types` omits them."
+            )
     _warn(world, parts, catalogue)
     return _join(world, [part.table for _, part in parts]), catalogue
 
@@ -147,13 +163,13 @@ def _check_size(rows: int, memory: int) -> None:
 
 
 def _check_settings(
-    source: SourceSettings, number: int, catalogue: Catalogue, defaulted: bool
+    source: SourceSettings, number: int, catalogue: Catalogue, defaulted: bool, picked: bool
 ) -> None:
     """Speak of settings that met nothing. The next cycle's file may differ, so most only warn."""
     names = list(dict.fromkeys(kind.name for kind in catalogue.kinds if kind.table == number))
     one = source.variable or source.quantity
     place = f"observations.{number} ({source.file[0].name})"
-    if one and len(names) > 1 and not source.roles.get("type"):
+    if one and len(names) > 1 and not (picked or source.roles.get("type")):
         raise InputError(
             f"{place} holds several types: {', '.join(names[:25])}. In place of `variable`, say "
             f'what each observes, as in types = {{ "{names[0]}" = "{one}" }}.'

@@ -43,6 +43,7 @@ def observed_by_row(
         if by_row:
             wanted = variable or stated
         names.append(kind if records.types else wanted or title if by_row else title)
+        wanted = None if wanted in request.underivable else wanted
         question = Question(wanted or "", declared or quantity_of_type(kind) or "", not declared)
         found = _answer(request, question) if wanted else None
         if wanted and not found:

@@ -57,6 +57,10 @@ class Request:
     members: int
     #: Empty if only variables can be observed, each as it is stored.
     answers: dict[Question, Observable] = field(default_factory=dict)
+    #: The quantities that a provider's file offers, and that the model turned out not to give.
+    underivable: frozenset[str] = frozenset()
+    #: Whether the file is only opened to see how its positions are given.
+    probing: bool = False
 
     @property
     def observables(self) -> list[Observable]:
@@ -180,6 +184,12 @@ class Records:
     good_flag: Callable[[str], bool] = lambda flag: True
     #: What each level measures, as a target's ``level_kind``, where that differs by row.
     level_kinds: Labels | None = None
+    #: For a format that has both, which rows lie on a level and not at the surface.
+    off_surface: Bools | None = None
+    #: The units of each row's value and error, where they differ by type.
+    value_units: Labels | None = None
+    #: Whether the reader has picked the types that suit the settings from those of its format.
+    picked: bool = False
     #: "predicted", or a column's "pressure", "weight", "kernel" and "prior".
     extra: dict[str, Floats] = field(default_factory=dict)
     #: Warnings, each with the lines that it concerns.
