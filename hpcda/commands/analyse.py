@@ -1,7 +1,6 @@
 """One analysis of an ensemble that is stored in a model's own files."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError
 from hpcda.experiment.domain import Domain
+from hpcda.experiment.output_settings import OutputSettings
 from hpcda.experiment.sources import Sources
 from hpcda.experiment.time_window import apply_time_windows, cycle_of
 from hpcda.grids.slab import mean_and_spread
@@ -21,21 +21,14 @@ from hpcda.io.results.estimates import read_estimates, write_estimates
 from hpcda.io.results.folder import Results
 from hpcda.io.results.moments import write_moments
 from hpcda.io.results.observations import write_observations
+from hpcda.io.stores.increments import write_increments
 from hpcda.io.stores.members import write_members
 from hpcda.observations import statistics
 from hpcda.observations.placement import count_by_subdomain, send_to_owners
 from hpcda.observations.sets import TableSet
 from hpcda.parallel import memory
 from hpcda.parallel.world import World
-from hpcda.schema import setting
 from hpcda.state.state import State
-
-
-@dataclass(frozen=True, kw_only=True)
-class OutputSettings:
-    """``[output]``"""
-
-    perturbations: bool = setting("Keep the observation perturbations in observations.nc.", False)
 
 
 class SingleAnalysis:
@@ -80,7 +73,11 @@ class SingleAnalysis:
         method, result = self.analyse(state, observations)
         with self.world.meter.phase["write"]:
             decompositions, fields = state.decompositions, result.outcome.fields
-            write_members(ensemble, decompositions, state.values, results.path("members"))
+            if folder := self.output.members_folder:
+                members = results.path(folder)
+                write_members(ensemble, decompositions, state.values, members)
+            if self.output.increments:
+                write_increments(self.world, ensemble, None, members, results.path("increments"))
             path = results.path("analysis.nc")
             write_moments(
                 ensemble, decompositions, priors, state.values, self.settings, path, fields

@@ -19,7 +19,7 @@ def outputs_of(command: str, subject: Any) -> list[str]:
 
 
 def _analyse(analysis: Any) -> list[str]:
-    return ["analysis.nc", "observations.nc", "inflation.nc", *_members(analysis.ensemble)]
+    return ["analysis.nc", "observations.nc", "inflation.nc", *_members(analysis)]
 
 
 def _run(run: Any) -> list[str]:
@@ -29,7 +29,7 @@ def _run(run: Any) -> list[str]:
         names += ["fluxes.nc", "totals.csv"]
         names += [] if config.has("twin") else ["observations.nc"]
     elif not config.has("twin"):
-        names += _members(experiment.ensemble)
+        names += _members(experiment)
     return names
 
 
@@ -41,9 +41,10 @@ def _tune(_: Any) -> list[str]:
     return ["best.toml", "generations.csv", "evaluations.csv", "convergence.png", "search"]
 
 
-def _members(ensemble: Any, subfolder: str = "members") -> list[str]:
+def _members(subject: Any) -> list[str]:
     """A file, or a store, for each of the ensemble's own."""
-    return [f"{subfolder}/{name}" for name in written_names(ensemble.files)]
+    names = written_names(subject.ensemble.files)
+    return [f"{subfolder}/{name}" for subfolder in subject.output.subfolders() for name in names]
 
 
 _OUTPUTS: dict[str, Callable[[Any], list[str]]] = {

@@ -23,7 +23,7 @@ from hpcda.schema import flatten, fold
 LENGTHS = ("twin.steps", "cycling.end", "flux.windows")
 #: Settings that change no result.
 FREE = (
-    *("format_version", "checkpoint.every"),
+    *("format_version", "checkpoint.every", "output.members"),
     *("model.time_limit", "model.retries", "model.launcher"),
 )
 

@@ -18,6 +18,7 @@ from hpcda.coupling.external import External
 from hpcda.errors import InputError, log
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
+from hpcda.experiment.output_settings import MemberOutputSettings
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.real_settings import CyclingSettings
 from hpcda.experiment.stream import ObservationStream
@@ -30,6 +31,7 @@ from hpcda.io.results.folder import Results
 from hpcda.io.results.moments import write_moments
 from hpcda.io.stores.files import output_names
 from hpcda.io.stores.hyperslabs import TIME
+from hpcda.io.stores.increments import write_increments
 from hpcda.io.stores.members import write_members
 from hpcda.io.stores.restarts import date_members, date_result
 from hpcda.io.stores.tiles import is_tiled
@@ -53,6 +55,7 @@ class RealRun(Experiment):
         self.choice = choose_method(config, with_model=True)
         self.inputs += self.choice.inputs
         self.settings = config.section("cycling", CyclingSettings)
+        self.output = config.section("output", MemberOutputSettings)
         self._domain = Domain(world, config, self.choice)
         self.ensemble = ensemble = self._domain.ensemble
         self.members = ensemble.members
@@ -114,6 +117,10 @@ class RealRun(Experiment):
 
     def forecasted(self, window: Window) -> None:
         self._priors = [mean_and_spread(slab.values) for slab in self.slabs if self._is_due()]
+        for number, slab in enumerate(self.slabs):
+            self.fields.pop(("forecast", number), None)
+            if self.output.increments and self._cycle == self.cycles - 1:
+                self.fields["forecast", number] = slab.values.copy()
 
     def analysed(self, window: Window, result: Result) -> dict[str, float]:
         with self.world.meter.phase["write"]:
@@ -125,13 +132,10 @@ class RealRun(Experiment):
         return self.stream.close(result.tally)
 
     def write(self, results: Results) -> dict[str, Any]:
-        world, clock, model = self.world, self.clock, self.model
-        end, members = clock.end(self.cycles - 1), results.path("members")
-        ensemble = model.restarts() if isinstance(model, External) else self.ensemble
-        write_members(ensemble, self._decompositions, values_of(self.slabs), members)
-        if not (isinstance(model, External) and model.settings.check_date):  # it has dated them
-            files = [members / name for name in output_names(ensemble.files).values()]
-            date_members(world, files, end, clock.calendar, self.ensemble.records)
+        world, clock = self.world, self.clock
+        end = clock.end(self.cycles - 1)
+        if folder := self.output.members_folder:
+            self._write_members(results, results.path(folder))
         path = results.path("final.nc")
         states.write_ensemble(path, self.slabs, self.ensemble)
         world.on_root(lambda: date_result(path, end, clock.calendar))
@@ -141,6 +145,21 @@ class RealRun(Experiment):
             "end": clock.date(end).isoformat(),
             **estimated(self.method),
         }
+
+    def _write_members(self, results: Results, members: Path) -> None:
+        """Write the last analysis into the folder ``members``, and its increments if asked."""
+        world, clock, model = self.world, self.clock, self.model
+        end = clock.end(self.cycles - 1)
+        ensemble = model.restarts() if isinstance(model, External) else self.ensemble
+        write_members(ensemble, self._decompositions, values_of(self.slabs), members)
+        if not (isinstance(model, External) and model.settings.check_date):  # it has dated them
+            files = [members / name for name in output_names(ensemble.files).values()]
+            date_members(world, files, end, clock.calendar, self.ensemble.records)
+        if self.output.increments:
+            priors = results.path(".forecast")
+            forecast = [self.fields["forecast", number] for number in range(len(self.slabs))]
+            write_members(ensemble, self._decompositions, forecast, priors)
+            write_increments(world, ensemble, priors, members, results.path("increments"))
 
     def _load(self, members: int | None = None) -> None:
         world, ensemble, stream = self.world, self.ensemble, self.stream

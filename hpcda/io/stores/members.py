@@ -19,7 +19,7 @@ from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import output_names
 from hpcda.io.stores.formats import format_of, in_blocks
 from hpcda.io.stores.gather import GuardedWriter, gathered, guarded_writer
-from hpcda.io.stores.hyperslabs import BATCH, MEMBER, PIECE, Ranges
+from hpcda.io.stores.hyperslabs import BATCH, MEMBER, Ranges
 from hpcda.io.stores.store import Store
 from hpcda.parallel.decomposition import Decomposition
 
@@ -38,7 +38,7 @@ class _Patch:
             self._repack(precision)
 
     def _repack(self, precision: Any) -> None:
-        for key in _blocks(self.variable.shape):
+        for key in self.variable.keys():  # noqa: SIM118
             raw = self.variable[key]
             repacked = self.new.encode(self.old.decode(raw)).astype(raw.dtype)
             self.variable[key] = np.where(self.old.missing(raw), raw, repacked)
@@ -60,15 +60,6 @@ class _Patch:
             encoded = self.new.encode(values, self.field.bounds)
             np.copyto(raw, encoded, where=changed, casting="unsafe")
             self.field.view.store(self.variable, ranges, raw)
-
-
-def _blocks(shape: tuple[int, ...]) -> Any:
-    """Indices that cover an array in pieces of bounded size."""
-    room, cuts = PIECE, []
-    for length in reversed(shape):
-        cuts.append([slice(start, min(start + room, length)) for start in range(0, length, room)])
-        room = max(1, room // length)
-    return itertools.product(*reversed(cuts))
 
 
 def write_members(

@@ -2,16 +2,18 @@
 
 import math
 import shutil
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import netCDF4
 import numpy as np
 
 from hpcda.arrays import Array
 from hpcda.io.netcdf import is_numeric, open_raw, reading
+from hpcda.io.stores.netcdf_like import fill_like
 from hpcda.io.stores.store import Key, Store, StoredVariable
 from hpcda.io.truncation import require_whole
 
@@ -57,6 +59,17 @@ class NetcdfStore(Store):
             dataset = open_raw(target, "r+")  # the library reads them when it opens a file
         return cls(target, dataset, hidden)
 
+    @classmethod
+    def write_like(
+        cls,
+        source: Path,
+        target: Path,
+        replaced: Mapping[str, StoredVariable],
+        dropped: Collection[str],
+    ) -> None:
+        with open_raw(source) as old, netCDF4.Dataset(target, "w", format=old.data_model) as new:
+            fill_like(old, new, replaced, dropped)
+
     def close(self) -> None:
         with self.guard(), self._dataset as dataset:
             for name, key in self.hidden:
@@ -93,6 +106,11 @@ class _Variable(StoredVariable):
     def set_attributes(self, attributes: Mapping[str, Any]) -> None:
         super().set_attributes(attributes)
         self._variable.setncatts(attributes)
+
+    def block(self, writing: bool) -> tuple[int, ...]:
+        chunks = self._variable.chunking()
+        is_filtered = isinstance(chunks, list) and any(self._variable.filters().values())
+        return tuple(chunks) if is_filtered else (1,) * self.ndim
 
     def expect(self, extent: Mapping[str, int]) -> None:
         """Cache the compressed chunks that a piece touches, so that each is inflated once."""

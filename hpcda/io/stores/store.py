@@ -4,15 +4,17 @@ A store gives dimensions, variables, attributes and hyperslabs, and writes a cha
 itself. It says what its numbers mean through CF attributes, and interprets none of them.
 """
 
+import itertools
 import json
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from hpcda.arrays import Array
+from hpcda.arrays import PIECE, Array
 from hpcda.errors import InputError, suggest
 
 #: A slice for each dimension of a variable. Steps are positive.
@@ -59,6 +61,17 @@ class StoredVariable(ABC):
     def block(self, writing: bool) -> tuple[int, ...]:
         """The shape of the blocks that are only decoded, or only encoded, whole."""
         return self.shape
+
+    def keys(self) -> Iterator[Key]:
+        """Hyperslabs that cover it: whole blocks, as many at once as make a piece."""
+        block = [max(1, step) for step in self.block(writing=True)]
+        room, cuts = max(1, PIECE // math.prod(block)), []
+        for length, step in reversed(list(zip(self.shape, block, strict=True))):
+            count = max(1, min(room, -(-length // step)))
+            starts = range(0, length, count * step)
+            cuts.append([slice(start, min(start + count * step, length)) for start in starts])
+            room //= count
+        return itertools.product(*reversed(cuts))
 
     def whole(self) -> Array:
         """All of its values."""
@@ -109,6 +122,20 @@ class Store(ABC):
     @classmethod  # noqa: B027
     def finish_copy(cls, source: Path, target: Path) -> None:
         """Complete the copy. One rank calls this, after all have closed it."""
+
+    @classmethod
+    def write_like(
+        cls,
+        source: Path,
+        target: Path,
+        replaced: Mapping[str, StoredVariable],
+        dropped: Collection[str],
+    ) -> None:
+        """Write a new file like ``source``, without some variables and with others ``replaced``.
+
+        The new variables give their type, attributes and values, with NaN for missing ones.
+        """
+        raise NotImplementedError
 
     def close(self) -> None:  # noqa: B027
         """Release the source, and store any changes that are pending."""

@@ -5,7 +5,7 @@ import os
 import shutil
 import struct
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -72,6 +72,29 @@ class ZarrStore(Store):
     def open_copy(cls, source: Path, target: Path) -> Self:
         return cls(target, is_copy=True)
 
+    @classmethod
+    def write_like(
+        cls,
+        source: Path,
+        target: Path,
+        replaced: Mapping[str, StoredVariable],
+        dropped: Collection[str],
+    ) -> None:
+        import zarr
+        from zarr.storage import LocalStore
+
+        with cls(source) as old, warnings.catch_warnings(action="ignore"):
+            like, folder = zarr.open_group(old._folder, mode="r"), LocalStore(target)
+            version, attributes = like.metadata.zarr_format, dict(like.attrs)
+            group = zarr.create_group(folder, zarr_format=version, attributes=attributes)
+            for name, variable in old.variables.items():
+                if name in replaced and isinstance(variable, _Variable):
+                    variable.write_like(group, replaced[name])
+                elif name not in dropped:
+                    cls.start_copy(source / name, target / name)
+            if like.metadata.consolidated_metadata:
+                zarr.consolidate_metadata(folder)
+
     def close(self) -> None:
         if self.relabelled:
             import zarr
@@ -136,6 +159,26 @@ class _Variable(StoredVariable):
             values = np.rint(values).astype(np.int64).astype("datetime64[s]")
         with self._store.guard():
             self._array[key] = values
+
+    def write_like(self, group: Any, values: StoredVariable) -> None:
+        """Add to ``group`` an array with the chunks and the compression of this one."""
+        old, attributes = self._array, dict(values.attributes)
+        del attributes["_FillValue"]  # NaN marks what is missing
+        labels: dict[str, Any] = {"dimension_names": self.dimensions, "shards": old.shards}
+        if old.metadata.zarr_format == 2:
+            attributes["_ARRAY_DIMENSIONS"], labels = list(self.dimensions), {}
+        new = group.create_array(
+            self.name,
+            shape=self.shape,
+            dtype=values.dtype,
+            chunks=old.chunks,
+            compressors=old.compressors,
+            fill_value=np.nan,
+            attributes=attributes,
+            **labels,
+        )
+        for key in values.keys():  # noqa: SIM118
+            new[key] = values[key]
 
     def set_attributes(self, attributes: Mapping[str, Any]) -> None:
         super().set_attributes(attributes)

@@ -10,7 +10,7 @@ import shutil
 import struct
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -78,6 +78,30 @@ class GribStore(Store):
                     done = sum(message)
             _copy(old, new, done, old.seek(0, os.SEEK_END))
         shutil.rmtree(_pending(target))
+
+    @classmethod
+    def write_like(
+        cls,
+        source: Path,
+        target: Path,
+        replaced: Mapping[str, StoredVariable],
+        dropped: Collection[str],
+    ) -> None:
+        with cls(source) as old, open(target, "wb") as new:
+            stacks = old._layout.stacks
+            places = {
+                int(place): (name, at)
+                for name in replaced.keys() - {FROM_LOGARITHM}
+                for at, place in np.ndenumerate(stacks[name].fields)
+                if place >= 0
+            }
+            for place, (name, at) in sorted(places.items()):
+                scanning = stacks[name].scanning
+                key = (*(slice(i, i + 1) for i in at), *map(slice, scanning.shape))
+                values = scanning.flat(replaced[name][key].reshape(scanning.shape)).astype(float)
+                message = old.message(place)
+                is_empty = np.isnan(values).all()
+                new.write(message if is_empty else codes.encoded(message, 0 * values, values))
 
     def close(self) -> None:
         self._files.close()
