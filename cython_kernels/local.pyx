@@ -47,7 +47,7 @@ cdef class Analyser:
     cdef SiteSolver alone
     cdef int members, stride
     cdef public int solver
-    cdef int64_t[8] taken  # sites by the solver that finished them
+    cdef int64_t[5] taken  # sites by the solver that finished them
     cdef object rules
     cdef Buffer vectors, packed, work
     # One call's arguments and results.
@@ -82,7 +82,7 @@ cdef class Analyser:
 
     @property
     def solvers_taken(self):
-        return {name: self.taken[k] for k, name in enumerate(SOLVERS + ('second', 'third')) if k}
+        return {name: self.taken[k] for k, name in enumerate(SOLVERS) if k}
 
     def __dealloc__(self):
         free(self.vectors.block)
@@ -97,14 +97,8 @@ cdef class Analyser:
         cdef const double[:, ::1] position = sites.position, levels = sites.levels
         cdef const int64_t[::1] subdomain = sites.subdomain, classes = sites.classes
         cdef const int64_t[::1] order = sites.order, bounds = sites.bounds
-        self.values, self.index, self.rows, self.mixing = values, index, rows, mixing
-        self.inflation, self.inflate_everywhere = inflation, inflate_everywhere
-        self.tile.problem.width = rows.shape[1]
-        self.fallbacks = self.sites = self.pairs = 0
-        self.tile.flops = self.alone.site.flops = 0
+        self.start(values, index, rows, inflation, inflate_everywhere, mixing)
         self.whole = sites.whole
-        memset(self.taken, 0, sizeof(self.taken))
-        self.reach.use(index)
         cdef Failure failure = FINE
         cdef Py_ssize_t t, site
         cdef Local local
@@ -122,6 +116,21 @@ cdef class Analyser:
                     )
                 if failure:
                     break
+        return self.finish(failure)
+
+    cdef start(
+        self, double[:, :, ::1] values, Index index, const double[:, ::1] rows, double inflation,
+        bint inflate_everywhere, Mixing mixing,
+    ):
+        self.values, self.index, self.rows, self.mixing = values, index, rows, mixing
+        self.inflation, self.inflate_everywhere = inflation, inflate_everywhere
+        self.tile.problem.width = rows.shape[1]
+        self.fallbacks = self.sites = self.pairs = 0
+        self.tile.flops = self.alone.site.flops = 0
+        memset(self.taken, 0, sizeof(self.taken))
+        self.reach.use(index)
+
+    cdef finish(self, Failure failure):
         self.values = self.rows = None
         raise_for(failure)
         return self.fallbacks, self.sites, self.pairs
@@ -174,7 +183,7 @@ cdef class Analyser:
 
         cdef Failure failure
         for lane in range(TILE):
-            self.taken[1] += quick[lane]
+            self.taken[<int>KRYLOV] += quick[lane]
             if done[lane] < size:
                 failure = self.alone.prepare(
                     self.index, &self.rows[0, 0], self.rows.shape[1], which, count, taper + lane,
@@ -183,11 +192,7 @@ cdef class Analyser:
                 if failure:
                     return failure
                 self.fallbacks += self.alone.fell_back
-                self.taken[
-                    4 if self.alone.by_lapack else 2 + self.alone.site.plan.among_observations
-                ] += 1
-                if self.alone.site.attempt in (1, 2):
-                    self.taken[4 + self.alone.site.attempt] += 1
+                self.taken[self.alone.solver_taken()] += 1
                 while done[lane] < size:
                     r = min(size - done[lane], CHUNK)
                     self.by_site(columns[lane], group + done[lane], r)
@@ -283,3 +288,6 @@ cdef class Analyser:
         else:
             for i in range(self.members):
                 members[i] = mean + Xa[i * step]
+
+
+include "local/stride.pxi"

@@ -92,7 +92,6 @@ typedef struct {
     double flops; /* the solver adds its own */
     Reduced root, gain; /* for the filter's root, and for the Kalman gain */
     double *spare;
-    int attempt;
 } Site;
 
 typedef struct {
@@ -113,6 +112,7 @@ typedef struct {
     size_t (*site_work)(Site *);
     int (*prepare)(Site *);
     void (*analyse)(Site *, int count, const double *Xf, double *Xa, double *increment, double *pull);
+    void (*blend)(ptrdiff_t size, const double *shares, const double **sources, double *out);
     void (*rows_times)(int rows, int stride, const double *x, const double *matrix, double *out);
 } Solvers;
 

@@ -6,6 +6,10 @@ cdef extern from "local/api.h" nogil:
         MOST_NODES
         ALL_VALUES
         CHEAPEST
+        KRYLOV
+        MEMBERS
+        OBSERVATIONS
+        LAPACK
         LETKF
         ENKF
         PI
@@ -50,7 +54,7 @@ cdef extern from "local/api.h" nogil:
         const int64_t* which
         const double* root_taper
         double ratio, trace, overlap, flops
-        int values, mixes, attempt
+        int values, mixes
         const Rule* rules
         Plan plan
         double* work
@@ -73,6 +77,7 @@ cdef extern from "local/api.h" nogil:
         size_t (*site_work)(Site*) noexcept nogil
         int (*prepare)(Site*) noexcept nogil
         void (*analyse)(Site*, int, const double*, double*, double*, double*) noexcept nogil
+        void (*blend)(Py_ssize_t, const double*, const double**, double*) noexcept nogil
         void (*rows_times)(int, int, const double*, const double*, double*) noexcept nogil
 
     Solvers solvers_for(int isa)

@@ -210,8 +210,8 @@ static int prepare_pi(Site *site, const Parts *parts, double *solved)
     site->flops += 10.0 / 3 * r->order * r->order * r->order;
     double *side = innovation(site, parts);
     reflect(r, 0, side, LANES);
-    for (site->attempt = 0;; site->attempt++) {
-        if (!(r->rule = rule_for(site, site->attempt, bound)))
+    for (int attempt = 0;; attempt++) {
+        if (!(r->rule = rule_for(site, attempt, bound)))
             return 0;
         r->factored[0] = r->factored[1] = 0;
         if (solves_pi(site, parts, bound, side, solved))

@@ -101,6 +101,21 @@ static void mirror(int n, double *matrix, ptrdiff_t row)
         transpose(4, i, matrix + i * row, row, matrix + i, row);
 }
 
+/* out = the sum of four `sources` in their `shares`; `size` is a multiple of eight. */
+static void blend(ptrdiff_t size, const double *shares, const double **sources, double *out)
+{
+    vec share[4];
+    const double *source[4];
+    UNROLL for (int k = 0; k < 4; k++)
+        share[k] = SPLAT(shares[k]), source[k] = sources[k];
+    for (ptrdiff_t i = 0; i < size; i += LANES) {
+        vec sum = share[0] * AT(source[0] + i);
+        UNROLL for (int k = 1; k < 4; k++)
+            sum = FMA(share[k], AT(source[k] + i), sum);
+        AT(out + i) = sum;
+    }
+}
+
 /* out = x * matrix, for rows of `stride`. */
 static void rows_times(int rows, int stride, const double *x, const double *matrix, double *out)
 {

@@ -19,8 +19,8 @@ cdef class SiteSolver:
         if not reserve(&self.storage, 2 * size + (CHUNK + 1) * stride):
             raise MemoryError
         self.matrices.W = self.storage.data
-        self.matrices.GY = self.storage.data + size if mixes else NULL
-        self.matrices.w = self.storage.data + 2 * size
+        self.matrices.w = self.matrices.W + size
+        self.matrices.GY = self.matrices.w + stride if mixes else NULL
 
     def __dealloc__(self):
         free(self.storage.block)
@@ -76,9 +76,11 @@ cdef class SiteSolver:
                 kept[j], root[j] = j, 1
                 rows = self.rows.data + j * width + HEAD
                 trace += dot(site.problem.stride, rows, rows)
-        self.choose(p, values, trace, ratio, solver)
-
         self.fell_back = False
+        if p == 0:
+            self.change_nothing()
+            return FINE
+        self.choose(p, values, trace, ratio, solver)
         if not site.plan.lapack and not reserve(&self.work, self.solvers.site_work(site)):
             return NO_MEMORY
         site.work = self.work.data
@@ -91,6 +93,18 @@ cdef class SiteSolver:
         if self.whole:
             self.analyse_identity()
         return FINE
+
+    cdef inline int solver_taken(self) noexcept nogil:
+        if self.by_lapack:
+            return LAPACK
+        return OBSERVATIONS if self.site.plan.among_observations else MEMBERS
+
+    cdef void change_nothing(self) noexcept nogil:
+        cdef int i, n = self.site.problem.stride
+        memset(self.matrices.W, 0, (2 * <size_t>n + 1) * n * sizeof(double))
+        for i in range(self.site.problem.members):
+            self.matrices.W[i * (n + 1)] = 1
+        self.whole = True
 
     cdef Failure gather(self) noexcept nogil:
         """Point the site's problem at a copy of its own rows, tapered."""
@@ -115,8 +129,7 @@ cdef class SiteSolver:
     cdef void analyse_identity(self) noexcept nogil:
         """The rows of W, w and G Y are the analyses of the rows of the identity."""
         cdef int i, count, first = 0, n = self.site.problem.stride
-        cdef double* identity = self.matrices.w + n
-        memset(self.storage.data, 0, (2 * <size_t>n + 1) * n * sizeof(double))
+        cdef double* identity = self.matrices.w + n + <size_t>n * n
         while first < self.site.problem.members:
             count = min(self.site.problem.members - first, CHUNK)
             for i in range(count):

@@ -13,5 +13,5 @@
 #include "choose.h"
 
 const Solvers EXPORTED = {
-    horizontal, vertical, choose, begin, solve, site_work, prepare, analyse, rows_times,
+    horizontal, vertical, choose, begin, solve, site_work, prepare, analyse, blend, rows_times,
 };

@@ -168,6 +168,20 @@ class Analyser:
         Returns the counts of fallbacks, of sites reached and of site-observation pairs.
         """
 
+def update_from_nodes(
+    analyser: Analyser,
+    values: Floats,
+    block: tuple[Sites, Ints, Ints, Floats],
+    index: Index,
+    rows: Floats,
+    inflation: float,
+    inflate_everywhere: bool,
+) -> tuple[int, int, int]:
+    """As ``Analyser.update``, for the columns of one ``hpcda.analysis.local.stride.Block``.
+
+    Only the columns that are nodes are counted. The mixture cannot take it.
+    """
+
 #: A fit drops to a lower degree where it would be more uncertain than this many means.
 LARGEST_LEVERAGE: float
 

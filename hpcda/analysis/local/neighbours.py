@@ -23,9 +23,12 @@ _INDEXED = (
 
 
 class Extents:
-    """The bounding box of every rank's columns, as a centre and half-widths. Collective."""
+    """The bounding box of every rank's columns, as a centre and half-widths. Collective.
 
-    def __init__(self, layouts: Sequence[Layout]) -> None:
+    The boxes are widened by ``margin`` on every side.
+    """
+
+    def __init__(self, layouts: Sequence[Layout], margin: float = 0.0) -> None:
         world = layouts[0].decomposition.world
         self.metric = layouts[0].grid.metric
         boxes = np.full((world.size, 2, 3), -np.inf)
@@ -35,6 +38,7 @@ class Extents:
         boxes[world.rank] = -np.inf
         self.ranks = np.flatnonzero(np.isfinite(boxes[:, 0, 0]))
         self.boxes = boxes[self.ranks]
+        self.boxes[:, 1] += margin
 
     def wanting(self, position: Floats, chord: Floats) -> tuple[Array, Array]:
         """Pairs of another rank and a row of ``position`` within its ``chord`` of its box."""

@@ -36,7 +36,7 @@ def sites_of(layout: Layout, rows: int, vertical: bool) -> Sites:
     starts = np.flatnonzero(np.logical_or(*changes))
     first = order[starts]
     return Sites(
-        _tiles(*layout.decomposition.box.shape),
+        tiles_of(*layout.decomposition.box.shape),
         layout.positions,
         layout.subdomain,
         order,
@@ -52,7 +52,7 @@ def one_site(layout: Layout, rows: int) -> Sites:
     """The whole box as one column, for when nothing is localized."""
     count = layout.decomposition.box.size * rows
     return Sites(
-        _tiles(min(count, 1), 1),
+        tiles_of(min(count, 1), 1),
         layout.positions,
         layout.subdomain,
         np.arange(count),
@@ -81,7 +81,7 @@ def overlap(layout: Layout, radius: float) -> float:
     return float(np.nan_to_num(layout.decomposition.world.mean(np.minimum(growth, _TILE)), nan=1))
 
 
-def _tiles(ny: int, nx: int) -> Ints:
+def tiles_of(ny: int, nx: int) -> Ints:
     """Squares of columns, which share more observations than strips would."""
     height = 1 if ny == 1 else 4
     width = _TILE // height

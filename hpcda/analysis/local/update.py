@@ -10,9 +10,10 @@ from hpcda._kernels import dispatch, local
 from hpcda.analysis.local.neighbours import Extents, Neighbourhood
 from hpcda.analysis.local.quadrature import direct_rules, letkf_rule, pi_rule
 from hpcda.analysis.local.sites import Sites, one_site, overlap, sites_of
+from hpcda.analysis.local.stride import FURTHEST_NODE, Block, blocks_of
 from hpcda.analysis.localization import LocalizationSettings
 from hpcda.arrays import Floats, Ints
-from hpcda.errors import RunError
+from hpcda.errors import RunError, log
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network
 
@@ -42,6 +43,9 @@ class LocalAnalysis:
     max_observations
         The most observations of one local analysis. It keeps those of the largest taper times
         predicted variance over error variance, and of equal ones the first in the global order.
+    stride
+        Solve at every ``stride``-th column each way, and interpolate the weights. It cannot go with
+        ``disjoint`` or ``mixes``.
     by_level
         Give :meth:`sums` a site for each level, though ``localization`` has no vertical radius.
         Set it if observations have their own; :meth:`update` finds that out by itself.
@@ -58,13 +62,17 @@ class LocalAnalysis:
         *,
         exact_gain: bool = False,
         max_observations: int | None = None,
+        stride: int = 1,
         by_level: bool = False,
     ) -> None:
         localization.require_levels(layouts)
         self._layout, self._members = layouts[0], members
         self._by_level = by_level or localization.vertical_radius is not None
         self._chord = self._layout.grid.metric.chord(localization.reach)
-        self._extents = None if disjoint else Extents(layouts)
+        self._stride, self._radius = stride, localization.reach
+        self._blocks: dict[tuple[Layout, int], tuple[Sites, list[Block]]] = {}
+        margin = FURTHEST_NODE * localization.reach if stride > 1 else 0.0
+        self._extents = None if disjoint else Extents(layouts, margin)
         classed = any(layout.row_classes is not None for layout in layouts)
         self._unlocalized = math.isinf(localization.reach) and not (disjoint or mixes or classed)
         self._has_levels = any(layout.levels is not None for layout in layouts)
@@ -118,21 +126,23 @@ class LocalAnalysis:
         for number, slab in enumerate(slabs):
             ny, nx, depth, members = slab.values.shape
             shape = (1, ny * nx * depth) if self._global else (ny * nx, depth)
-            try:
-                found = self.kernel.update(
-                    slab.values.reshape(*shape, members),
-                    self._sites_of(slab.layout, depth, self._vertical, self._global),
-                    neighbourhood.index,
-                    rows,
-                    inflation,
-                    everywhere,
-                    mixings[number] if mixings else None,
-                )
-            except (FloatingPointError, local.SingularErrors) as error:
-                raise RunError(f"the analysis broke down: {error or 'R is singular'}.") from None
-            slab.layout.decomposition.world.meter.flops += self.kernel.flops
-            for name, count in zip(counts, found, strict=True):
-                counts[name] += count * (ny * nx if self._global else 1)
+            values = slab.values.reshape(*shape, members)
+            sites = self._sites_of(slab.layout, depth, self._vertical, self._global)
+            given = neighbourhood.index, rows, inflation, everywhere
+            strides = self._stride > 1 and not self._global
+            for block in self._blocks_of(slab.layout, sites) if strides else [None]:
+                try:
+                    if block:
+                        found = local.update_from_nodes(self.kernel, values, block, *given)
+                    else:
+                        mixing = mixings[number] if mixings else None
+                        found = self.kernel.update(values, sites, *given, mixing)
+                except (FloatingPointError, local.SingularErrors) as error:
+                    cause = str(error) or "R is singular"
+                    raise RunError(f"the analysis broke down: {cause}.") from None
+                slab.layout.decomposition.world.meter.flops += self.kernel.flops
+                for name, count in zip(counts, found, strict=True):
+                    counts[name] += count * (ny * nx if self._global else 1)
         return counts
 
     def each_site(
@@ -190,6 +200,19 @@ class LocalAnalysis:
         elif self._by_level and layout.levels is not None:
             rows = layout.levels.shape[1]
         return self._sites_of(layout, rows, self._by_level, False)
+
+    def _blocks_of(self, layout: Layout, sites: Sites) -> list[Block]:
+        key = layout, len(sites.order)
+        if key not in self._blocks or self._blocks[key][0] is not sites:
+            blocks = blocks_of(layout, sites, self._stride, self._radius, self._members)
+            between = sum(int((block.shares[:, 0] < 1).sum()) for block in blocks)
+            if not (self._blocks or layout.decomposition.world.reduce(between, "sum")):
+                log.warning(
+                    "analysis.stride saves nothing, since weights are interpolated only between "
+                    "neighbouring columns within half the radius. Make it smaller, or remove it."
+                )
+            self._blocks[key] = sites, blocks
+        return self._blocks[key][1]
 
     def _sites_of(self, layout: Layout, rows: int, vertical: bool, whole: bool) -> Sites:
         key = layout, rows, vertical, whole
