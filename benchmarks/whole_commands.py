@@ -57,7 +57,7 @@ def growth(folder):
 
 def memory(folder):
     workload = Workload(side=1024, levels=6, members=40, error=0.5)
-    size = 8 * workload.columns * workload.levels * workload.members / 2**20
+    size = 8 * workload.side**2 * workload.levels * workload.members / 2**20
     for one_file in (True, False):
         case = workload.write(folder, one_file)
         for ranks in (1, 2):

@@ -1,6 +1,5 @@
 """One core: the analyses beside the ``eigh`` yardstick, and the forecast beside a memory copy."""
 
-import dataclasses
 import tempfile
 import timeit
 from collections.abc import Callable, Iterator
@@ -49,7 +48,7 @@ def analyses(world: World, quick: bool) -> Iterator[dict[str, Any]]:
     """A row for each workload and method. Both times are the best of runs that take turns."""
     peak = matrix_rate()
     for name, full in WORKLOADS.items():
-        workload = dataclasses.replace(full, side=32) if quick else full
+        workload = full.tiny() if quick else full
         with tempfile.TemporaryDirectory() as folder:
             case = workload.write(Path(folder))
             for method in METHODS:
@@ -58,7 +57,7 @@ def analyses(world: World, quick: bool) -> Iterator[dict[str, Any]]:
                     for _ in range(1 if quick else 3)
                 ]
                 unit, seconds, flops = np.min(turns, axis=0).tolist()
-                each = seconds / workload.columns
+                each = seconds / workload.sites
                 yield {
                     "workload": name,
                     "method": method,

@@ -7,7 +7,7 @@ from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.local.balance import work
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
 from hpcda.arrays import aligned_zeros
-from hpcda.bench.workloads import RADIUS, WORKLOADS
+from hpcda.bench.workloads import WORKLOADS
 from hpcda.config.method import Choice
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout, Slab
@@ -30,18 +30,18 @@ class Plane:
         self.model = Advection(settings)
         sections = {
             "analysis": Letkf.sections["analysis"](),
-            "localization": LocalizationSettings(radius=RADIUS),
+            "localization": LocalizationSettings(radius=_W1.radius),
             "inflation": InflationSettings(),
             "subdomains": SubdomainSettings(),
         }
         choice = Choice("letkf", Letkf, 1, sections)
         tiling = choice.subdomains.tile(shape)
-        stride, part = (2, 0.1**0.5) if crowded else (_W1.stride, 1.0)
+        stride, part = (2, 0.1**0.5) if crowded else (_W1.spacing, 1.0)
         seen = [np.arange(0, round(length * part), stride) for length in shape]
         counts = np.outer(
             *(np.bincount(seen[a] // tiling.size[a], minlength=tiling.counts[a]) for a in (0, 1))
         )
-        cost = work(tiling, tiling.cells(), counts, (RADIUS, RADIUS)) if crowded else None
+        cost = work(tiling, tiling.cells(), counts, (_W1.radius, _W1.radius)) if crowded else None
         decomposition = Decomposition(world, tiling, cost)
         layout, box = Layout(self.model.grid, decomposition), decomposition.box
         self._prior = noise(layout, Random(1, "members"), 0, _W1.members)

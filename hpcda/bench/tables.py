@@ -6,10 +6,15 @@ from typing import Any
 
 Rows = Sequence[Mapping[str, Any]]
 
+_HEADINGS = {
+    "microseconds_per_column": "microseconds per site",
+    "times_pdaf": "times PDAF (estimated)",
+}
+
 
 def markdown(rows: Rows) -> str:
     """The rows as a table whose columns line up in a terminal too."""
-    cells = [[key.replace("_", " ") for key in rows[0]]]
+    cells = [[_HEADINGS.get(key, key.replace("_", " ")) for key in rows[0]]]
     cells += [[_cell(value) for value in row.values()] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
@@ -43,7 +48,7 @@ def _speed(axes: Any, rows: Rows) -> None:
         heights = [row["times_pdaf"] for row in rows if row["method"] == method]
         axes.bar_label(axes.bar(places, heights, width, label=method), fmt="%.0f", fontsize=8)
     axes.set_xticks(range(len(workloads)), workloads)
-    axes.set(title="Analysis on one core", ylabel="times PDAF's speed, through the yardstick")
+    axes.set(title="Analysis on one core", ylabel="times PDAF's estimated speed")
 
 
 def _efficiency(axes: Any, rows: Rows) -> None:

@@ -17,7 +17,7 @@ from hpcda.parallel import launch
 from hpcda.parallel.world import World
 
 _TITLES = {
-    "analyses": "Analysis on one core",
+    "analyses": "Analysis on one core; PDAF is not run, but estimated from the yardstick",
     "forecast": "Advection step on one core",
     "scaling": "Scaling; counts are the busiest rank's, for one call",
     "projection": f"Projected, not measured: {scaling.LATENCY * 1e6:g} µs a message and "
@@ -72,7 +72,7 @@ def _write(results: Results, found: dict[str, list[dict[str, Any]]], quick: bool
     }
     text = "".join(f"## {_TITLES[name]}\n\n{tables.markdown(found[name])}\n\n" for name in found)
     with writing(results.folder / "bench.json"):
-        record = {"format_version": 1, "quick": quick, **machine, **found}
+        record = {"format_version": 1, "quick": quick, "pdaf": "estimated", **machine, **found}
         results.path("bench.json").write_text(json.dumps(record, indent=2) + "\n")
         results.path("bench.md").write_text(text, encoding="utf-8")
         if problem := lacks_plots():
