@@ -67,7 +67,7 @@ class EnsembleMethod(Method):
         """Inflate, update, relax and rotate. A smoother's ``past`` states take the same update."""
         inflated = self._inflation.inflate(slabs, observed, cycle)
         factor, everywhere = inflated.factor, self._inflation.settings.where == "everywhere"
-        update = partial(self.update, cycle=cycle, factor=factor, everywhere=everywhere)
+        update = partial(self.apply, cycle=cycle, factor=factor, everywhere=everywhere)
         if iteration:
             outcome, inflated.observed = iteration(update, slabs, inflated.observed)
         else:
@@ -77,7 +77,7 @@ class EnsembleMethod(Method):
                 # The past was inflated in its own cycle, so the factor must cancel here.
                 mean = moments(slab.entries)[0][:, None]
                 slab.entries[...] = mean + (slab.entries - mean) / factor
-            self.update(past, inflated.observed, cycle, factor, True)
+            self.apply(past, inflated.observed, cycle, factor, True)
         self._inflation.relax(slabs, inflated)
         outcome.figures |= inflated.figures
         outcome.figures |= self._inflation.observation_error(slabs, observed, self._window_steps)
@@ -86,12 +86,22 @@ class EnsembleMethod(Method):
             self._rotation([*slabs, *past], cycle)  # the same for both, so members stay paired
         return outcome
 
+    def apply(
+        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+    ) -> Outcome:
+        """:meth:`update`, for observations whose errors may correlate."""
+        outcome = self.update(slabs, observed.whitened(), cycle, factor, everywhere)
+        if observed.errors and outcome.perturbations is not None:
+            outcome.perturbations = observed.errors.colour(outcome.perturbations)
+        return outcome
+
     def update(
         self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
         """Analyse, with ``factor`` on the anomalies of the state and of the predictions.
 
-        Points that no observation reaches get the factor only if ``everywhere``.
+        The observations' errors are independent. Points that none reaches get the factor only if
+        ``everywhere``.
         """
         raise NotImplementedError
 
@@ -143,11 +153,7 @@ class LocalFilter(EnsembleMethod):
 
     def noise(self, network: Network, cycle: int) -> Floats:
         """Centred draws from N(0, R), in units of each observation's error."""
-        noise = self._random.centred(cycle, network.key, self.setup.members)
-        neighbourhood = self.local.neighbourhood(network)
-        if neighbourhood.correlated:
-            neighbourhood.own_index.colour(noise)
-        return noise
+        return self._random.centred(cycle, network.key, self.setup.members)
 
 
 class Letkf(LocalFilter):

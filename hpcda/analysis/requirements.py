@@ -3,15 +3,15 @@
 import numpy as np
 
 from hpcda.errors import InputError
-from hpcda.observations.block import Network, Observed
+from hpcda.observations.block import Observed
 from hpcda.parallel.world import World
 
 
-def require_independent_errors(world: World, network: Network, method: str) -> None:
-    if world.reduce(int(network.error_scale.any()), "max"):
+def require_independent_errors(observed: Observed, method: str) -> None:
+    if observed.errors and observed.errors.correlated:
         raise InputError(
-            f"observations.error_length_scale has no effect with {method}, which takes the "
-            "errors as independent. Remove it, or choose letkf."
+            f"observations.error_length_scale and error_vertical_scale have no effect with {method}"
+            ", which takes the errors as independent. Remove them, or choose letkf."
         )
 
 

@@ -21,7 +21,6 @@ from hpcda.analysis.local.neighbours import Extents, Neighbourhood, index_of
 from hpcda.analysis.localization import LocalizationSettings
 from hpcda.analysis.on_root import RowsOnRoot
 from hpcda.analysis.protocol import Outcome, Setup
-from hpcda.analysis.requirements import require_independent_errors
 from hpcda.errors import InputError
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
@@ -74,7 +73,6 @@ class Serial(EnsembleMethod):
 
     def _plan(self, network: Network) -> None:
         world, members = self._layout.decomposition.world, self.setup.members
-        require_independent_errors(world, network, "serial")
         count = int(world.reduce(len(network), "sum"))
         if count * members > LARGEST_ENSEMBLE:
             raise InputError(

@@ -66,8 +66,6 @@ class Patch:
             position=grid.metric.embed(*places.T),
             level=np.full(count, np.nan),
             error=np.full(count, float(shape.error)),
-            error_scale=np.zeros(count),
-            group=zeros,
         )
 
     def _field(self, rng: np.random.Generator, places: Floats) -> Floats:

@@ -143,7 +143,7 @@ class Sources:
             quantities and quantities.answer,
         )
         kinds = (
-            dataclasses.replace(kind, error_scale=self.tables[kind.table].error_length_scale or 0.0)
+            dataclasses.replace(kind, correlation=self.tables[kind.table].correlation)
             for kind in catalogue.kinds
         )
         anchors = {

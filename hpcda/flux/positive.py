@@ -40,6 +40,8 @@ class KalmanGain:
         difference between its results without and with them.
         """
         network, results = observed.network, []
+        if observed.errors:
+            vectors, observed = observed.errors.whiten(vectors), observed.whitened()
         for noise in (np.zeros_like(vectors), vectors / network.error[:, None]):
             slabs = copies(prior)
             rows = local.observation_rows(
@@ -104,6 +106,8 @@ class CurvedFluxes:
         residual = self.predict(analysis) - straight
         changes = gain.times(prior, self.observed, residual - _mean(residual))
         noise = gain.random.centred(cycle, network.key, residual.shape[1]) * network.error[:, None]
+        if self.observed.errors:
+            noise = self.observed.errors.colour(noise)
         from_noise = self.windows(gain.times(prior, self.observed, noise)[0])
         for slab, change in zip(analysis, changes, strict=True):
             slab.values -= change

@@ -1,15 +1,16 @@
 """The observations that an analysis sees: those of this rank's subdomains that are to be used."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hpcda._kernels.rows import moments
 from hpcda.arrays import Bools, Floats, Ints
-from hpcda.grids.metric import Metric
 from hpcda.grids.slab import Layout
+from hpcda.observations.covariance import Errors
 from hpcda.observations.sampler import ObservationOperator, places_of
 
 #: A key is ``column * PER_COLUMN + ordinal``.
@@ -30,9 +31,9 @@ class Network:
     position: Floats  #: (p, 3), in the space of the grid's metric
     level: Floats  #: NaN where vertical localization does not apply
     error: Floats  #: standard deviation
-    #: Errors of one group in one subdomain correlate as exp(−distance / error_scale).
-    error_scale: Floats  #: 0 for an independent error
-    group: Ints
+    #: Always zero: ``Observed.errors`` holds the correlations.
+    error_scale: Floats = _UNSET
+    group: Ints = _UNSET
     #: Where each one's horizontal and vertical taper ends; NaN for the localization's own.
     radius: Floats = _UNSET
     vertical_radius: Floats = _UNSET
@@ -43,22 +44,13 @@ class Network:
 
     def __post_init__(self) -> None:
         defaults = {"radius": np.nan, "vertical_radius": np.nan, "updates": -1, "row_class": -1}
+        defaults |= {"error_scale": 0.0, "group": 0}
         for name, default in defaults.items():
             if getattr(self, name) is _UNSET:
                 setattr(self, name, np.full(len(self), default))
 
     def __len__(self) -> int:
         return len(self.key)
-
-    def correlations(self, metric: Metric) -> Iterator[tuple[Ints, Floats]]:
-        """The rows of each block whose errors correlate, and its correlation matrix."""
-        rows = np.flatnonzero(self.error_scale > 0)
-        labels = self.subdomain[rows] * (self.group.max(initial=0) + 1) + self.group[rows]
-        for label in np.unique(labels):
-            block = rows[labels == label]
-            position = self.position[block]
-            distance = metric.distance(position[:, None], position[None])
-            yield block, np.exp(-distance / self.error_scale[block[0]])
 
     def select(self, rows: Ints | Bools) -> "Network":
         return Network(*(getattr(self, item.name)[rows] for item in dataclasses.fields(self)))
@@ -73,9 +65,23 @@ class Observed:
     predicted: Floats  #: (p, members)
     #: The operators behind ``predicted``. Rows that none covers were supplied with the file.
     operators: Sequence[ObservationOperator] = ()
+    #: None, on every rank, if the errors are independent.
+    errors: Errors | None = None
+
+    def whitened(self) -> "Observed":
+        """Equivalent observations at the same places, with independent errors. Collective.
+
+        They are combinations of the others, so no operator predicts them.
+        """
+        if self.errors is None:
+            return self
+        mean = moments(self.predicted)[0][:, None]
+        both = self.errors.whiten(np.column_stack([self.value, self.predicted]) - mean)
+        return Observed(self.network, mean[:, 0] + both[:, 0], mean + both[:, 1:])
 
     def select(self, kept: Bools) -> "Observed":
         """Without the other rows. Not collective: an operator goes on sampling them."""
+        assert self.errors is None, "whiten them first"
         places = places_of(np.flatnonzero(kept), len(kept))
         operators = [operator.renumbered(places) for operator in self.operators]
         return Observed(
@@ -108,6 +114,4 @@ def independent_network(
         position=grid.metric.embed(*grid.coordinates(columns[order])),
         level=np.full(len(key), np.nan),
         error=np.full(len(key), error),
-        error_scale=np.zeros(len(key)),
-        group=np.zeros(len(key), np.int64),
     )

@@ -9,6 +9,7 @@ from hpcda.arrays import Array, Bools, Floats, Ints
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations import quality
 from hpcda.observations.block import Network, Observed, arrange
+from hpcda.observations.correlation import correlated_errors
 from hpcda.observations.placement import subdomains
 from hpcda.observations.sampler import ObservationOperator, places_of, predict
 from hpcda.observations.table import Catalogue, Kind, Status, Table
@@ -103,14 +104,13 @@ class TableSet(ObservationSet):
         ties += [array[rows] for array in (*later, table.index)]
         order, key = arrange(where[0][rows], where[1][rows], *ties)
         self.passed = rows = rows[order]
+        error, errors = correlated_errors(table, catalogue, self._layout, merged, order, where[0])
         network = Network(
             subdomain=where[0][rows],
             key=key,
             position=self._layout.grid.metric.embed(place.y[rows], place.x[rows]),
             level=place.level[rows],
-            error=merged.error[order],
-            error_scale=np.array([kind.error_scale for kind in kinds], float)[table.kind[rows]],
-            group=table.kind[rows],
+            error=error,
             **_reach(kinds, table.kind[rows]),
         )
         self._merged, self._order = merged, order
@@ -122,6 +122,7 @@ class TableSet(ObservationSet):
             merged.value[order],
             self.screened(predicted),
             [operator.renumbered(places) for operator in operators],
+            errors,
         )
 
     def screened(self, predicted: Floats) -> Floats:

@@ -144,6 +144,14 @@ class Target:
     label_range: tuple[float, float] | None = None
 
 
+class Correlation(NamedTuple):
+    """How the errors of one type correlate; see :mod:`hpcda.observations.correlation`."""
+
+    length: float  #: 0 for errors that correlate only within a station
+    height: float  #: 0 for errors that correlate only within a level
+    nugget: float  #: the independent share of the variance
+
+
 @dataclass(frozen=True)
 class Kind:
     """One type of observation from one ``[[observations]]`` table."""
@@ -153,8 +161,8 @@ class Kind:
     table: int  #: which ``[[observations]]`` table, from 0
     #: Whether its rows lie at the model's top or bottom, which counts as one level.
     at_end: bool = False
-    #: The distance over which its errors correlate; 0 if they are independent.
-    error_scale: float = 0.0
+    #: None if its errors are independent.
+    correlation: Correlation | None = None
     #: Where its horizontal and vertical tapers end; 0 for the localization's own.
     radius: float = 0.0
     vertical_radius: float = 0.0
@@ -172,6 +180,8 @@ class Catalogue:
     targets: Mapping[str, Target] = field(default_factory=dict)
     #: The files whose rows are numbered as records, where text files have lines.
     binary: frozenset[int] = frozenset()
+    #: The name of each number in ``Table.extra["station"]``, for tables with a bias by station.
+    stations: Mapping[float, str] = field(default_factory=dict)
 
     def where(self, source: int, *lines: int) -> str:
         """Some rows of one file, for a message."""

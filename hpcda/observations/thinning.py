@@ -31,6 +31,12 @@ class Merged:
             self.error = self.error / np.sqrt(total[self._order])
         self.value: Floats = self.average(table.value)
 
+    def parts(self) -> tuple[Ints, Ints, Floats]:
+        """Every table row that takes part, its group's place in ``rows``, and its weight there."""
+        sizes = np.diff(self._starts, append=len(self._members))
+        weight = np.ones(len(self._members)) if self._weight is None else self._weight
+        return self._members, np.repeat(np.argsort(self._order), sizes), weight
+
     def average(self, values: Floats) -> Floats:
         """The groups' means of ``values`` (len(table), ...), such as the predicted values."""
         if self._weight is None:

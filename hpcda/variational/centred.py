@@ -49,11 +49,11 @@ class Centred(Letkf):
         """The analysis mean, for the forecast ``slabs`` with ``factor`` on their anomalies."""
         raise NotImplementedError
 
-    def update(
+    def apply(
         self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
         means, solution = self.fit(slabs, observed, factor)
-        outcome = super().update(slabs, observed, cycle, factor, everywhere)
+        outcome = super().apply(slabs, observed, cycle, factor, everywhere)
         for slab, mean in zip(slabs, means, strict=True):
             shift(slab, mean - mean_of(slab))
         return self._report(solution, outcome, cycle if self.setup.model else None)

@@ -65,7 +65,7 @@ class Cost(Quadratic):
         self.layouts = [slab.layout for slab in background]
         self.world, self.network = self.layouts[0].decomposition.world, observed.network
         self.root, self.dynamics, self._background = root, dynamics, background
-        self.whitening = Whitening(observed.network, self.layouts[0])
+        self.whitening = Whitening(observed)
         self.steps = dynamics.steps if dynamics else 0
         self.forcing = dynamics.forcing if dynamics else None
         #: The control's share for the start, then for each step's forcing.

@@ -45,7 +45,7 @@ class _EnsembleCost(Quadratic):
 
     def __init__(self, layout: Layout, root: Root, observed: Observed) -> None:
         self.world, self.size, self._root = layout.decomposition.world, root.size, root
-        self._whitening = Whitening(observed.network, layout)
+        self._whitening = Whitening(observed)
         self._innovation = self._whitening(observed.value - rows.moments(observed.predicted)[0])
 
     def misfit(self, control: Floats) -> Floats:

@@ -93,9 +93,7 @@ def test_inflation_of_points_out_of_reach(world, method, where, factor):
     close(found[far.all(axis=1)], (mean[:, None] + factor * x)[far.all(axis=1)], 1e-13)
 
 
-def test_serial_refuses_correlated_errors_and_too_many_observations(world, monkeypatch):
-    with pytest.raises(InputError, match="error_length_scale has no effect with serial"):
-        analyse(Problem(error_scale=2.0).build(world), "serial", localization=GLOBAL)
+def test_serial_refuses_too_many_observations(world, monkeypatch):
     monkeypatch.setattr(serial, "LARGEST_ENSEMBLE", 120)
     with pytest.raises(InputError, match="at most 10 with 12 members, and there are 40"):
         analyse(Problem().build(world), "serial", localization=GLOBAL)

@@ -7,6 +7,7 @@ from hpcda._kernels import dispatch
 from hpcda.parallel.random import Random
 from tests.support import twins
 from tests.support.commands import on_ranks
+from tests.support.dense import error_covariance
 from tests.support.problems import SEED, Problem
 
 METHODS = ["letkf", "enkf", "pi", "mixture"]
@@ -76,7 +77,7 @@ def test_without_localization_it_is_the_kalman_filter(world, method, taper, erro
     values, outcome = problem.solve()
     prior, observed = problem.prior.reshape(90, -1), problem.observed
     joint = np.cov(prior, observed.predicted)
-    r = twins.covariance(observed.network, problem.layout.grid.metric)
+    r = error_covariance(problem)
     gain = joint[:90, 90:] @ np.linalg.inv(joint[90:, 90:] + r)
     each = prior + gain @ (observed.value[:, None] - observed.predicted)
     values = values.reshape(90, -1)
@@ -90,9 +91,7 @@ def test_without_localization_it_is_the_kalman_filter(world, method, taper, erro
 
 def test_perturbations_are_centred_draws_from_r(world):
     problem = Problem("enkf", shape=(2, 2), members=4000, count=12, error_scale=1.0).build(world)
-    method = problem.choice.build(problem.members, [problem.layout])
-    drawn = method.rows(problem.observed, 0, 1.0)[1].perturbations
-    r = twins.covariance(problem.observed.network, problem.layout.grid.metric)
+    drawn, r = problem.solve()[1].perturbations, problem.r
     assert abs(drawn.mean(axis=1)).max() < 1e-14
     np.testing.assert_allclose(np.cov(drawn), r, atol=4 * r.max() * np.sqrt(2 / 4000))
 

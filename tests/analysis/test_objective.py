@@ -110,7 +110,7 @@ def test_an_observation_between_levels_is_fitted_by_the_least_change(case):
 @pytest.mark.parametrize("method", METHODS)
 def test_what_would_be_ignored_is_refused(world, case, method):
     analysis = {"method": method}
-    with pytest.raises(InputError, match="error_length_scale has no effect"):
+    with pytest.raises(InputError, match=r"error_length_scale and .* no effect"):
         case(plain(), soundings(), source={"error_length_scale": 50}, analysis=analysis)
     with pytest.raises(InputError, match="applies the observation operator itself"):
         case(plain(), soundings(), ensemble={"log_transform": ["t"]}, analysis=analysis)

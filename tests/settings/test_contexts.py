@@ -67,7 +67,6 @@ NEEDLESS = [
     (using(FILES, "4denvar"), {"analysis.window": 2}),
     (using(FILES, "enoi"), {"analysis.sample_every": 1, "analysis.samples": 4}),
     (using(FILES, "oi"), {"background": {}, "background.climatology": 1}),
-    (using(FILES, "serial"), {"observations.error_length_scale": 100}),
     (using(FILES, "cressman"), {"observations.error_length_scale": 100}),
     (REAL, {"observations.level": 500}),
     (REAL, {"observations.units": "degC"}),

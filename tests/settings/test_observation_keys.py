@@ -44,7 +44,12 @@ TABLES = {
         ),
         Effect(TYPED, "observations.types", {"a": "t"}, gives(USED, 4)),
         Effect(TABLE, "observations.error", 2, raises("analysis.nc:t_spread")),
-        Effect(FILES, "observations.error_length_scale", 500, moves("analysis.nc:t_spread")),
+        Effect(
+            FILES.but({"observations.error_vertical_scale": 300}),
+            "observations.error_length_scale",
+            500,
+            moves("analysis.nc:t_spread"),
+        ),
         Effect(TABLE, "observations.columns", {"value": "other"}, gives(VALUE, [279.0] * 6)),
         Effect(TABLE, "observations.units", "degC", gives(VALUE, 290 + 273.15, max)),
         Effect(TABLE, "observations.level", 200, gives("observations.nc:level", [200.0] * 6)),

@@ -37,15 +37,7 @@ def distances(problem, a, b):
 
 
 def error_covariance(problem):
-    network = problem.observed.network
-    same = (network.subdomain[:, None] == network.subdomain) & (
-        network.group[:, None] == network.group
-    )
-    scale = np.where(network.error_scale > 0, network.error_scale, 1)[:, None]
-    correlation = np.exp(-distances(problem, network.position, network.position) / scale)
-    correlation *= same & (network.error_scale > 0)[:, None]
-    np.fill_diagonal(correlation, 1)
-    return correlation * np.outer(network.error, network.error)
+    return problem.r if problem.error_scale else np.diag(problem.observed.network.error**2)
 
 
 def gain(covariance, h, r):

@@ -9,6 +9,7 @@ from hpcda.config.method import METHODS, Choice, sections_of
 from hpcda.grids.rectilinear import Axis, RectilinearGrid, periodic_cells
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network, Observed, arrange
+from hpcda.observations.covariance import Block, BlockErrors
 from hpcda.observations.sampler import ObservationOperator, Sampler
 from hpcda.parallel.decomposition import Decomposition
 
@@ -105,9 +106,19 @@ class Problem:
             grid.metric.embed(y[mine], x[mine]),
             level[mine],
             error[mine],
-            self.error_scale * group[mine],
-            group[mine],
         )
+        errors = self._correlate(network, group[mine]) if self.error_scale else None
         sampler = Sampler(decomposition, self.rows, entries[mine], found.weights[mine])
         operator = ObservationOperator([sampler], np.arange(len(mine)))
-        return Observed(network, value[mine], sampler(self.prior), [operator])
+        return Observed(network, value[mine], sampler(self.prior), [operator], errors)
+
+    def _correlate(self, network, group):
+        """Set `r`, in which group 0 is independent and the others have scales of their own."""
+        distance = self.layout.grid.metric.distance(network.position[:, None], network.position)
+        label = np.where(group > 0, 3 * network.subdomain + group, -1 - np.arange(len(group)))
+        scale = self.error_scale * np.maximum(group, 1)[:, None]
+        self.r = r = np.exp(-distance / scale) * (label[:, None] == label)
+        r *= np.outer(network.error, network.error)
+        blocks = [np.flatnonzero(label == each) for each in np.unique(label[label >= 0])]
+        blocks = [Block(rows, r[np.ix_(rows, rows)].copy) for rows in blocks]
+        return BlockErrors(self.layout.decomposition.world, network.error, blocks)

@@ -3,6 +3,7 @@
 from unittest import mock
 
 import numpy as np
+import scipy.linalg
 
 from hpcda.analysis import reference
 
@@ -18,18 +19,6 @@ def taper(shape, distance, radius):
     inner = 1 - 5 / 3 * r**2 + 5 / 8 * r**3 + r**4 / 2 - r**5 / 4
     outer = 4 - 5 * r + 5 / 3 * r**2 + 5 / 8 * r**3 - r**4 / 2 + r**5 / 12 - 2 / (3 * r)
     return np.where(r <= 1, inner, np.where(r < 2, np.maximum(outer, 1e-300), 0.0))
-
-
-def covariance(network, metric):
-    """R, block-diagonal."""
-    distance = metric.distance(network.position[:, None], network.position[None])
-    together = (network.subdomain[:, None] == network.subdomain) & (
-        network.group[:, None] == network.group
-    )
-    scale = np.where(network.error_scale > 0, network.error_scale, 1.0)[:, None]
-    correlated = np.exp(-distance / scale) * together * (network.error_scale > 0)
-    np.fill_diagonal(correlated, 1.0)
-    return correlated * np.outer(network.error, network.error)
 
 
 def in_singular_basis(pi):
@@ -48,9 +37,11 @@ def in_singular_basis(pi):
     return accurate
 
 
-def whiten(rows, error, r):
-    """Divide by the errors, or by the Cholesky factor of R if there is one."""
-    return rows / error[:, None] if r is None else np.linalg.solve(np.linalg.cholesky(r), rows)
+def whiten(rows, case):
+    """Divide by the errors, or by the symmetric root of R if it is not diagonal."""
+    if case.error_scale:
+        return np.linalg.solve(scipy.linalg.sqrtm(case.r), rows)
+    return rows / case.observed.network.error[:, None]
 
 
 @mock.patch.object(reference, "pi", in_singular_basis(reference.pi))
@@ -63,13 +54,11 @@ def analyse(case, perturbations, draws=None, gamma=0.8, blend=0.3):
     y = case.inflation * (case.observed.predicted - middle[:, None])
     d = case.observed.value - middle
     s = np.zeros_like(y) if perturbations is None else perturbations
-    rows = np.column_stack([y, s, d]) / np.sqrt(n - 1)
-    r = covariance(network, metric) if network.error_scale.any() else None
+    rows = whiten(np.column_stack([y, s, d]), case) / np.sqrt(n - 1)
 
     def scaled(rho):
         near = rho > 0
-        block = None if r is None else r[np.ix_(near, near)]
-        both = whiten(rows[near] * np.sqrt(rho[near, None]), network.error[near], block)
+        both = rows[near] * np.sqrt(rho[near, None])
         return both[:, :n], both[:, -1], both[:, n:-1]
 
     result, fallbacks, alphas = case.prior.reshape(-1, case.rows, n).copy(), 0, {}

@@ -6,6 +6,7 @@
 The model acts on the columns of P as on members, over all ranks. Rank 0 does the algebra.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,7 +23,6 @@ from hpcda.analysis.single import SingleState, collapse, means, shift
 from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
-from hpcda.grids.metric import Metric
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab, values_of
 from hpcda.models.protocol import Model
@@ -57,10 +57,7 @@ class Kalman(SingleState):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._world, self._metric = (
-            setup.layouts[0].decomposition.world,
-            setup.layouts[0].grid.metric,
-        )
+        self._world = setup.world
         self._model_error = setup.settings(KalmanSettings).model_error
         if self._model_error and setup.model is None:
             raise SettingError("analysis.model_error", "has no effect without a model. Remove it.")
@@ -97,7 +94,8 @@ class Kalman(SingleState):
         state, covariance = self._begin(states, observed)
         if len({operator.step for operator in observed.operators}) > 1:
             what = f"{self.name} and several observation times in a cycle"
-            require_independent_errors(self._world, observed.network, what)
+            require_independent_errors(observed, what)
+            observed = dataclasses.replace(observed, errors=None)
         for step in range(window.steps + 1):
             if step:
                 with phase["forecast"]:
@@ -192,8 +190,11 @@ class Kalman(SingleState):
         rooted = RowsOnRoot(self._world, own.subdomain, own.key)
         places = places_of(used, len(observed.network))
         predicted, h = _linearised([p.renumbered(places) for p in operators], own, states, state)
-        innovation, h = rooted.gather(observed.value[used] - predicted), rooted.gather(h)
-        errors = _error_covariance(rooted.network(own), self._metric)
+        both = np.column_stack([observed.value[used] - predicted, h])
+        if observed.errors:  # then these are all the rows
+            both = observed.errors.whiten(both[places])[used]
+        innovation, h = rooted.gather(both[:, 0]), rooted.gather(both[:, 1:])
+        errors = np.diag(np.square(rooted.gather(own.error)))
         increment = np.zeros((0, 1))
         with self._world.together():
             if self._world.is_root:
@@ -202,8 +203,8 @@ class Kalman(SingleState):
                     gain = np.linalg.solve(cross @ h.T + errors, cross).T
                 except np.linalg.LinAlgError:
                     raise InputError(
-                        "two observations of one place have errors that correlate fully. Merge "
-                        "them, or remove observations.error_length_scale."
+                        "two observations of one place have errors too small to tell apart. Merge "
+                        "them, or give them larger errors."
                     ) from None
                 increment = gain @ innovation[:, None]
                 covariance -= gain @ cross
@@ -255,13 +256,3 @@ def _linearised(
         linear.predict(values_of(slabs), predicted)
         linear.add_rows([h[:, part] for part in state.parts])
     return predicted, h
-
-
-def _error_covariance(network: Network, metric: Metric) -> Floats:
-    """R, dense."""
-    result = np.diag(np.square(network.error))
-    for rows, correlation in network.correlations(metric):
-        result[np.ix_(rows, rows)] = correlation * np.outer(
-            network.error[rows], network.error[rows]
-        )
-    return result

@@ -97,7 +97,7 @@ class Spreader:
 
     def _plan(self, slabs: Sequence[Slab], observed: Observed) -> Neighbourhood:
         world, network = self._layout.decomposition.world, observed.network
-        require_independent_errors(world, network, self._method)
+        require_independent_errors(observed, self._method)
         require_operators(world, observed, self._method)
         if world.reduce(int(not all(map(_is_linear, observed.operators))), "max"):
             raise InputError(

@@ -1,11 +1,12 @@
 """Convert observations to the ensemble's units and variables, and mark the unusable ones."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints, is_marker
+from hpcda.io.providers import stations
 from hpcda.io.providers.observables import as_component, observed_by_row
 from hpcda.io.providers.places import place_rows
 from hpcda.io.providers.records import MOST_TYPES, Labels, Observable, Question, Records, Request
@@ -27,6 +28,8 @@ class Part:
     #: What must be answered before the rows can be converted.
     questions: list[Question]
     picked: bool = False  #: as in :class:`Records`
+    #: As ``Catalogue.stations``.
+    stations: dict[float, str] = field(default_factory=dict)
 
 
 def convert_records(request: Request, records: Records, source: int, random: Random) -> Part:
@@ -75,8 +78,9 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
     if settings.variable and records.other_types:
         _note_other_types(records, records.other_types, settings.variable)
     if settings.withheld:
-        _set_status(table, _draws(table, random) < settings.withheld, Status.WITHHELD)
-    return Part(table, types, records.notes, defaulted, [], records.picked)
+        _set_status(table, stations.is_withheld(table, records, settings, random), Status.WITHHELD)
+    names = stations.identify(table, records, settings)
+    return Part(table, types, records.notes, defaulted, [], records.picked, names)
 
 
 def _by_units(records: Records, rows: Bools) -> Iterator[Bools]:
@@ -252,10 +256,3 @@ def _accepts(accepted: tuple[int | str, ...], flag: str) -> bool:
 def _title(request: Request) -> str:
     """The one type of a file without types: the column, or else the file, that it comes from."""
     return request.source.roles.get("value") or request.source.file[0].stem
-
-
-def _draws(table: Table, random: Random) -> Floats:
-    """A uniform number for each site, so that a station or a profile is withheld whole."""
-    y, x = ((np.nan_to_num(c) + 0.0).view(np.uint64) for c in (table.y, table.x))
-    site = (y ^ (y >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + x
-    return random.uniform(0, site.view(np.int64))

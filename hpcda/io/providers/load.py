@@ -68,6 +68,7 @@ def load_observations(
     ordered = sorted(
         set().union(*world.collect(found)), key=lambda kind: (*kind[:2], kind[2] or "")
     )
+    stations = {pair for _, part in parts for pair in part.stations.items()}
     catalogue = Catalogue(
         files=tuple(str(request.path) for request in requests),
         kinds=tuple(
@@ -76,6 +77,7 @@ def load_observations(
         ),
         targets=dict(targets),
         binary=frozenset(i for i, sheet in enumerate(sheets) if sheet.noun == "record"),
+        stations=dict(sorted(set().union(*world.collect(stations)))),
     )
     numbers = {kind: number for number, kind in enumerate(ordered)}
     defaulted = np.zeros(len(sources), np.int64)

@@ -7,6 +7,7 @@ from typing import Literal
 
 from hpcda.errors import InputError
 from hpcda.io.patterns import matches, nothing_matches
+from hpcda.observations.table import Correlation
 from hpcda.schema import SettingError, fold, setting
 
 #: What a column can be to hpcda.
@@ -43,9 +44,27 @@ class SourceSettings:
         above=0,
     )
     error_length_scale: float | None = setting(
-        "Errors in one subdomain correlate as exp(-distance / this). Default: independent.",
+        "Errors of one type in one subdomain correlate as exp(-distance / this): km on the sphere, "
+        "else the grid's units. Default: errors at different stations are independent.",
         None,
         above=0,
+    )
+    error_vertical_scale: float | None = setting(
+        "Errors of one type correlate as exp(-difference in level / this), in the units of "
+        "localization.vertical_radius. Default: errors on different levels are independent.",
+        None,
+        above=0,
+    )
+    error_nugget: float = setting(
+        "The share of the variance of correlated errors that is independent from row to row.",
+        0.0,
+        at_least=0,
+        at_most=1,
+    )
+    bias: Literal["station", "type"] | None = setting(
+        "Estimate a constant offset of the values, for each station or for each type, and correct "
+        "for it. A station is known by the `station` column, or else by its position.",
+        None,
     )
     columns: dict[str, str] = setting(
         "The file's names for value, error, longitude, latitude, x, y, level, time, type, flag, "
@@ -89,10 +108,18 @@ class SourceSettings:
         None,
     )
     withheld: bool | float = setting(
-        "Only verify against these observations: true, or the fraction of their sites.",
+        "Only verify against these observations: true, or the fraction of their stations. A "
+        "station is known by the `station` column, or else by its position.",
         False,
         at_least=0,
         at_most=1,
+    )
+    withheld_fold: int = setting(
+        "Which set of stations a fraction withholds. With 0.2, the folds 0 to 4 withhold each "
+        "station once.",
+        0,
+        at_least=0,
+        at_most=10**6,
     )
     predicted: bool | str = setting(
         "Take the members' values from the file and do not interpolate: true, or a pattern "
@@ -126,6 +153,10 @@ class SourceSettings:
             raise SettingError("level_kind", f"has no effect with level = {self.level}. Remove it.")
         if self.level is not None and self.roles.get("level") and not self.level_range:
             raise SettingError("level", "cannot go with columns.level. Keep one.")
+        if self.error_nugget and not self.correlation:
+            raise SettingError("error_nugget", "needs error_length_scale or error_vertical_scale.")
+        if self.withheld_fold and not 0 < self.withheld < 1:
+            raise SettingError("withheld_fold", "needs a fraction in `withheld`, such as 0.2.")
         if len(self.roles) < len(self.columns):
             raise SettingError("columns", "names one coordinate twice. Keep one.")
 
@@ -134,6 +165,12 @@ class SourceSettings:
         """The variables or quantities that the settings say these files observe."""
         one = self.variable or self.quantity
         return (one,) if one else tuple(dict.fromkeys(self.types.values()))
+
+    @property
+    def correlation(self) -> Correlation | None:
+        """How the errors correlate, if they do."""
+        scales = self.error_length_scale or 0.0, self.error_vertical_scale or 0.0
+        return Correlation(*scales, self.error_nugget) if any(scales) else None
 
     @property
     def roles(self) -> dict[str, str]:
