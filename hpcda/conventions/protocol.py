@@ -1,13 +1,14 @@
 """What a convention is given, and what it says about a model's files."""
 
 import ast
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from hpcda.arrays import Floats
+from hpcda.conventions.constructed import Constructed
 
 #: The functions that a recipe's formula may call.
 _FUNCTIONS = {name: getattr(np, name) for name in ("arctan2", "exp", "log", "sqrt", "where")}
@@ -27,7 +28,11 @@ class Contents(Protocol):
 
 
 class WrittenFile(Protocol):
-    """One file of the analysis, just written. Arrays are whole, unpacked and NaN where missing."""
+    """One file of the analysis, just written. Arrays are whole, unpacked and NaN where missing.
+
+    A member's tiles count as one file, whose variables begin with the dimension "tile". The
+    variables of ``grid.file`` can be read as well.
+    """
 
     def read(self, name: str) -> Floats:
         """A variable as it is now."""
@@ -40,6 +45,9 @@ class WrittenFile(Protocol):
 
     def set_attributes(self, name: str, attributes: Mapping[str, Any]) -> None:
         """Change some of a variable's attributes."""
+
+    def positions(self, name: str) -> tuple[Floats, Floats]:
+        """The latitudes and longitudes, in degrees, of a variable's points."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +105,18 @@ class Convention:
     def defaults(self) -> Mapping[str, Any]:
         """Values for the settings that the user leaves out, by keys such as "ensemble.bounds"."""
         return {}
+
+    def constructed(self) -> Iterable[Constructed]:
+        """Variables to add where the file lacks them, which no formula gives point by point."""
+        return ()
+
+    def beside(self, name: str) -> Iterable[str]:
+        """Files that serve as ``grid.file`` if they lie beside the first member, called ``name``."""
+        return ()
+
+    def cautions(self, analysed: Collection[str], given: Collection[str]) -> Iterable[str]:
+        """Warnings about the ``analysed`` variables. ``given`` are the keys of [grid] that are set."""
+        return ()
 
     def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
         """Bring what depends on the ``analysed`` variables into line, so the model can restart."""

@@ -1,13 +1,21 @@
 """The conventions that hpcda knows, and which of them a file follows."""
 
+from hpcda.conventions.cam import CAM
 from hpcda.conventions.cf import CF
 from hpcda.conventions.clm import CLM
+from hpcda.conventions.fv3 import FV3
+from hpcda.conventions.geos_chem import GEOSChem
+from hpcda.conventions.mpas import MPAS
 from hpcda.conventions.protocol import Contents, Convention
 from hpcda.conventions.wrf import WRF
 
 #: The first that finds evidence in a file interprets it. CF takes any file, so it comes last.
 _KNOWN: tuple[type[Convention], ...] = (
     WRF,
+    MPAS,
+    FV3,
+    GEOSChem,
+    CAM,
     CLM,
     CF,
 )

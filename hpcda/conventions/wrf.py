@@ -1,39 +1,51 @@
-"""The Weather Research and Forecasting model (WRF-ARW): wrfinput, wrfout and wrfrst files.
+"""The Weather Research and Forecasting model (WRF-ARW): wrfinput, wrfout, wrfrst and met_em files.
 
-The variables are those of Skamarock et al. (2019), A Description of the Advanced Research WRF
-Model Version 4, NCAR/TN-556+STR. Winds lie along the grid. Temperature is stored as potential
-temperature less 300 K, and pressure and geopotential as departures from a base state.
+Winds lie along the grid. Temperature is stored as potential temperature less 300 K, and pressure
+and geopotential as departures from a base state. From version 4 the model starts from THM, which
+is the moist potential temperature less 300 K unless USE_THETA_M is 0. A restart file holds two time
+levels of each prognostic variable, of which the second is the state.
+
+Sources: WRF's Registry/Registry.EM_COMMON and dyn_em/start_em.F; and DART's models/wrf, which
+likewise requires the analysis to reach THM.
 """
 
+from collections.abc import Collection, Iterator
 from typing import Any
 
-from hpcda.conventions.protocol import Convention, Recipe, means
+from hpcda.conventions.constructed import Constructed, first_level
+from hpcda.conventions.dependents import follow
+from hpcda.conventions.protocol import Convention, Recipe, WrittenFile, means
 
 _MEANINGS = {
-    "U": means("x_wind", "m s-1"),
-    "V": means("y_wind", "m s-1"),
-    "W": means("upward_air_velocity", "m s-1"),
-    "U10": means("x_wind", "m s-1"),
-    "V10": means("y_wind", "m s-1"),
-    "QVAPOR": means("humidity_mixing_ratio", "kg kg-1"),
-    "Q2": means("humidity_mixing_ratio", "kg kg-1"),
-    "T2": means("air_temperature", "K"),
+    **dict.fromkeys(["U", "U_2", "U10", "UU"], means("x_wind", "m s-1")),
+    **dict.fromkeys(["V", "V_2", "V10", "VV"], means("y_wind", "m s-1")),
+    **dict.fromkeys(["W", "W_2"], means("upward_air_velocity", "m s-1")),
+    **dict.fromkeys(["QVAPOR", "Q2"], means("humidity_mixing_ratio", "kg kg-1")),
+    **dict.fromkeys(["T2", "TT"], means("air_temperature", "K")),
+    **dict.fromkeys(["TSK", "SKINTEMP"], means("surface_temperature", "K")),
+    **dict.fromkeys(["HGT", "HGT_M"], means("surface_altitude", "m")),
     "TH2": means("air_potential_temperature", "K"),
-    "TSK": means("surface_temperature", "K"),
     "SST": means("sea_surface_temperature", "K"),
     "PSFC": means("surface_air_pressure", "Pa"),
-    "HGT": means("surface_altitude", "m"),
+    "PMSL": means("air_pressure_at_mean_sea_level", "Pa"),
+    "PRES": means("air_pressure", "Pa"),
+    "GHT": means("geopotential_height", "m"),
+    "RH": means("relative_humidity", "%"),
 }
+_METGRID = "num_metgrid_levels"
+_PROGNOSTIC = ("U", "V", "W", "PH", "MU", "T", "THM", "TKE")
+_THETA = "air_potential_temperature"
 
 
 class WRF(Convention):
-    """WRF's history and input files."""
+    """WRF's files, and those that its preprocessor writes."""
 
     name = "wrf"
 
     def evidence(self) -> str | None:
-        if {"bottom_top", "south_north", "west_east"} <= set(self.file.dimensions):
-            return "the files have the dimensions bottom_top, south_north and west_east"
+        for levels in ("bottom_top", _METGRID):
+            if {levels, "south_north", "west_east"} <= set(self.file.dimensions):
+                return f"the files have the dimensions {levels}, south_north and west_east"
         if "WRF" in str(self.file.attributes.get("TITLE")) and "west_east" in self.file.dimensions:
             return "the files' TITLE names WRF"
         return None
@@ -43,8 +55,40 @@ class WRF(Convention):
 
     def recipes(self) -> list[Recipe]:
         return [
-            Recipe("air_potential_temperature", "T + 300", "K"),
+            *(Recipe(_THETA, f"{name} + 300", "K") for name in ("T", "T_2")),
+            *(Recipe(_THETA, f"({name} + 300){self._moist('/')}", "K") for name in ("THM", "THM_2")),
             Recipe("air_pressure", "P + PB", "Pa"),
-            Recipe("geopotential", "PH + PHB", "m2 s-2"),
+            *(Recipe("geopotential", f"{name} + PHB", "m2 s-2") for name in ("PH", "PH_2")),
             Recipe("angle_of_rotation_from_east_to_x", "arctan2(SINALPHA, COSALPHA)", "radian"),
         ]
+
+    def constructed(self) -> Iterator[Constructed]:
+        """The first level of a met_em file is the air 2 m, or the wind 10 m, above the ground."""
+        for name in ("TT", "RH", "UU", "VV"):
+            variable = self.file.variables.get(name)
+            if variable is not None and _METGRID in variable.dimensions:
+                yield first_level(variable, _METGRID, _MEANINGS[name])
+
+    def cautions(self, analysed: Collection[str], given: Collection[str]) -> Iterator[str]:
+        mass = [name for name in ("MU_2", "MU") if name in self.file.variables]
+        pressures = [name for name in ("P", "PSFC") if name in analysed]
+        if mass and pressures and mass[0] not in analysed:
+            yield (
+                f"WRF computes {pressures[0]} anew from {mass[0]}, so it will lose that analysis. "
+                f"Add {mass[0]} to ensemble.variables."
+            )
+
+    def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
+        later = [(f"{name}_2", f"{name}_1") for name in _PROGNOSTIC]
+        formulas = [
+            *later,
+            *((name, f"(T + 300){self._moist('*')}") for name in ("THM", "THM_2")),
+            *(("T", f"({name} + 300){self._moist('/')}") for name in ("THM", "THM_2")),
+            *((first, second) for second, first in later),
+        ]
+        follow(self.file, written, analysed, formulas)
+
+    def _moist(self, sign: str) -> str:
+        """The factor between THM and the dry potential temperature, as the end of a formula."""
+        moist = str(self.file.attributes.get("USE_THETA_M", 1)) != "0"
+        return f" {sign} (1 + 461.6 / 287 * QVAPOR)" if moist else ""

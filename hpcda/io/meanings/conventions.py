@@ -1,4 +1,4 @@
-"""Apply a convention to an ensemble: its defaults before reading, and its last word on writing."""
+"""Recognise an ensemble's convention, and apply its defaults before anything is read."""
 
 import dataclasses
 import re
@@ -6,20 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from hpcda.arrays import Floats
-from hpcda.conventions.protocol import Convention
-from hpcda.conventions.table import CONVENTIONS, convention_of
-from hpcda.io.coding import Coding
-from hpcda.io.output import writing
-from hpcda.io.stores.ensemble import Ensemble
+from hpcda.conventions.table import convention_of
+from hpcda.errors import log
 from hpcda.io.stores.files import expand
-from hpcda.io.stores.formats import format_of, open_store
+from hpcda.io.stores.formats import open_store
+from hpcda.io.stores.opening import Opener
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
-from hpcda.io.stores.store import Store
-from hpcda.io.stores.tiles import on_disk
-from hpcda.parallel.world import World
 
 T = TypeVar("T", EnsembleSettings, GridSettings)
 
@@ -49,11 +41,19 @@ def recognise(settings: EnsembleSettings, grid: GridSettings) -> Recognised:
         files = [path for path in files if path not in apart]
         settings = dataclasses.replace(settings, files=tuple(files))
     with open_store(files[0]) as store:
-        convention = convention_of(store, settings.convention)
-        defaults, evidence = convention.defaults(), convention.evidence()
+        found = convention_of(store, settings.convention)
+        ground = "by ensemble.convention" if settings.convention else f"since {found.evidence()}"
+        beside = [files[0].with_name(name) for name in found.beside(files[0].name)]
+    beside = [path for path in beside if path.exists() and path not in grid.file]
+    grid = dataclasses.replace(grid, file=(*grid.file, *beside))
+    named = dataclasses.replace(settings, convention=found.name)
+    with Opener(named, grid)(files[0]) as store:
+        convention = store.convention
+        defaults = convention.defaults()
         names |= {*store.variables, *store.dimensions}
-    ground = "by ensemble.convention" if settings.convention else f"since {evidence}"
-    named = dataclasses.replace(settings, convention=convention.name)
+        given = [key for key, value in vars(grid).items() if value not in (None, (), {})]
+        for caution in convention.cautions(settings.variables, given):
+            log.warning(caution)
     return Recognised(
         _with_defaults(named, "ensemble", defaults, names, settings.variables),
         _with_defaults(grid, "grid", defaults, names, settings.variables),
@@ -93,50 +93,3 @@ def _with_defaults(
         elif default is not None and not given:
             changes[field.name] = default
     return dataclasses.replace(settings, **changes)
-
-
-def finish_members(world: World, ensemble: Ensemble, written: Mapping[Path, Path]) -> None:
-    """Let the convention complete the files that were ``written``, by their inputs. Collective."""
-    known = CONVENTIONS[ensemble.convention]
-    if known.finish is Convention.finish:
-        return
-    analysed = [field.name for field in ensemble.fields]
-    pairs = [
-        pair
-        for source, target in written.items()
-        for pair in zip(on_disk(source), on_disk(target, like=source), strict=True)
-    ]
-    with world.together():
-        for source, target in pairs[world.rank :: world.size]:
-            with (
-                open_store(source) as prior,
-                writing(target),
-                format_of(source).open_copy(source, target) as copy,
-            ):
-                known(prior).finish(_Written(prior, copy), analysed)
-
-
-class _Written:
-    """A :class:`hpcda.conventions.protocol.WrittenFile` over two stores."""
-
-    def __init__(self, prior: Store, copy: Store) -> None:
-        self._prior, self._copy = prior, copy
-
-    def read(self, name: str) -> Floats:
-        variable = self._copy.variables[name]
-        return Coding.of(variable).decode(variable.whole())
-
-    def prior(self, name: str) -> Floats:
-        variable = self._prior.variables[name]
-        return Coding.of(variable).decode(variable.whole())
-
-    def write(self, name: str, values: Floats) -> None:
-        variable = self._copy.variables[name]
-        coding, raw = Coding.of(variable), variable.whole()
-        changed = (coding.decode(raw) != values) & ~np.isnan(values)
-        if changed.any():
-            np.copyto(raw, coding.encode(values), where=changed, casting="unsafe")
-            variable[(slice(None),) * variable.ndim] = raw
-
-    def set_attributes(self, name: str, attributes: Mapping[str, Any]) -> None:
-        self._copy.variables[name].set_attributes(attributes)

@@ -14,6 +14,7 @@ from hpcda.conventions.protocol import Recipe
 from hpcda.conventions.table import convention_of
 from hpcda.io.attributes import text
 from hpcda.io.coding import Coding
+from hpcda.io.meanings.constructed import ConstructedVariable
 from hpcda.io.stores.settings import EnsembleSettings
 from hpcda.io.stores.store import Key, Store, StoredVariable
 from hpcda.state.variables import Meaning
@@ -53,6 +54,9 @@ class Interpreted(Store):
                 if all(set(each.dimensions) <= set(inputs[0].dimensions) for each in inputs):
                     self.variables[name] = Computed(name, recipe, inputs)
                     self._lay(name, self.convention.attributes().get(name, {}), said)
+        for plan in self.convention.constructed():
+            if plan.name not in self.variables:
+                self.variables[plan.name] = ConstructedVariable(plan, store, self.variables, said)
 
     def _lay(self, name: str, attributes: Mapping[str, Any], ground: str) -> None:
         if name in self.variables and attributes:

@@ -15,7 +15,7 @@ from hpcda.io.stores.ensemble import Ensemble
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.hyperslabs import LEVEL
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
-from hpcda.observations.quantities import sea
+from hpcda.observations.quantities import air, sea
 from hpcda.observations.quantities.planner import Stored
 from hpcda.observations.quantities.table import standard
 
@@ -47,7 +47,8 @@ def take_inventory(
             dimensions.update(store.dimensions)
             recipes |= dict.fromkeys(store.recipes)
             for name, variable in header.variables.items():
-                if name in stored or getattr(variable, "recipe", None):
+                hidden = getattr(variable, "recipe", None) or getattr(variable, "is_coordinate", 0)
+                if name in stored or hidden:
                     continue
                 try:
                     levels, dimension = _levels(header, variable, across)
@@ -55,6 +56,8 @@ def take_inventory(
                     continue
                 if levels >= 0 or name in settings.variables:
                     meaning = store.meaning(name)
+                    whole = levels == store.dimensions.get(dimension or "")
+                    layers = whole and meaning.quantity == air.THICKNESS
                     summed = standard(meaning.quantity) in sea.ADDITIVE
                     stored[name], homes[name] = (
                         Stored(
@@ -65,6 +68,7 @@ def take_inventory(
                             name in settings.variables,
                             categories=levels > 1 and (summed or dimension in settings.sum_over),
                             weights=settings.weights.get(name),
+                            top=grid.top_pressure if layers else None,
                         ),
                         None if name in getattr(store, "added", ()) else path,
                     )

@@ -12,7 +12,7 @@ from hpcda.arrays import Floats, Ints
 from hpcda.errors import log
 from hpcda.io.attributes import attribute
 from hpcda.io.coding import UNBOUNDED, Coding
-from hpcda.io.meanings.conventions import finish_members
+from hpcda.io.meanings.finishing import finish_members
 from hpcda.io.output import writing
 from hpcda.io.stores.blocks import Block, OneOpen, gathered_blocks, own_share
 from hpcda.io.stores.ensemble import Ensemble, Field

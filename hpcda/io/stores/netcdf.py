@@ -105,7 +105,11 @@ class _Variable(StoredVariable):
 
     def set_attributes(self, attributes: Mapping[str, Any]) -> None:
         super().set_attributes(attributes)
-        self._variable.setncatts(attributes)
+        for key, value in attributes.items():
+            if value is not None:
+                self._variable.setncattr(key, value)
+            elif key in self._variable.ncattrs():
+                self._variable.delncattr(key)
 
     def block(self, writing: bool) -> tuple[int, ...]:
         chunks = self._variable.chunking()

@@ -4,11 +4,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcda.io.meanings.interpreted import interpreted
+from hpcda.io.meanings.interpreted import Interpreted, interpreted
 from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.joined import Joined
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
-from hpcda.io.stores.store import Store
 
 
 @dataclass(frozen=True)
@@ -18,7 +17,7 @@ class Opener:
     settings: EnsembleSettings
     grid: GridSettings
 
-    def __call__(self, path: Path) -> Store:
+    def __call__(self, path: Path) -> Interpreted:
         with ExitStack() as stack:
             store = stack.enter_context(open_store(path))
             for file in self.grid.file:

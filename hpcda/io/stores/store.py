@@ -52,8 +52,10 @@ class StoredVariable(ABC):
         """Change a hyperslab of a copy."""
 
     def set_attributes(self, attributes: Mapping[str, Any]) -> None:
-        """Change some attributes of a copy."""
+        """Change some attributes of a copy. None removes one."""
         self.attributes.update(attributes)
+        for key in (key for key, value in attributes.items() if value is None):
+            del self.attributes[key]
 
     def expect(self, extent: Mapping[str, int]) -> None:  # noqa: B027
         """A hint that hyperslabs of so many values along each dimension will follow."""

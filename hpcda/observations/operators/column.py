@@ -46,7 +46,7 @@ def stencil(sampling: Sampling, name: str) -> Stencil:
 
     weights, each = np.zeros((len(rows), variable.depth)), np.arange(len(rows))
     shares, pressures = np.nan_to_num(extra["column_weight"][rows]), extra["column_pressure"][rows]
-    halves = np.zeros_like(shares)
+    halves, edges = np.zeros_like(shares), sampling.interfaces(name)
     if "column_thickness" in extra:
         thickness = np.nan_to_num(extra["column_thickness"][rows])
         halves[:, : thickness.shape[1]] = thickness / 2
@@ -58,10 +58,25 @@ def stencil(sampling: Sampling, name: str) -> Stencil:
         weights[each, low + 1] += at_level * weight
         if len(layer):
             ends = (pressure[layer] - half[layer], pressure[layer] + half[layer])
-            own = np.broadcast_to(levels, weights.shape)[layer]
-            weights[layer] += share[layer, None] * _layer_means(own, *ends)
+            if edges is None:
+                means = _layer_means(np.broadcast_to(levels, weights.shape)[layer], *ends)
+            else:
+                means = _overlaps(edges[layer if len(edges) > 1 else [0]], *ends)
+            weights[layer] += share[layer, None] * means
     every_level = np.broadcast_to(np.arange(variable.depth), weights.shape)
     return sampling.weighted(name, (every_level, weights))
+
+
+def _overlaps(edges: Floats, top: Floats, bottom: Floats) -> Floats:
+    """The share (p, levels) of each of the model's layers in the air between two pressures.
+
+    The model's values are means over its layers, so this keeps the gas's mass. The outermost
+    layers reach on beyond the ``edges`` (p or 1, levels + 1).
+    """
+    ends = np.sign(edges[:, -1:] - edges[:, :1]) * np.array([-np.inf, np.inf])
+    reach = np.concatenate([ends[:, :1], edges[:, 1:-1], ends[:, 1:]], axis=1)
+    within = np.clip(reach, top[:, None], bottom[:, None])
+    return np.asarray(np.abs(np.diff(within, axis=1)) / (bottom - top)[:, None])
 
 
 def _layer_means(levels: Floats, top: Floats, bottom: Floats) -> Floats:

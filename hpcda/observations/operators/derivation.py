@@ -12,12 +12,14 @@ from hpcda.observations.quantities import rule
 from hpcda.observations.quantities.planner import Stored
 from hpcda.observations.quantities.steps import (
     Apply,
+    Below,
     Component,
     Given,
     Nearest,
     Read,
     Step,
     variables,
+    walk,
 )
 from hpcda.observations.sampler import ObservationOperator
 from hpcda.state.variables import is_direction
@@ -81,6 +83,8 @@ class Derivation:
     def _at_place(self, step: Step, choose: Chooser) -> Term:
         if isinstance(step, Nearest):
             return self.at_place(step.step, self._nearest)
+        if isinstance(step, Below):
+            return self.at_place(step.step, self._below)
         if isinstance(step, Given):
             if step.name in self._given:
                 return self._input(self._given[step.name][:, None])
@@ -88,7 +92,7 @@ class Derivation:
             return self._interpolated(step, choose(anchor), choose)
         if isinstance(step, Component):
             return self._component(step, choose)
-        if isinstance(step, Apply) and step.rule.interpolates_first:
+        if isinstance(step, Apply) and (step.rule.interpolates_first or _spans_levels(step)):
             return _applied(step, [self._helper(each, step, choose) for each in step.inputs])
         if isinstance(step, Read):
             return self._read(step, choose)
@@ -178,10 +182,19 @@ class Derivation:
     def _nearest(self, name: str) -> Stencil:
         return nodes.nearest_surface(self.sampling, name)
 
+    def _below(self, name: str) -> Stencil:
+        return nodes.integral_below(self.sampling, name)
+
     def _input(self, given: Stencil | Array) -> Term:
         key = f"input_{len(self._inputs)}"
         self._inputs[key] = given
         return lambda inputs: inputs[key]
+
+
+def _spans_levels(step: Step) -> bool:
+    """Whether what a step converts comes from several levels, and so has no nodes of its own."""
+    first = next((each for each in walk(step) if isinstance(each, Read | Below)), None)
+    return isinstance(first, Below) or (first is not None and first.total)
 
 
 def _applied(step: Apply, terms: list[Term]) -> Term:

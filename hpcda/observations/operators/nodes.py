@@ -83,21 +83,55 @@ def all_levels(sampling: Sampling, name: str) -> Stencil:
 
 def nearest_surface(sampling: Sampling, name: str) -> Stencil:
     """A variable at its level nearest the ground or the sea's surface."""
+    index = _nearest_level(sampling, name)
+    return sampling.weighted(name, (index, np.ones(index.shape)))
+
+
+def _nearest_level(sampling: Sampling, name: str) -> Ints:
+    """Which level (p, 1) that is. Levels of fixed pressure may go on beneath the ground."""
     variable, levels = sampling.state.variables[name], sampling.levels(name)
     index = np.zeros((len(sampling.rows), 1), np.int64)
-    if levels is not None and variable.depth > 1:
-        in_sea = bool(re.search("sea_water", variable.meaning.quantity or ""))
-        if variable.pressure:
-            distance = -levels
-        elif in_sea:
-            distance = np.abs(levels)  # an ocean's levels without a coordinate count downward
-        else:
-            raise InputError(
-                f"An observation at the surface needs the lowest level of {name}, but its files "
-                "do not say which that is. Name its pressure or height as grid.vertical."
-            )
-        index[:, 0] = np.nan_to_num(distance, nan=np.inf).argmin(axis=1)
-    return sampling.weighted(name, (index, np.ones(index.shape)))
+    if levels is None or variable.depth == 1:
+        return index
+    if variable.pressure:
+        ground = sampling.levels(name, "ground")
+        distance = -levels if ground is None else np.abs(levels - ground)
+        distance = sampling.unmasked(name, distance)
+    elif re.search("sea_water", variable.meaning.quantity or ""):
+        distance = np.abs(levels)  # an ocean's levels without a coordinate count downward
+    elif (heights := sampling.levels(name, "height")) is not None:
+        distance = heights
+    else:
+        raise InputError(
+            f"An observation at the surface needs the lowest level of {name}, but its files "
+            "do not say which that is. Name its pressure or height as grid.vertical."
+        )
+    index[:, 0] = np.nan_to_num(distance, nan=np.inf).argmin(axis=1)
+    return index
+
+
+def integral_below(sampling: Sampling, name: str) -> Stencil:
+    """A variable's integral over ln p, from each observation to the level nearest the ground."""
+    variable, levels = sampling.state.variables[name], sampling.levels(name)
+    if levels is None or not variable.pressure or variable.depth < 2:
+        raise InputError(
+            f"Heights are integrated from {name}, which needs several levels of known pressure. "
+            "Name its pressure as grid.vertical."
+        )
+    sampling.at_level(name)  # rejects the rows beyond the levels
+    logs = np.broadcast_to(np.log(levels), (len(sampling.rows), variable.depth))
+    order = np.argsort(logs, axis=1)
+    ordered = np.take_along_axis(logs, order, axis=1)
+    steps, weights = np.diff(ordered, axis=1), np.zeros(logs.shape)
+    foot = np.take_along_axis(logs, _nearest_level(sampling, name), axis=1)
+    with np.errstate(all="ignore"):
+        # The variable is linear in ln p. Each step is covered from its upper end to a share.
+        ends = (foot, np.log(sampling.table.level[sampling.rows, None]))
+        last, first = (np.clip((end - ordered[:, :-1]) / steps, 0, 1) for end in ends)
+    lower = np.nan_to_num(steps * (last**2 - first**2) / 2)
+    weights[:, 1:] += lower
+    weights[:, :-1] += np.nan_to_num(steps * (last - first)) - lower
+    return sampling.weighted(name, (order, weights))
 
 
 def with_coincident(sampling: Sampling, stencil: Stencil) -> Stencil:

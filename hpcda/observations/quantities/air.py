@@ -7,10 +7,12 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.observations.quantities.rule import (
+    BELOW,
     ELEVATION,
     LAPSE_RATE,
     LEVEL_PRESSURE,
     NEAREST,
+    SURFACE,
     Rule,
     same,
 )
@@ -86,6 +88,23 @@ def _drop(terrain: Floats, elevation: Floats) -> Floats:
     return np.where(np.isnan(elevation), 0.0, terrain - elevation)
 
 
+def _height(
+    integral: Floats, lowest: Floats, level: Floats, surface: Floats, terrain: Floats
+) -> Floats:
+    """The hypsometric equation. Below its ``level``, the air has the ``lowest`` temperature."""
+    return np.asarray(terrain + _R_DRY / GRAVITY * (integral + lowest * np.log(surface / level)))
+
+
+def _height_of_pressure(own: Floats, altitude: Floats, virtual: Floats, level: Floats) -> Floats:
+    """Where a member has the pressure ``level``, given its ``own`` pressure at an altitude."""
+    return np.asarray(altitude + _R_DRY / GRAVITY * virtual * np.log(own / level))
+
+
+def under_layers(top: float) -> Rule:
+    """The rule that gives the surface pressure from the sum of the layers below ``top``."""
+    return Rule(PS, (THICKNESS,), lambda total: top + total, "surface", interpolates_first=True)
+
+
 def bearing(east: Floats, north: Floats) -> Floats:
     """The direction toward which a vector points, in degrees clockwise from north."""
     return np.asarray(np.degrees(np.arctan2(east, north)) % 360)
@@ -100,16 +119,20 @@ PS, SEA_LEVEL, TERRAIN = (
     "air_pressure_at_mean_sea_level",
     "surface_altitude",
 )
+HEIGHT, THICKNESS = "geopotential_height", "air_pressure_thickness"
 U, V, SPEED, FROM = "eastward_wind", "northward_wind", "wind_speed", "wind_from_direction"
 #: The virtual temperature of the air at the ground, from which pressure is extrapolated.
 _GROUND = "the air's temperature at the ground"
+#: What the hypsometric equation needs at the foot of a column.
+_FOOT = (NEAREST + LEVEL_PRESSURE, SURFACE + PS, SURFACE + TERRAIN)
+DRY = "that the air is dry, since the files give no humidity"
 
 UNITS = {
     **dict.fromkeys([T, THETA, TV, THETA_V, DEW, "dew_point_depression"], "K"),
     **dict.fromkeys([P, E, PS, SEA_LEVEL], "Pa"),
     **dict.fromkeys([Q, R], "kg kg-1"),
     RH: "1",
-    **dict.fromkeys([TERRAIN, "geopotential_height"], "m"),
+    **dict.fromkeys([TERRAIN, HEIGHT, "altitude"], "m"),
     **dict.fromkeys(["geopotential", "surface_geopotential"], "m2 s-2"),
     **dict.fromkeys([U, V, SPEED, "x_wind", "y_wind"], "m s-1"),
     **dict.fromkeys([FROM, "wind_to_direction"], "degree"),
@@ -135,8 +158,11 @@ RULES = (
     Rule("dew_point_depression", (DEW, T), lambda dew, t: t - dew),
     Rule(P, (PS,), same, "surface"),
     Rule(P, (LEVEL_PRESSURE,), same, "levels"),
-    Rule("geopotential_height", ("geopotential",), lambda phi: phi / GRAVITY),
-    Rule("geopotential", ("geopotential_height",), lambda height: height * GRAVITY),
+    Rule(HEIGHT, ("geopotential",), lambda phi: phi / GRAVITY),
+    Rule(HEIGHT, (P, "altitude", TV, LEVEL_PRESSURE), _height_of_pressure, "levels"),
+    Rule(HEIGHT, (BELOW + TV, NEAREST + TV, *_FOOT), _height, "levels", True),
+    Rule(HEIGHT, (BELOW + T, NEAREST + T, *_FOOT), _height, "levels", True, assumes=DRY),
+    Rule("geopotential", (HEIGHT,), lambda height: height * GRAVITY),
     Rule(TERRAIN, ("surface_geopotential",), lambda phi: phi / GRAVITY, "surface"),
     Rule(TERRAIN, ("geopotential",), lambda phi: phi / GRAVITY, "surface"),
     Rule(_GROUND, (TV,), same, "surface"),

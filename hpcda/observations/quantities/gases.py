@@ -2,7 +2,7 @@
 
 import re
 
-from hpcda.observations.quantities.air import DRY_AIR, WATER, R
+from hpcda.observations.quantities.air import DRY, DRY_AIR, WATER, R
 from hpcda.observations.quantities.rule import Rule, same
 
 #: In g mol-1, by the gas's name in CF. Any other gas converts between dry and moist air only.
@@ -20,8 +20,22 @@ MOLAR_MASSES = {
     "sulfur_dioxide": 64.064,
     "sulfur_hexafluoride": 146.055,
 }
+#: The same gases by the formulas that chemistry models name them by.
+BY_FORMULA = {
+    "NH3": "ammonia",
+    "CO2": "carbon_dioxide",
+    "CO": "carbon_monoxide",
+    "C2H6": "ethane",
+    "CH2O": "formaldehyde",
+    "CH4": "methane",
+    "NO2": "nitrogen_dioxide",
+    "NO": "nitrogen_monoxide",
+    "N2O": "nitrous_oxide",
+    "O3": "ozone",
+    "SO2": "sulfur_dioxide",
+    "SF6": "sulfur_hexafluoride",
+}
 _NAME = re.compile(r"(mole|mass)_fraction_of_(\w+?)_in_(dry_)?air")
-_DRY = "that the air is dry, since the files give no humidity"
 
 
 def units(quantity: str) -> str | None:
@@ -45,7 +59,7 @@ def rules(quantity: str) -> list[Rule]:
         Rule(dry_mass, (mass, R), lambda x, r: x * (1 + r)),
         Rule(mass, (dry_mass, R), lambda x, r: x / (1 + r)),
     ]
-    result += [Rule(rule.gives, rule.needs[:1], same, assumes=_DRY) for rule in result]
+    result += [Rule(rule.gives, rule.needs[:1], same, assumes=DRY) for rule in result]
     if molar := MOLAR_MASSES.get(found[2]):
         result.append(Rule(dry_mass, (dry_moles,), lambda x: x * (molar / DRY_AIR)))
         result.append(Rule(dry_moles, (dry_mass,), lambda x: x * (DRY_AIR / molar)))

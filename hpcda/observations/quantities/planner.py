@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hpcda.observations.quantities import air, table
-from hpcda.observations.quantities.rule import GIVEN, NEAREST, Rule
+from hpcda.observations.quantities.rule import BELOW, GIVEN, NEAREST, SURFACE, Rule
 from hpcda.observations.quantities.steps import (
     Apply,
+    Below,
     Component,
     Given,
     Nearest,
@@ -34,6 +35,8 @@ class Stored:
     categories: bool = False
     #: The variable that weighs its categories, or the columns that share a position.
     weights: str | None = None
+    #: For the thicknesses in pressure of all the air's layers: the pressure in Pa above them.
+    top: float | None = None
 
     @property
     def quantity(self) -> str | None:
@@ -96,9 +99,12 @@ class Planner:
         if quantity in GIVEN:
             return None if source else _Way(_GIVEN, Given(quantity))
         busy |= {(quantity, layered)}
-        if quantity.startswith(NEAREST):
-            way = self._best(quantity.removeprefix(NEAREST), True, source, busy)
-            return way and _Way(way.cost + _GIVEN, Nearest(way.step))
+        if quantity.startswith(SURFACE):
+            return self._best(quantity.removeprefix(SURFACE), False, source, busy)
+        for prefix, kind in ((NEAREST, Nearest), (BELOW, Below)):
+            if quantity.startswith(prefix):
+                way = self._best(quantity.removeprefix(prefix), True, source, busy)
+                return way and _Way(way.cost + _GIVEN, kind(way.step))
         direct = self._direct(quantity, layered, source)
         ways = [direct] if direct else []
         for names in table.VECTORS:
@@ -119,6 +125,11 @@ class Planner:
             linear = self._convert(each.units, units, quantity) if fits else None
             if linear and source in (None, each.name):
                 ways.append(_Way(self._cost(each), Read(each.name, *linear, total)))
+            if quantity == air.PS and not layered and each.top is not None:
+                linear = self._convert(each.units, units, quantity)
+                if linear and source in (None, each.name):
+                    step = Apply(air.under_layers(each.top), (Read(each.name, *linear, True),))
+                    ways.append(_Way(self._cost(each) + _RULE, step))
         for recipe in self._recipes:
             first = self.stored[recipe.inputs[0]]
             fits = table.standard(recipe.quantity) == quantity and bool(first.levels) == layered

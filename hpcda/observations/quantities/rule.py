@@ -15,6 +15,10 @@ LEVEL_PRESSURE, LEVEL_DEPTH = "the levels' pressure", "the levels' depth"
 GIVEN = (LATITUDE, LONGITUDE, ELEVATION, LAPSE_RATE, MEAN_SEA_LEVEL, LEVEL_PRESSURE, LEVEL_DEPTH)
 #: Before a quantity: its value at the model's level nearest the ground or the sea's surface.
 NEAREST = "near-surface "
+#: Before a quantity: its integral over ln p, from the observation down to that nearest level.
+BELOW = "integrated "
+#: Before a quantity: its field at the surface, in a rule that holds on levels.
+SURFACE = "the surface's "
 
 
 @dataclass(frozen=True)

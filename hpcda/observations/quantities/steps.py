@@ -51,7 +51,14 @@ class Nearest:
     step: "Step"
 
 
-Step = Read | Given | Apply | Component | Nearest
+@dataclass(frozen=True)
+class Below:
+    """A quantity's integral over ln p, from the observation to the level nearest the ground."""
+
+    step: "Step"
+
+
+Step = Read | Given | Apply | Component | Nearest | Below
 
 
 def walk(step: Step | None) -> Iterator[Step]:
@@ -64,7 +71,7 @@ def walk(step: Step | None) -> Iterator[Step]:
         inputs = step.inputs
     elif isinstance(step, Component):
         inputs = (*step.parts[:: -1 if step.northward else 1], step.angle)
-    elif isinstance(step, Nearest):
+    elif isinstance(step, Nearest | Below):
         inputs = (step.step,)
     for each in inputs:
         yield from walk(each)

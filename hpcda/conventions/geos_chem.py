@@ -1,0 +1,40 @@
+"""The chemical transport model GEOS-Chem Classic: restart, SpeciesConc and StateMet files.
+
+Every species is a mole fraction of dry air. Levels are hybrid, with hyam in hPa, and start at the
+ground. The surface pressure is in StateMet files only. A restart may instead hold Met_DELPDRY, the
+dry air's share of each layer.
+
+Sources: GEOS-Chem's GeosUtil/pressure_mod.F90 and run/GCClassic/HISTORY.rc.templates. The model
+takes a restart's species as they are, and rescales them by Met_DELPDRY to keep their mass.
+"""
+
+import re
+from typing import Any
+
+from hpcda.conventions.protocol import Convention, means
+from hpcda.observations.quantities.gases import BY_FORMULA
+
+_SPECIES = re.compile(r"(?:SpeciesRst|SpeciesConc|SpeciesConcVV|SpeciesBC)_(\w+)")
+_WEATHER = {
+    **dict.fromkeys(["Met_T", "Met_TS"], means("air_temperature", "K")),
+    "Met_SPHU": means("specific_humidity", "g kg-1"),
+    "Met_PMID": means("air_pressure", "hPa"),
+    "Met_PSC2WET": means("surface_air_pressure", "hPa"),
+}
+
+
+class GEOSChem(Convention):
+    """GEOS-Chem's files on a longitude-latitude grid."""
+
+    name = "geos-chem"
+
+    def evidence(self) -> str | None:
+        found = next(filter(_SPECIES.fullmatch, self.file.variables), None)
+        return found and f"the files hold {found}"
+
+    def attributes(self) -> dict[str, dict[str, Any]]:
+        species = filter(None, map(_SPECIES.fullmatch, self.file.variables))
+        gases = {found[0]: BY_FORMULA.get(found[1], found[1].lower()) for found in species}
+        return _WEATHER | {
+            name: means(f"mole_fraction_of_{gas}_in_dry_air") for name, gas in gases.items()
+        }
