@@ -1,4 +1,4 @@
-"""Variables that a file lacks, and that a convention builds from other points of other variables."""
+"""Variables that a file lacks, which a convention builds from other points of other variables."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -15,7 +15,7 @@ def follow(
     analysed: Collection[str],
     formulas: Iterable[tuple[str, str]],
 ) -> None:
-    """Add to each variable of some (name, formula) the change that the analysis made in its formula.
+    """For each (name, formula), add to that variable the analysis's change in the formula.
 
     They are taken in order, so a later one sees an earlier one's result. A variable is passed over
     if it was analysed itself, or if another has already followed it. Where the analysis changed

@@ -76,7 +76,8 @@ class MPAS(Convention):
             for axis, name in enumerate(_WINDS):
                 yield Constructed(name, dimensions, _MEANINGS[name], partial(_cell_wind, axis))
         sources = {name: name for name in ("pressure", "zgrid") if name in variables}
-        sources |= {"air_pressure": recipe.inputs[0] for recipe in self.recipes()[1:]}
+        for recipe in self.recipes()[1:]:
+            sources[recipe.quantity] = recipe.inputs[0]
         for name, like in sources.items():
             dimensions = _swapped(variables[like], "nCells", "nEdges")
             compute = partial(_at_edges, name, dimensions.index("nEdges"))

@@ -111,11 +111,11 @@ class Convention:
         return ()
 
     def beside(self, name: str) -> Iterable[str]:
-        """Files that serve as ``grid.file`` if they lie beside the first member, called ``name``."""
+        """Files that serve as ``grid.file`` if they lie beside the first member, ``name``."""
         return ()
 
     def cautions(self, analysed: Collection[str], given: Collection[str]) -> Iterable[str]:
-        """Warnings about the ``analysed`` variables. ``given`` are the keys of [grid] that are set."""
+        """Warnings about the ``analysed`` variables. ``given`` are [grid]'s keys that are set."""
         return ()
 
     def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:

@@ -54,9 +54,10 @@ class WRF(Convention):
         return _MEANINGS
 
     def recipes(self) -> list[Recipe]:
+        dry = self._moist("/")
         return [
             *(Recipe(_THETA, f"{name} + 300", "K") for name in ("T", "T_2")),
-            *(Recipe(_THETA, f"({name} + 300){self._moist('/')}", "K") for name in ("THM", "THM_2")),
+            *(Recipe(_THETA, f"({name} + 300){dry}", "K") for name in ("THM", "THM_2")),
             Recipe("air_pressure", "P + PB", "Pa"),
             *(Recipe("geopotential", f"{name} + PHB", "m2 s-2") for name in ("PH", "PH_2")),
             Recipe("angle_of_rotation_from_east_to_x", "arctan2(SINALPHA, COSALPHA)", "radian"),

@@ -45,7 +45,8 @@ def _plane_sums(variable: StoredVariable) -> Array:
     """The sums (y, x) of a variable's bit patterns over its other dimensions, modulo 2⁶⁴."""
     total = np.zeros((1, 1, *variable.shape)[-2:], np.int64)
     for index in np.ndindex(variable.shape[:-2]):
-        plane = variable[(*(slice(i, i + 1) for i in index), *[slice(None)] * min(variable.ndim, 2))]
+        leading = (slice(i, i + 1) for i in index)
+        plane = variable[(*leading, *[slice(None)] * min(variable.ndim, 2))]
         native = plane.astype(plane.dtype.newbyteorder("="))
         total += native.reshape(total.shape).view(f"i{plane.dtype.itemsize}")
     return total

@@ -48,7 +48,7 @@ def take_inventory(
             recipes |= dict.fromkeys(store.recipes)
             for name, variable in header.variables.items():
                 hidden = getattr(variable, "recipe", None) or getattr(variable, "is_coordinate", 0)
-                if name in stored or hidden:
+                if name in stored or hidden or name not in store.variables:
                     continue
                 try:
                     levels, dimension = _levels(header, variable, across)
