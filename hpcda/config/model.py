@@ -1,13 +1,13 @@
 """The table of forecast models, and the choice of one of them or of a user's own."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from hpcda import schema
 from hpcda.analysis.parameters import ParameterSettings
 from hpcda.config.document import Config
-from hpcda.config.plugins import builtin, construct, users
+from hpcda.config.plugins import builtin, constructor, users
 from hpcda.coupling.command import anchored
 from hpcda.errors import suggest
 from hpcda.models.protocol import Model
@@ -37,11 +37,9 @@ def choose_model(config: Config, estimates: Mapping[str, ParameterSettings] | No
     taken: dict[str, Any] = {"estimate": schema.unparse(estimates)} if estimates else {}
     given = str(config.raw("model").get("name", ""))
     if ":" in given:
-        from hpcda.coupling.user import UserModel
-
         plugin = users(given, config.folder, "model.name")
         chosen = {"name": plugin.spec, **taken}
-        model: Model = UserModel(construct(config, "model", plugin.target, chosen))
+        model = _users_model(plugin.target, constructor(config, "model", plugin.target, chosen))
         model.inputs += plugin.files
     else:
         name = config.choice("model", "name", MODELS)
@@ -56,6 +54,20 @@ def choose_model(config: Config, estimates: Mapping[str, ParameterSettings] | No
             problem = f"cannot be estimated in this model. {suggest(name, model.estimable)}"
             raise SettingError(f"model.estimate.{name}", problem)
     return model
+
+
+def _users_model(cls: Any, build: Callable[[], Any]) -> Model:
+    """A whole-state model may take minutes to build, so that waits until the settings are sound."""
+    from hpcda.coupling.forecast_call import needs_whole_state
+    from hpcda.coupling.user import UserModel
+    from hpcda.coupling.whole_state import WholeStateModel
+
+    if needs_whole_state(cls) and not hasattr(cls, "step"):
+        return WholeStateModel(cls.__name__, build)
+    own = build()
+    if needs_whole_state(own):
+        return WholeStateModel(type(own).__name__, lambda: own)
+    return UserModel(own)
 
 
 def note_unused(config: Config, model: Model, keys: Iterable[str], reason: str) -> None:

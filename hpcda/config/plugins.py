@@ -5,7 +5,7 @@ import importlib
 import importlib.util
 import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,6 +63,13 @@ def construct(config: Config, section: str, cls: Any, chosen: Mapping[str, Any])
 
     ``chosen`` holds the keys that are ours, such as the one that named the class.
     """
+    return constructor(config, section, cls, chosen)()
+
+
+def constructor(
+    config: Config, section: str, cls: Any, chosen: Mapping[str, Any]
+) -> Callable[[], Any]:
+    """Take and check the settings of :func:`construct`, and leave the building for later."""
     parameters = inspect.signature(cls).parameters.values()
     named = {
         fold(p.name): p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
@@ -76,13 +83,17 @@ def construct(config: Config, section: str, cls: Any, chosen: Mapping[str, Any])
     )
     values = vars(config.section(section, kind, chosen))
     arguments = {named[k].name if k in named else k: v for k, v in values.items() if v is not None}
-    try:
-        return cls(**arguments)
-    except (Exception, SystemExit) as error:
-        raise InputError(
-            f"{config.path}: {cls.__name__} cannot be built from [{section}] "
-            f"({describe_failure(error)}). Correct the settings, or the class."
-        ) from None
+
+    def build() -> Any:
+        try:
+            return cls(**arguments)
+        except (Exception, SystemExit) as error:
+            raise InputError(
+                f"{config.path}: {cls.__name__} cannot be built from [{section}] "
+                f"({describe_failure(error)}). Correct the settings, or the class."
+            ) from None
+
+    return build
 
 
 def _field(cls: Any, parameter: inspect.Parameter) -> tuple[Any, Any]:

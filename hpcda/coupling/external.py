@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcda.arrays import Floats
+from hpcda.coupling.by_member import MemberModel, for_each
 from hpcda.coupling.command import (
     PLACEHOLDERS,
     Command,
@@ -23,7 +25,7 @@ from hpcda.coupling.command import (
     unescaped,
 )
 from hpcda.errors import InputError, RunError, log
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, values_of
 from hpcda.io.clock import Clock, read_date
 from hpcda.io.netcdf import opened
 from hpcda.io.output import writing
@@ -33,7 +35,7 @@ from hpcda.io.stores.members import write_members
 from hpcda.io.stores.read import read_members
 from hpcda.io.stores.restarts import moved
 from hpcda.io.truncation import require_whole
-from hpcda.models.protocol import Model
+from hpcda.parallel.decomposition import Decomposition
 from hpcda.schema import SettingError, setting
 
 
@@ -75,11 +77,11 @@ class ExternalSettings:
             raise SettingError("tasks", "has no effect without `launcher`. Add one.")
 
 
-class External(Model):
+class External(MemberModel):
     """Runs the program for each member. Its grid is that of the files given to :meth:`attach`."""
 
     Settings = ExternalSettings
-    on_files = True
+    kind = "an external model"
 
     def __init__(self, settings: ExternalSettings) -> None:
         super().__init__(settings)
@@ -88,14 +90,12 @@ class External(Model):
         named = dict.fromkeys(placeholders("command", words))
         self.estimable = tuple(name for name in named if name not in PLACEHOLDERS)
         self.inputs = self.command.files()
-        #: Each member's last output, by name; a checkpoint holds them. Empty at the start.
-        self.files: dict[str, Path] = {}
         #: Under it lie work/ and logs/.
         self.folder = Path()
 
     def attach(self, ensemble: Ensemble, clock: Clock, estimated: Collection[str]) -> None:
         """Check that the command can run on these files."""
-        self._ensemble, self._clock = ensemble, clock
+        super().attach(ensemble, clock, estimated)
         self._names = [str(name) for name in output_names(ensemble.files).values()]
         if len(ensemble.files) != ensemble.members or len(ensemble.by_files()) > 1:
             raise SettingError(
@@ -116,25 +116,21 @@ class External(Model):
         paths = [self.files[name] for name in self._names] if self.files else self._ensemble.files
         return moved(self._ensemble, paths)
 
+    def write(
+        self, decompositions: Sequence[Decomposition], values: list[Floats], folder: Path
+    ) -> None:
+        write_members(self.restarts(), decompositions, values, folder)
+
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
-        decompositions = [slab.layout.decomposition for slab in slabs]
-        world, work = decompositions[0].world, self.folder.absolute() / "work"
+        world, work = slabs[0].layout.decomposition.world, self.folder.absolute() / "work"
         inputs, outputs = work / "input", work / f"step-{first + steps}"
         world.on_root(lambda: self._clear(work))
-        write_members(self.restarts(), decompositions, [slab.values for slab in slabs], inputs)
+        self.write([slab.layout.decomposition for slab in slabs], values_of(slabs), inputs)
         tasks = self.settings.tasks
         workers, (worker, idle) = max(1, world.size // tasks), divmod(world.rank, tasks)
         mine = [] if idle or worker >= workers else range(worker, len(self._names), workers)
-        retried, failure = [], None
-        try:
-            for member in mine:
-                retried += self._forecast(member, inputs, outputs, first, steps)
-        except RunError as error:
-            failure = error
-        world.rest()
-        with world.together():
-            if failure:
-                raise failure
+        notes = for_each(world, mine, lambda m: self._forecast(m, inputs, outputs, first, steps))
+        retried = [note for own in notes for note in own]
         for _, note in sorted(item for part in world.collect(retried) for item in part):
             log.warning(note)
         self.files.update({name: outputs / name for name in self._names})
@@ -153,12 +149,10 @@ class External(Model):
         """Run one member until its output is sound; gives a warning for each failed attempt."""
         name, path = self._names[member], self._log(member)
         source, target, scratch = inputs / name, outputs / name, inputs.parent / path.stem
-        values = {key: float(each[member]) for key, each in self.parameters.items()}
-        words = self._words(member, source, target, first, steps, values)
-        span = " to ".join(f"{self._date(step)}" for step in (first, first + steps))
+        words = self._words(member, source, target, first, steps, self._parameters_of(member))
         with opened(source) as dataset:
             expected = self._form(dataset), read_date(dataset, self._clock.calendar)
-        title = f"the model of member {member} ({name}), from {span},"
+        title = f"the model of member {member} ({name}), {self._span(first, steps)},"
         inspect = partial(self._inspect, target, *expected, first, steps)
         task = Task(words, source, target, scratch, path, title, f"See {path}.", inspect)
         return [(member, warning) for warning in self.command.run(task)]
@@ -225,16 +219,13 @@ class External(Model):
             input=str(source),
             output=str(target),
             member=member,
-            start=self._date(first),
-            end=self._date(first + steps),
+            start=Date(self._date(first)),
+            end=Date(self._date(first + steps)),
             seconds=round(steps * self._clock.step),
             steps=steps,
             tasks=self.settings.tasks,
             **values,
         )
-
-    def _date(self, step: int) -> Date:
-        return Date(self._clock.date(self._clock.time(step)))
 
     def _log(self, member: int) -> Path:
         return self.folder / "logs" / f"member_{member:03d}.log"

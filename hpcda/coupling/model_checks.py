@@ -15,7 +15,7 @@ import numpy as np
 
 from hpcda.arrays import Floats, Ints
 from hpcda.coupling.adjoint_check import derivative_errors
-from hpcda.coupling.user import UserModel
+from hpcda.coupling.user import UserModel, holding
 from hpcda.coupling.user_code import duplicate
 from hpcda.errors import InputError, RunError, log
 from hpcda.grids.slab import Layout, Slab
@@ -206,7 +206,7 @@ def _on_a_copy(model: UserModel, parameters: Mapping[str, Floats]) -> Iterator[N
     """Put a copy in place of the user's object, which may count its steps or keep arrays."""
     original, model.own = model.own, duplicate(model.own)
     try:
-        with model.holding(parameters):
+        with holding(model.own, parameters):
             yield
     finally:
         model.own = original

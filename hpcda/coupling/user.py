@@ -39,6 +39,11 @@ class UserModel(Model):
     def __init__(self, own: Any) -> None:
         super().__init__(own)
         self.own, self.name = own, type(own).__name__
+        if not any(hasattr(own, name) for name in ("shape", "halo", "step")):
+            raise InputError(
+                f"{self.name} needs a method forecast(self, fields, start, end, member), or else "
+                "a shape, a halo and step(self, state, where). Add the one or the others."
+            )
         shape = self._declared("shape", None, 1, "(nx,) or (ny, nx)", several=True)
         self._axes = len(shape)
         (halo,) = self._declared("halo", None, 0, "the points that one step reads on each side")
@@ -56,13 +61,7 @@ class UserModel(Model):
             for n, closed in zip((1, *shape)[-2:], self._periodic, strict=True)
         )
         self.grid, self.dt = RectilinearGrid(y, x), 1.0
-        self.estimable = tuple(
-            name
-            for name in dir(own)
-            if name[0] != "_"
-            and name not in ("shape", "halo", "rows", "periodic")
-            and isinstance(_stored(own, name), Real)
-        )
+        self.estimable = numbers_of(own)
 
     def bind(self, layouts: Sequence[Layout]) -> None:
         self._decomposition = layouts[0].decomposition
@@ -95,21 +94,11 @@ class UserModel(Model):
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         (slab,) = slabs
-        with self.holding(self.parameters):
+        with holding(self.own, self.parameters):
             for step in range(first, first + steps):
                 padded = self.padded(slab)
                 if self._box.size:
                     slab.values = self.step(padded, step, *self._padded)
-
-    @contextmanager
-    def holding(self, parameters: Mapping[str, Floats]) -> Iterator[None]:
-        """Give the user's object each member's parameters for a while."""
-        fixed = {name: getattr(self.own, name) for name in parameters}
-        _assign(self.own, parameters)
-        try:
-            yield
-        finally:
-            _assign(self.own, fixed)
 
     def tangent(self, states: Sequence[Slab], changes: Sequence[Slab], step: int) -> None:
         padded = [self.padded(each[0]) for each in (states, changes)]
@@ -214,6 +203,28 @@ class UserModel(Model):
             problem = "is missing" if value is None else f"cannot be {value!r}"
             raise InputError(f"{self.name}.{name} {problem}. Set it to {meaning}.")
         return tuple(map(int, items))
+
+
+def numbers_of(own: Any) -> tuple[str, ...]:
+    """The attributes of a user's object that can be estimated."""
+    return tuple(
+        name
+        for name in dir(own)
+        if name[0] != "_"
+        and name not in ("shape", "halo", "rows", "periodic")
+        and isinstance(_stored(own, name), Real)
+    )
+
+
+@contextmanager
+def holding(own: Any, parameters: Mapping[str, Any]) -> Iterator[None]:
+    """Give a user's object the members' parameters for a while."""
+    fixed = {name: getattr(own, name) for name in parameters}
+    _assign(own, parameters)
+    try:
+        yield
+    finally:
+        _assign(own, fixed)
 
 
 def _stored(own: Any, name: str) -> Any:

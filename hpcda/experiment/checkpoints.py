@@ -12,7 +12,9 @@ import numpy as np
 from hpcda._kernels import dispatch
 from hpcda.arrays import Array, Floats
 from hpcda.config.document import Config
+from hpcda.coupling.by_member import MemberModel
 from hpcda.coupling.command import Command, Interrupted
+from hpcda.coupling.whole_state import WholeStateModel
 from hpcda.errors import InputError, RunError, log
 from hpcda.experiment import changes
 from hpcda.experiment.cycling import Cycling
@@ -185,7 +187,10 @@ class Checkpoints:
             shared["counted"] = np.array(scores.counted, str)
             for owner, arrays in self._small(cycling).items():
                 shared |= {f"{owner}/{name}": np.asarray(each) for name, each in arrays.items()}
-        return cycling.done, distributed, shared, experiment.files
+        model, files = experiment.model, experiment.files
+        if isinstance(model, MemberModel):
+            files = model.saved(world, self._results.path(".members"))
+        return cycling.done, distributed, shared, files
 
     def _write(self, state: State) -> None:
         self._forget_written_files()
@@ -261,9 +266,13 @@ class Checkpoints:
         }
 
 
-def _program(experiment: Experiment) -> Command | None:
-    """The command of the experiment's model, or of its transport, if that is a program."""
-    return getattr(getattr(experiment.model, "transport", experiment.model), "command", None)
+def _program(experiment: Experiment) -> Command | WholeStateModel | None:
+    """What a signal may end within a cycle: a program, or a slow model that runs by members."""
+    model = getattr(experiment.model, "transport", experiment.model)
+    if isinstance(model, WholeStateModel):
+        model.may_stop = False
+        return model if model.is_slow(experiment.world) else None
+    return getattr(model, "command", None)
 
 
 def _command_files(

@@ -1,6 +1,6 @@
 """An ensemble of files: checked against the method, spread over the ranks, loaded as slabs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from hpcda.analysis.background import BackgroundSettings
 from hpcda.analysis.local.balance import work
 from hpcda.analysis.localization import GAUSSIAN_CUT, LocalizationSettings
-from hpcda.arrays import Ints
+from hpcda.arrays import Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.errors import InputError, log
@@ -24,7 +24,7 @@ from hpcda.grids.subdomains import follow, within_faces
 from hpcda.io.meanings.conventions import recognise
 from hpcda.io.providers.globe import are_on_globe
 from hpcda.io.stores.describe import describe
-from hpcda.io.stores.ensemble import Ensemble
+from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.read import read_members
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.tiles import on_disk
@@ -34,6 +34,10 @@ from hpcda.parallel.world import World
 from hpcda.state import transforms
 from hpcda.state.masks import mask_land, unify_masks
 from hpcda.state.state import State
+from hpcda.state.variables import Variable
+
+#: Gives the slabs' values of some variables, as ``read_members`` does.
+Reader = Callable[[Ensemble, Sequence[Decomposition]], list[Floats]]
 
 
 class Domain:
@@ -104,6 +108,11 @@ class Domain:
         """Have :meth:`load` also read these variables, which operators need. None is analysed."""
         self._auxiliary = self.holdings.auxiliary(names)
 
+    def auxiliary_fields(self) -> list[Field]:
+        """The auxiliary variables of which each member has its own."""
+        own = [part for part in self._auxiliary if part.members == self.ensemble.members]
+        return [field for part in own for field in part.fields]
+
     def auxiliary_apart(self) -> list[str]:
         """The auxiliary variables that can change, and lie in files without an analysed one."""
         own = self.ensemble.by_files()
@@ -154,19 +163,42 @@ class Domain:
 
         ``slabs`` hold the analysed variables. ``files`` are an external model's latest outputs.
         """
-        state, moves = self._state, {}
+        moves = {}
         if files is not None and files != self._files:
             moves, self._files = {self._files: files}, files
             self._auxiliary = [
                 replace(part, fields=tuple(moved(field, moves) for field in part.fields))
                 for part in self._auxiliary
             ]
-            kept = state.auxiliary
-            self.load_auxiliary(state, self._auxiliary)
-            for slab, new in zip(kept, state.auxiliary, strict=True):
-                slab.values = new.values  # operators refer to the slabs
-            state.auxiliary = kept
+            self._reload_auxiliary(read_members)
         self._levels.follow(slabs, moves)
+
+    def follow_held(self, slabs: Sequence[Slab], read: Reader) -> None:
+        """The same for a model that holds its members in memory, from where ``read`` takes them."""
+        self._reload_auxiliary(read)
+        self._levels.follow_held(slabs)
+
+    def level_terms(self) -> list[str]:
+        """The members' fields from which levels are computed, and which are not analysed."""
+        names = sorted(self._levels.terms.intersection(self.holdings.stored))
+        analysed = {field.name for field in self.ensemble.fields}
+        return [n for n in names if n not in analysed and not self.holdings.is_fixed(n)]
+
+    def _reload_auxiliary(self, read: Reader) -> None:
+        """Give the auxiliary slabs new values. The slabs stay, since operators refer to them."""
+        slabs = iter(self._state.auxiliary)
+        for part in self._auxiliary:
+            own = [next(slabs) for _ in part.grids]
+            if part.members == self.ensemble.members:
+                values = read(part, [slab.layout.decomposition for slab in own])
+                for field in part.fields:
+                    self._mask_missing(field, values)
+                for slab, new in zip(own, values, strict=True):
+                    slab.values = new
+
+    def _mask_missing(self, variable: Variable, values: list[Floats]) -> None:
+        if numbers := self.settings.missing_values.get(variable.name):
+            mask_land(variable, values, numbers, self.world, "ensemble.missing_values")
 
     def load_auxiliary(
         self, state: State, parts: Sequence[Ensemble], members: int | None = None
@@ -177,8 +209,7 @@ class Domain:
             owners = [follow(state.decompositions[0], own.grid) for own in part.grids]
             read = _load(part, owners, members if part.members > 1 else None)
             for name, variable in read.variables.items():
-                if numbers := self.settings.missing_values.get(name):
-                    mask_land(variable, read.values, numbers, self.world, "ensemble.missing_values")
+                self._mask_missing(variable, read.values)
                 state.variables[name] = replace(variable, slab=len(state.auxiliary) + variable.slab)
             state.auxiliary += read.slabs
 

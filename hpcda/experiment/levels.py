@@ -89,6 +89,14 @@ class Levels:
         self._reader.live = {n: (f, slabs[f.slab]) for n, f in self._fields.items() if f.analysed}
         self._update()
 
+    def follow_held(self, slabs: Sequence[Slab]) -> None:
+        """The same where the state's auxiliary slabs are up to date, and the files are not."""
+        self._reader.live = {
+            name: (field, slabs[field.slab] if field.analysed else self._state.slab_of(field))
+            for name, field in self._fields.items()
+        }
+        self._update()
+
     def _update(self) -> None:
         self._known.clear()
         variables = self._state.variables

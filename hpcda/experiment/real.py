@@ -10,11 +10,14 @@ from typing import Any
 
 from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.window import Window
+from hpcda.arrays import Floats
 from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.config.model import FLUX_KEYS, choose_estimates, choose_model, note_unused
+from hpcda.coupling.by_member import MemberModel
 from hpcda.coupling.external import External
+from hpcda.coupling.whole_state import WholeStateModel
 from hpcda.errors import InputError, log
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
@@ -33,7 +36,7 @@ from hpcda.io.stores.files import output_names
 from hpcda.io.stores.hyperslabs import TIME
 from hpcda.io.stores.increments import write_increments
 from hpcda.io.stores.members import write_members
-from hpcda.io.stores.restarts import date_members, date_result
+from hpcda.io.stores.restarts import date_members, date_result, require_restartable
 from hpcda.io.stores.tiles import is_tiled
 from hpcda.observations.placement import count_by_subdomain
 from hpcda.observations.table import Kind
@@ -72,7 +75,7 @@ class RealRun(Experiment):
         self.notes = self.stream.notes
         self.inputs += [*self.model.inputs, *self._domain.inputs, *self.stream.inputs]
         self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
-        if isinstance(self.model, External):
+        if isinstance(self.model, MemberModel):
             self._attach(self.model)
         else:
             self._check_model()
@@ -81,6 +84,8 @@ class RealRun(Experiment):
         clock = self.clock
         self._load(members=1)
         self.check_on_members(self.slabs)
+        if isinstance(self.model, WholeStateModel):
+            self.model.try_out(self.world)
         values = sum(slab.values.size for slab in self.slabs)
         span = " to ".join(clock.date(clock.end(n - 1)).isoformat() for n in (0, self.cycles))
         return {
@@ -107,13 +112,16 @@ class RealRun(Experiment):
     def window(self, cycle: int) -> Window:
         self._cycle = cycle
         with self.world.meter.phase["read"]:
-            moving = self._domain.changes_with_forecast(isinstance(self.model, External))
+            moving = self._domain.changes_with_forecast(self.model.on_files)
             return self.stream.window(cycle, self._follow if moving else None)
 
     def _follow(self, slabs: Sequence[Slab]) -> None:
         files = self.model.restarts().files if isinstance(self.model, External) else None
         with self.world.meter.phase["read"]:
-            self._domain.follow(slabs, files)
+            if isinstance(self.model, WholeStateModel):
+                self._domain.follow_held(slabs, self.model.read)
+            else:
+                self._domain.follow(slabs, files)
 
     def forecasted(self, window: Window) -> None:
         self._priors = [mean_and_spread(slab.values) for slab in self.slabs if self._is_due()]
@@ -151,22 +159,28 @@ class RealRun(Experiment):
         world, clock, model = self.world, self.clock, self.model
         end = clock.end(self.cycles - 1)
         ensemble = model.restarts() if isinstance(model, External) else self.ensemble
-        write_members(ensemble, self._decompositions, values_of(self.slabs), members)
+        self._write_values(values_of(self.slabs), members)
         if not (isinstance(model, External) and model.settings.check_date):  # it has dated them
             files = [members / name for name in output_names(ensemble.files).values()]
             date_members(world, files, end, clock.calendar, self.ensemble.records)
         if self.output.increments:
             priors = results.path(".forecast")
             forecast = [self.fields["forecast", number] for number in range(len(self.slabs))]
-            write_members(ensemble, self._decompositions, forecast, priors)
+            self._write_values(forecast, priors)
             write_increments(world, ensemble, priors, members, results.path("increments"))
+
+    def _write_values(self, values: list[Floats], folder: Path) -> None:
+        if isinstance(self.model, MemberModel):
+            self.model.write(self._decompositions, values, folder)
+        else:
+            write_members(self.ensemble, self._decompositions, values, folder)
 
     def _load(self, members: int | None = None) -> None:
         world, ensemble, stream = self.world, self.ensemble, self.stream
         stream.load(
             [each.grid for each in ensemble.grids], {f.name: f.slab for f in ensemble.fields}
         )
-        self._domain.add_auxiliary(stream.sources.auxiliary)
+        self._add_auxiliary()
         self._require_auxiliary_in_restarts()
         counts = -(-count_by_subdomain(world, stream.table, self._domain.tiling) // self.cycles)
         self._decompositions = self._domain.decompose(counts)
@@ -181,6 +195,15 @@ class RealRun(Experiment):
                 f"has {self.clock.steps} steps, but the method's window has {self.method.window}. "
                 "Make them agree.",
             )
+
+    def _add_auxiliary(self) -> None:
+        """Those that the operators need, and the terms of levels that no file will bring."""
+        domain, names = self._domain, self.stream.sources.auxiliary
+        if isinstance(self.model, WholeStateModel):
+            domain.add_auxiliary(list(dict.fromkeys([*names, *domain.level_terms()])))
+            self.model.auxiliary = domain.auxiliary_fields()
+        else:
+            domain.add_auxiliary(names)
 
     def _is_due(self) -> bool:
         every = self.settings.seconds("fields_every") // self.settings.seconds("window")
@@ -217,6 +240,8 @@ class RealRun(Experiment):
                 f"{first}: `hpcda run` takes one file for each member, and these are tiles. Call "
                 "`hpcda analyse` between the forecasts of your own script."
             )
+        with self.world.together():
+            require_restartable(first, isinstance(self.model, External))
         for field in self.ensemble.fields:
             if field.times is not None:
                 dimension = field.view.spans[TIME].dimension
@@ -232,18 +257,18 @@ class RealRun(Experiment):
             problem = f"cannot go with {self.choice.name}, which runs the model in its analysis."
             raise SettingError("ensemble.log_transform", f"{problem} Remove it.")
 
-    def _attach(self, model: External) -> None:
+    def _attach(self, model: MemberModel) -> None:
         if self.choice.cls.needs_model:
             raise SettingError(
                 "analysis.method",
-                f"is {self.choice.name!r}, which runs a window more than once; an external model "
+                f"is {self.choice.name!r}, which runs a window more than once; {model.kind} "
                 "only goes forward. Choose a filter, such as letkf.",
             )
         self._require_auxiliary_in_restarts()
         with self.world.together():
             model.attach(self.ensemble, self.clock, self.estimates)
         self.files = model.files
-        self.live += ("logs", "work")
+        self.live += ("logs", "work") if isinstance(model, External) else ()
 
     def _require_auxiliary_in_restarts(self) -> None:
         for name in self._domain.auxiliary_apart():

@@ -21,7 +21,7 @@ class CyclingSettings:
     window: str = setting('The time between analyses, such as "6h", "30min" or "1d".')
     step: str | None = setting(
         "The time that one model step covers; an observation is compared with the nearest step. "
-        "Default, for an external model only: the window.",
+        "Default, for an external model or one with `forecast`: the window.",
         None,
     )
     fields_every: str | None = setting(

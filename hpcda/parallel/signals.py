@@ -43,6 +43,11 @@ def received() -> int:
     return signal.SIGTERM if signal.SIGTERM in _received else max(_received, default=0)
 
 
+def terminating() -> bool:
+    """Whether SIGTERM has come, after which a scheduler soon kills the process."""
+    return signal.SIGTERM in _received
+
+
 def count() -> int:
     """How many signals have reached this process."""
     return len(_received)

@@ -53,9 +53,10 @@ class World:
 
     def rest(self) -> None:
         """Wait for all ranks asleep, where a barrier would keep the core busy."""
-        everyone = self.comm.Ibarrier()
+        everyone, pause = self.comm.Ibarrier(), 1e-4
         while not everyone.Test():
-            time.sleep(0.02)
+            time.sleep(pause)
+            pause = min(1.2 * pause, 0.02)
 
     def collect_on_node(self, value: T) -> list[T]:
         """The small Python object of each rank that shares this one's memory."""

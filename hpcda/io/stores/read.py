@@ -37,6 +37,15 @@ def read_members(
         with world.together():
             if any(slabs[field.slab].size for field in fields):
                 _read_fields(fields, slabs, decompositions, members)
+    apply_masks(ensemble, decompositions, slabs)
+    return slabs
+
+
+def apply_masks(
+    ensemble: Ensemble, decompositions: Sequence[Decomposition], slabs: Sequence[Floats]
+) -> None:
+    """Put NaN in the cells that have no position, or that the grid's masks hide. Collective."""
+    world = decompositions[0].world
     for values, horizontal, decomposition in zip(
         slabs, ensemble.grids, decompositions, strict=True
     ):
@@ -47,7 +56,6 @@ def read_members(
         with world.together():
             for field in ensemble.fields:
                 _apply_mask(field, slabs[field.slab], decompositions[field.slab].box)
-    return slabs
 
 
 def _apply_mask(field: Field, slab: Floats, box: Box) -> None:
