@@ -5,10 +5,12 @@ method inflates the members as part of its analysis.
 """
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
+from hpcda.analysis.passes import Passes
 from hpcda.analysis.protocol import Method, Outcome
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
@@ -49,10 +51,16 @@ class Assimilation:
         self.method, self.state, self._world = method, state, state.world
         self._warned: set[tuple[str, str]] = set()
         self.has_warned_of_fit = False
+        self._passes = Passes(method, state)
 
     def analyse(self, observations: ObservationSet, cycle: int = 0) -> Result:
         """Take the step on members that are valid at the observations' time."""
         return self._step(observations, observations.predict(self.state.slabs), cycle, None)
+
+    def forecast(self, window: Window) -> Floats:
+        """Advance the members through a window, and return their predictions."""
+        self._passes.open_window()
+        return self.method.forecast(self.state.slabs, window)
 
     def close_window(self, window: Window, predicted: Floats) -> Result:
         """Take the step at the end of a window, whose forecast has made the predictions."""
@@ -65,6 +73,7 @@ class Assimilation:
         observed = observations.screen(predicted)
         drift = self._drift(window, predicted) if window else None
         del predicted
+        self._passes.prepare(observations, observed, window)
 
         if any(variable.logarithmic for variable in variables):
             observed.operators = ()  # they would sample the logarithms
@@ -76,9 +85,11 @@ class Assimilation:
                 outcome = method.assimilate(state.slabs, observed, window)
             else:
                 # A method breaks down only after its exchanges, so all ranks can be told.
-                with self._world.meter.phase["analysis"], self._world.together():
+                told = nullcontext() if observed.again else self._world.together()
+                with self._world.meter.phase["analysis"], told:
                     outcome = method.analyse(state.slabs, observed, cycle)
         clipped = {each.name: transforms.clip(each, state.values) for each in variables}
+        self._passes.finish(outcome, window)
         if window and any(variable.constrained for variable in variables):
             outcome.counts["clipped"] = sum(clipped.values())
         cells = self._count_cells(not_positive, clipped)
@@ -100,7 +111,7 @@ class Assimilation:
         trajectory has no such increment, so there the analysis is left unknown.
         """
         earlier = [each for each in window.observations.operators if each.step < window.steps]
-        if not earlier or self.method.refits:
+        if not earlier or self.method.refits or self._passes.reruns:
             return None
         rows = np.concatenate([operator.index for operator in earlier])
         window.observations.earlier = rows

@@ -10,6 +10,15 @@ from hpcda.schema import setting
 class FilterSettings:
     """``[analysis]`` of every ensemble filter."""
 
+    iterations: int | None = setting(
+        "The most Gauss-Newton passes of an ensemble filter's update, for a nonlinear operator or "
+        "model. In a run, each pass runs the model through the window again. Default: 1, or 10 "
+        "for positive fluxes.",
+        None,
+        at_least=1,
+        at_most=1000,
+    )
+
 
 @dataclass(frozen=True, kw_only=True)
 class SquareRootSettings(RotationSettings, FilterSettings):

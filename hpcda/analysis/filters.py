@@ -51,6 +51,7 @@ class EnsembleMethod(Method):
             Rotation(setup.seed, setup.members) if rotation and rotation.rotate else None
         )
         self._window_steps: int | None = None
+        self.passes = (setup.optional(FilterSettings) or FilterSettings()).iterations
 
     def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
         self._window_steps = window.steps
@@ -68,8 +69,11 @@ class EnsembleMethod(Method):
         inflated = self._inflation.inflate(slabs, observed, cycle)
         factor, everywhere = inflated.factor, self._inflation.settings.where == "everywhere"
         update = partial(self.apply, cycle=cycle, factor=factor, everywhere=everywhere)
+        if observed.again and self.passes:
+            iteration = Iteration.of(self.passes, observed.again)
         if iteration:
             outcome, inflated.observed = iteration(update, slabs, inflated.observed)
+            outcome.figures |= {"iterations": iteration.done, "converged": int(iteration.converged)}
         else:
             outcome = update(slabs, inflated.observed)
         if past:

@@ -17,9 +17,10 @@ import numpy as np
 
 from hpcda._kernels.rows import moments
 from hpcda.analysis.protocol import Outcome
+from hpcda.analysis.single import means
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab, copies
-from hpcda.observations.block import Observed
+from hpcda.observations.block import Observed, Reprediction
 
 #: Given the prior and the last analysis, returns g (p, members) in the rows of ``Observed``.
 #: It changes neither. Collective.
@@ -27,6 +28,9 @@ Linearization = Callable[[Sequence[Slab], Sequence[Slab]], Floats]
 
 #: Predictions that differ by less than this many observation errors are the same.
 _SAME = 1e-6
+#: The differences' step, in prior spreads. A model in single precision can still resolve it.
+_STEP = 1e-2
+_TOLERANCE = 0.05
 
 
 @dataclass
@@ -53,22 +57,31 @@ class Iteration:
         """
         world = slabs[0].layout.decomposition.world
         prior = copies(slabs) if self.passes > 1 else []
-        outcome, self.done, self.converged = update(slabs, observed), 1, False
+        with world.together():  # an update breaks down only after its exchanges
+            outcome, self.done, self.converged = update(slabs, observed), 1, False
         while self.done < self.passes and not self.converged:
             predicted = self.linearize(prior, slabs)
+            if observed.again:
+                predicted[observed.again.fixed] = observed.predicted[observed.again.fixed]
             change = np.abs(predicted - observed.predicted) / observed.network.error[:, None]
             largest = world.reduce(np.where(np.isnan(change), np.inf, change).max(initial=0), "max")
             if not _SAME < largest < np.inf:  # if h has failed, the last analysis stands
                 self.converged = bool(largest <= _SAME)
                 break
-            means = [moments(slab.entries)[0] for slab in slabs]
+            before = [moments(slab.entries)[0] for slab in slabs]
             for slab, first in zip(slabs, prior, strict=True):
                 slab.values[...] = first.values
             observed = replace(observed, predicted=predicted)
-            outcome, self.done = update(slabs, observed), self.done + 1
-            moved = any(self._has_moved(*pair) for pair in zip(slabs, means, strict=True))
+            with world.together():
+                outcome, self.done = update(slabs, observed), self.done + 1
+            moved = any(self._has_moved(*pair) for pair in zip(slabs, before, strict=True))
             self.converged = not world.reduce(int(moved), "max")
         return outcome, observed
+
+    @classmethod
+    def of(cls, passes: int, again: Reprediction) -> "Iteration":
+        """The passes for observations that other members can predict ``again``."""
+        return cls(passes, by_differences(again.predict, _STEP, again.by_member), _TOLERANCE)
 
     def _has_moved(self, slab: Slab, before: Floats) -> bool:
         mean, variance = moments(slab.entries)
@@ -77,11 +90,12 @@ class Iteration:
 
 
 def by_differences(
-    predict: Callable[[Sequence[Slab]], Floats], step: float = 1e-3
+    predict: Callable[[Sequence[Slab]], Floats], step: float = 1e-3, by_member: bool = True
 ) -> Linearization:
     """The linearization of any ``predict``, which gives h (p, members) and may change its slabs.
 
     It costs two predictions: at m, and at the fraction ``step`` of the way from m to each member.
+    The first takes a single member, unless h differs ``by_member``.
     """
 
     def linearize(prior: Sequence[Slab], analysis: Sequence[Slab]) -> Floats:
@@ -92,7 +106,7 @@ def by_differences(
                 slab.entries[...] = mean + share * (slab.entries - mean)
             return predict(trial)
 
-        centre = towards_prior(0.0)
+        centre = towards_prior(0.0) if by_member else predict(means(analysis))
         return centre + (towards_prior(step) - centre) / step
 
     return linearize

@@ -6,7 +6,8 @@ member's new θ is the mean of that field.
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,17 +57,23 @@ class Estimating(Wrapper):
         return dict(zip(self._estimates, self.notes["parameters"], strict=True))
 
     def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
-        model = self.setup.model
-        assert model is not None
-        model.parameters = self.values
-        try:
+        with self._running():
             return super().forecast(slabs, window)
-        finally:
-            model.parameters = {}
+
+    def rerun(self, slabs: Sequence[Slab], window: Window) -> Floats:
+        with self._running():
+            return super().rerun(slabs, window)
 
     def assimilate(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
         layout, prior = self.setup.layouts[-1], self.notes["parameters"]
         field = Slab(layout, np.tile(prior, (*layout.decomposition.box.shape, 1, 1)))
+        if again := observed.again:
+
+            def predict(trial: Sequence[Slab]) -> Floats:
+                self.notes["parameters"] = _mean(layout, trial[-1].values)
+                return again.predict(trial[:-1])
+
+            observed = dataclasses.replace(observed, again=again._replace(predict=predict))
         outcome = self.inner.assimilate([*slabs, field], observed, window)
         self.notes["parameters"] = self._widened(_mean(layout, field.values))
         for name, values in self.values.items():
@@ -74,6 +81,16 @@ class Estimating(Wrapper):
             outcome.figures[f"{name}_spread"] = float(values.std(ddof=1))
         outcome.fields = {k: v for k, v in outcome.fields.items() if k[1] < len(slabs)}
         return outcome
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        model = self.setup.model
+        assert model is not None
+        model.parameters = self.values
+        try:
+            yield
+        finally:
+            model.parameters = {}
 
     def _widened(self, values: Floats) -> Floats:
         mean = values.mean(axis=1, keepdims=True)

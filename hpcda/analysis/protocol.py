@@ -102,6 +102,8 @@ class Method:
         self.setup = setup
         #: The model steps in one cycle; None for the interval between observations.
         self.window: int | None = None
+        #: The most passes of an iterated update, if the settings name a number.
+        self.passes: int | None = None
         #: All that one cycle leaves to the next, so that a checkpoint can hold it. ``fields``
         #: are (ny, nx, rows, width) on the box of ``setup.layouts[n]``, under the key (name, n).
         #: ``notes`` are small arrays that are the same on every rank. A resumed run replaces
@@ -114,6 +116,11 @@ class Method:
 
         A method that needs the state at the window's start keeps it here.
         """
+        assert self.setup.model is not None
+        return propagate(self.setup.model, slabs, window)
+
+    def rerun(self, slabs: Sequence[Slab], window: Window) -> Floats:
+        """As :meth:`forecast`, for a window that has been run before, and keeping nothing."""
         assert self.setup.model is not None
         return propagate(self.setup.model, slabs, window)
 
@@ -132,7 +139,7 @@ class Wrapper(Method):
 
     def __init__(self, inner: Method) -> None:
         super().__init__(inner.setup)
-        self.inner, self.window = inner, inner.window
+        self.inner, self.window, self.passes = inner, inner.window, inner.passes
         self.fields, self.notes = inner.fields, inner.notes
 
     def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:

@@ -152,12 +152,13 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
 def _users(config: Config, name: str) -> Choice:
     """A user's transform takes the place of the ``[analysis]`` settings of a local filter."""
     user = UserMethod(config, name)
-    _drop_leftovers(config, name, _around_users() | {("analysis", key) for key in user.keys})
+    _drop_leftovers(config, name, _keys("enkf") | {("analysis", key) for key in user.keys})
     cls, transform = user.build()
     sections: dict[str, object] = {
         s: config.section(s, kind) for s, kind in cls.sections.items() if s != "analysis"
     }
-    return Choice(name, cls, config.seed, {**sections, "analysis": transform}, inputs=user.inputs)
+    sections |= {"analysis": transform, "filter": user.ours}
+    return Choice(name, cls, config.seed, sections, inputs=user.inputs)
 
 
 def _built_in(config: Config, with_model: bool) -> Choice:

@@ -58,7 +58,7 @@ class Cycling:
         window = experiment.window(self.done)
         truth = experiment.truth()
 
-        predicted = experiment.method.forecast(slabs, window)
+        predicted = self._assimilation.forecast(window)
         scores.forecast(window.first + window.steps, experiment.scored(slabs), truth)
         experiment.forecasted(window)
 

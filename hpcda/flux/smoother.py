@@ -43,7 +43,7 @@ def for_fluxes(choice: Choice, problem: Problem, errors: FluxErrors | None = Non
     for section, key in _NOT_FOR_FLUXES:
         if getattr(choice.sections[section], key, False):
             raise SettingError(f"{section}.{key}", "cannot go with [flux]. Remove it.")
-    return replace(choice, smoother=partial(FluxSmoother, problem=problem, passes=_PASSES))
+    return replace(choice, smoother=partial(FluxSmoother, problem=problem))
 
 
 class FluxSmoother(Wrapper):
@@ -52,17 +52,20 @@ class FluxSmoother(Wrapper):
     The unknowns are the model's state at the start of the oldest of those windows, and the fluxes
     of them all. Each window's observations are used once, in one transform of all the unknowns;
     transport then runs again from the updated values. Fluxes that keep their sign are not linear
-    in their unknowns, so their update is repeated up to ``passes`` times.
+    in their unknowns, so their update is repeated in several passes.
     """
 
     refits = True
     inner: EnsembleMethod
 
-    def __init__(self, inner: Method, problem: Problem, passes: int) -> None:
+    def __init__(self, inner: Method, problem: Problem) -> None:
         super().__init__(inner)
         self.lag, self.window = problem.settings.lag, problem.settings.window
         self._problem, self._model = problem, problem.model
-        self._passes = 1 if all(source.linear for source in self._model.sources) else passes
+        linear = all(source.linear for source in self._model.sources)
+        if linear and (self.passes or 1) > 1:
+            log.warning("analysis.iterations has no effect, since these fluxes enter linearly.")
+        self._passes = 1 if linear else self.passes or _PASSES
         self._gain = KalmanGain(self.setup) if self._passes > 1 else None
         self._has_warned = False
 
@@ -110,7 +113,6 @@ class FluxSmoother(Wrapper):
                 "false.",
                 *(window.cycle + 1, iteration.done),
             )
-        outcome.figures["iterations"] = iteration.done
         return outcome
 
     def _rerun(

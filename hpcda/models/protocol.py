@@ -23,6 +23,9 @@ class Model:
     #: Whether it runs on an ensemble's own files, and so has no grid, rows or dt of its own.
     on_files: ClassVar[bool] = False
 
+    #: Whether it can run a window again from other members, as iterated filters ask it to.
+    can_rerun: ClassVar[bool] = True
+
     grid: Grid
     #: The time that one step covers, in the model's units.
     dt: float

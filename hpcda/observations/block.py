@@ -1,15 +1,15 @@
 """The observations that an analysis sees: those of this rank's subdomains that are to be used."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcda._kernels.rows import moments
 from hpcda.arrays import Bools, Floats, Ints
-from hpcda.grids.slab import Layout
+from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.covariance import Errors
 from hpcda.observations.sampler import ObservationOperator, places_of
 
@@ -56,6 +56,17 @@ class Network:
         return Network(*(getattr(self, item.name)[rows] for item in dataclasses.fields(self)))
 
 
+class Reprediction(NamedTuple):
+    """How other members would predict the same observations, as an iterated update must know."""
+
+    #: Gives (p, members) for slabs like those that the method is given, and may change them.
+    predict: Callable[[Sequence[Slab]], Floats]
+    #: (p,) the rows that it cannot predict, such as those whose predictions came with the file.
+    fixed: Bools
+    #: Whether each member has its own operator, because that reads variables besides the slabs.
+    by_member: bool
+
+
 @dataclass(eq=False)
 class Observed:
     """A network with its values, and the members' predictions of them before inflation."""
@@ -65,6 +76,8 @@ class Observed:
     predicted: Floats  #: (p, members)
     #: The operators behind ``predicted``. Rows that none covers were supplied with the file.
     operators: Sequence[ObservationOperator] = ()
+    #: Set if the update is to be iterated.
+    again: Reprediction | None = dataclasses.field(default=None, kw_only=True)
     #: None, on every rank, if the errors are independent.
     errors: Errors | None = None
 

@@ -1,6 +1,6 @@
 """The log transform, directions and bounds: what is done to values around an analysis."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -32,6 +32,25 @@ def logarithms(variables: Sequence[Variable], slabs: list[Floats]) -> Iterator[d
             untouched = np.isnan(analysis) | (analysis == _logarithm(prior))
             with np.errstate(over="ignore"):
                 part[...] = np.where(untouched, prior, np.exp(analysis))
+
+
+def from_logarithms(
+    variables: Sequence[Variable], slabs: list[Floats]
+) -> Callable[[list[Floats]], None]:
+    """A function that undoes :func:`logarithms` in trial members of any number, in place.
+
+    ``slabs`` do not hold logarithms yet. Cells that will have none get their members' mean.
+    """
+    chosen = [variable for variable in variables if variable.logarithmic]
+    means = [slabs[each.slab][:, :, each.rows].mean(axis=3, keepdims=True) for each in chosen]
+
+    def restore(trial: list[Floats]) -> None:
+        for variable, mean in zip(chosen, means, strict=True):
+            values = trial[variable.slab][:, :, variable.rows]
+            with np.errstate(over="ignore"):
+                values[...] = np.where(np.isnan(values), mean, np.exp(values))
+
+    return restore
 
 
 def _logarithm(values: Floats) -> Floats:
