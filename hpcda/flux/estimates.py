@@ -1,7 +1,7 @@
 """The record of each window's prior and posterior fluxes: their scores, maps and totals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,10 @@ from hpcda._kernels import rows
 from hpcda.arrays import Floats
 from hpcda.flux.inventory import UNITS
 from hpcda.flux.problem import Problem
-from hpcda.flux.regions import Regions
-from hpcda.flux.settings import ALL
+from hpcda.flux.totals import Totals, of_members, reduction
 from hpcda.grids.slab import Layout, mean_and_spread
-from hpcda.io.results.fluxes import MAPS, flux_file, write_totals
+from hpcda.io.results.fluxes import MAPS, flux_file
 from hpcda.io.results.folder import Results
-from hpcda.models.atmosphere import Atmosphere
 from hpcda.models.sourced import summed
 
 _STAGES = ("prior", "posterior")
@@ -44,7 +42,7 @@ class Estimates:
             return {}
         ones = np.ones((*self.layout.decomposition.box.shape, 1))
         fluxes = [each.flux(each.unknown(ones, 0), 0) for each in self.problem.inventories]
-        totals = regions.totals(self.layout, np.stack(fluxes, 2)).sum(axis=(1, 2))
+        totals = regions.totals(self.layout, np.stack(fluxes, 2), 0).sum(axis=(1, 2))
         prior = {name: f"{t:.4g}" for name, t in zip(regions.names, totals, strict=True)}
         return {"prior in the first window (Tg a year)": prior}
 
@@ -56,7 +54,8 @@ class Estimates:
             spread[:] = np.nan
         self.fields[f"{stage} {window}", 0] = np.concatenate([mean, spread], axis=3)
         if self.problem.regions:
-            self.notes[f"{stage} {window}"] = self.problem.regions.totals(self.layout, fluxes)
+            totals = self.problem.regions.totals(self.layout, fluxes, window)
+            self.notes[f"{stage} {window}"] = totals
 
     def scores(self, window: int) -> dict[str, Floats]:
         """The RMS over the grid of the flux's spread and error, at each step of a window."""
@@ -81,8 +80,13 @@ class Estimates:
             for name in scores[0]
         }
 
-    def write(self, results: Results, windows: int, discard: int) -> dict[str, Any]:
-        """Write fluxes.nc and the totals. Returns further keys for the summary."""
+    def write(
+        self, results: Results, windows: int, discard: int, exact: Mapping[str, Floats]
+    ) -> dict[str, Any]:
+        """Write fluxes.nc and the totals. Returns further keys for the summary.
+
+        ``exact`` has totals by stage, as :class:`Totals` takes them, in place of the members'.
+        """
         model, regions = self.problem.model, self.problem.regions
         names, firsts = [source.name for source in model.sources], np.arange(windows) * model.window
         units = UNITS if regions else "1"
@@ -91,50 +95,24 @@ class Estimates:
                 file.write(window, self._maps(window))
             if not regions:
                 return {}
-            assert isinstance(model.transport, Atmosphere)
-            times = [model.transport.time((n + 0.5) * model.window) for n in range(windows)]
-            totals = self._totals(regions, windows)
-            by_window = _figures({stage: each.sum(axis=2) for stage, each in totals.items()})
-            file.write_totals(times, regions.names, by_window)
-        means = {s: each[discard // model.window :].mean(axis=0) for s, each in totals.items()}
-        with_sum = {s: np.hstack([m.sum(axis=1, keepdims=True), m]) for s, m in means.items()}
-        figures, path = _figures(with_sum), results.path("totals.csv")
-        figures["uncertainty_reduction"] = _reduction(*(figures[f"{s}_spread"] for s in _STAGES))
-        world = self.layout.decomposition.world
-        world.on_root(lambda: write_totals(path, regions.names, [ALL, *names], figures))
-        by_region = {
-            region: {name: float(each[number, 0]) for name, each in figures.items()}
-            for number, region in enumerate(regions.names)
-        }
-        return {"totals": by_region}
+            totals = Totals(self.problem, {**self._totals(windows), **exact})
+            file.write_totals(totals.times, regions.names, totals.by_window())
+        world, first = self.layout.decomposition.world, discard // model.window
+        return {"totals": world.on_root(lambda: totals.write(results, first))}
 
     def _maps(self, window: int) -> dict[str, Floats]:
         prior, posterior = (self.fields[f"{stage} {window}", 0] for stage in _STAGES)
         maps = [prior[..., 0], prior[..., 1], posterior[..., 0], posterior[..., 1]]
-        maps.append(_reduction(prior[..., 1], posterior[..., 1]))
+        maps.append(reduction(prior[..., 1], posterior[..., 1]))
         if (truth := self.true_flux(window)) is not None:
             maps.append(rows.moments(truth.reshape(-1, truth.shape[3]))[0].reshape(maps[0].shape))
         return dict(zip(MAPS, maps, strict=False))
 
-    def _totals(self, regions: Regions, windows: int) -> dict[str, Floats]:
-        """(windows, regions, categories, members) by stage; the truth has one member."""
-        totals = {s: np.stack([self.notes[f"{s} {n}"] for n in range(windows)]) for s in _STAGES}
-        truths = (self.true_flux(n) for n in range(windows))
-        if known := [regions.totals(self.layout, t) for t in truths if t is not None]:
-            totals["truth"] = np.stack(known)
-        return totals
-
-
-def _figures(members: dict[str, Floats]) -> dict[str, Floats]:
-    """Each stage's mean and spread over the last axis."""
-    figures = {}
-    for stage, values in members.items():
-        figures[stage] = values.mean(axis=-1)
-        if stage != "truth":
-            figures[f"{stage}_spread"] = values.std(axis=-1, ddof=int(values.shape[-1] > 1))
-    return figures
-
-
-def _reduction(prior: Floats, posterior: Floats) -> Floats:
-    """1 − posterior / prior spread; NaN where the prior has none."""
-    return 1 - posterior / np.where(prior > 0, prior, np.nan)
+    def _totals(self, windows: int) -> dict[str, Floats]:
+        regions, numbers = self.problem.regions, range(windows)
+        assert regions
+        members = {s: [self.notes[f"{s} {n}"] for n in numbers] for s in _STAGES}
+        truths = ((self.true_flux(n), n) for n in numbers)
+        if known := [regions.totals(self.layout, t, n) for t, n in truths if t is not None]:
+            members["truth"] = known
+        return {stage: of_members(np.stack(each)) for stage, each in members.items()}

@@ -6,12 +6,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from hpcda.arrays import Floats
+from hpcda.arrays import Floats, Ints
 from hpcda.errors import log
 from hpcda.flux.prior import Prior
 from hpcda.flux.settings import InventorySettings
 from hpcda.grids.cells import Cells
 from hpcda.grids.slab import Layout
+from hpcda.grids.subcells import Subcells
 from hpcda.io.clock import show_span
 from hpcda.io.maps import Map
 from hpcda.models.atmosphere import Atmosphere
@@ -20,6 +21,8 @@ from hpcda.models.sourced import Source
 UNITS = "kg m-2 s-1"
 #: A field this large is a fill value or has the wrong units: burning coal gives about 1.
 _ABSURD = 1.0
+#: How many regridded records are kept, since hourly ones are met again by each footprint.
+_CACHED_RECORDS = 128
 #: The element as which a gas's flux may be given, and its atoms in a molecule.
 _ELEMENTS = {"co2": ("C", 1), "ch4": ("C", 1), "co": ("C", 1), "n2o": ("N", 2)}
 _ATOMIC_MASSES = {"C": 12.011e-3, "N": 14.007e-3}  # kg mol⁻¹
@@ -43,7 +46,8 @@ class Inventory(Source):
         self._factor = self._map.factor((UNITS, 1 / share), ("mol m-2 s-1", air.molar_mass / moles))
         self._cells = Cells.around(self._map.grid)
         self._record = lru_cache(lag + 2)(self._regrid)
-        self._field = lru_cache(lag + 1)(self._average)
+        self._amount = lru_cache(_CACHED_RECORDS)(self._integrate)
+        self._mean = lru_cache(lag + _CACHED_RECORDS)(self._average)
 
     @property
     def prior(self) -> Prior:
@@ -75,7 +79,6 @@ class Inventory(Source):
 
     def bind(self, layout: Layout) -> None:
         self._box = layout.decomposition.box
-        self._field.cache_clear()
 
     def flux(self, unknown: Floats, window: int) -> Floats:
         field, settings = self._field(window), self.settings
@@ -92,6 +95,35 @@ class Inventory(Source):
         if self.settings.unknown == "additive":
             return self._field(window) * (factor - 1)
         return np.log(factor) if self.settings.positive else factor - 1
+
+    def span(self, window: int) -> tuple[float, float]:
+        """When a window starts and ends."""
+        return self._air.time(window * self._window), self._air.time((window + 1) * self._window)
+
+    def amounts(self, subcells: Subcells, start: float, end: float) -> Floats:
+        """The inventory's flux from each piece of the cells in kg s⁻¹, as a mean over some time.
+
+        Its first record stands in for any time before the file begins.
+        """
+        shares = {0: 1.0}
+        if (edges := self._map.periods) is not None:
+            parts = np.diff(np.concatenate([[-np.inf], edges[1:-1], [np.inf]]).clip(start, end))
+            shares = {int(n): parts[n] / (end - start) for n in np.flatnonzero(parts)}
+        return np.asarray(sum(share * self._amount(subcells, n) for n, share in shares.items()))
+
+    def response(
+        self, window: int, columns: Ints, exact: Floats, uniform: Floats
+    ) -> tuple[Floats, Floats]:
+        """Express a linear measure of some cells' flux as weight × the window's flux + constant.
+
+        The measure may resolve places and times within a cell and window, as a footprint or a
+        border does. It gives ``exact`` for the inventory itself, and ``uniform`` for a flux of one
+        everywhere. A factor scales the inventory's pattern, and an added amount is uniform.
+        """
+        mean = self._mean(window).ravel()[columns]
+        if self.settings.unknown == "additive":
+            return uniform, exact - uniform * mean
+        return exact / np.where(mean != 0, mean, np.inf), np.where(mean != 0, 0.0, exact)
 
     def _only_sinks(self, window: int) -> bool:
         records = [self._record(record) for record in self._shares(window, window + 1)]
@@ -129,10 +161,15 @@ class Inventory(Source):
     def _regrid(self, record: int) -> Floats:
         return self._air.cells.integrals(self._cells, self._read(record)) / self._air.cells.areas
 
+    def _integrate(self, subcells: Subcells, record: int) -> Floats:
+        return subcells.pieces.integrals(self._cells, self._read(record)).ravel()
+
+    def _field(self, window: int) -> Floats:
+        return self._mean(window)[self._box.slices][:, :, None]
+
     def _average(self, window: int) -> Floats:
         parts = self._shares(window, window + 1).items()
-        mean = sum(share * self._record(record)[self._box.slices] for record, share in parts)
-        return np.asarray(mean)[:, :, None]
+        return np.asarray(sum(share * self._record(record) for record, share in parts))
 
 
 def _plain_units(field: Map, air: Atmosphere) -> tuple[str, float, int]:

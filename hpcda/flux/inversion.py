@@ -102,7 +102,8 @@ class Inversion(Experiment):
         return self.record.final_scores(self.cycles, self.discard)
 
     def write(self, results: Results) -> dict[str, Any]:
-        return {**self.case.write(results), **self.record.write(results, self.cycles, self.discard)}
+        own = self.case.write(results)
+        return own | self.record.write(results, self.cycles, self.discard, {})
 
     def _depth(self) -> int:
         """The numbers held for each cell, with working copies."""

@@ -41,7 +41,7 @@ def on_sphere(flux: InversionSettings, air: Model, windows: int) -> Problem:
     """A problem in physical units, whose inventories must serve so many windows."""
     assert isinstance(air, Atmosphere)  # as all models on the sphere are
     inventories = [Inventory(each, air, flux.window, flux.lag) for each in flux.inventory]
-    regions = Regions(flux, air.cells)
+    regions = Regions(flux, air.cells, inventories)
     for inventory in inventories:
         inventory.require(max(windows, 1))
     model, priors = Sourced(air, inventories, flux.window, air.gain), [i.prior for i in inventories]

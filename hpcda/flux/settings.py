@@ -6,6 +6,7 @@ from typing import Literal
 
 from hpcda.experiment.twin_settings import TwinSettings
 from hpcda.io.maps import MapSettings
+from hpcda.io.masks import MaskSettings
 from hpcda.models.atmosphere import check_box
 from hpcda.schema import SettingError, setting
 
@@ -103,9 +104,8 @@ class InversionSettings(WindowSettings):
     regions: dict[str, tuple[float, ...]] = setting(
         "Boxes to total the flux over, as name = [south, north, west, east] in degrees.", {}
     )
-    region_map: MapSettings | None = setting(
-        "Further regions, as a field of whole numbers. Its flag_values and flag_meanings name "
-        "them; without those, 0 is no region.",
+    region_map: MaskSettings | None = setting(
+        'Further regions, such as countries, as { file = "countries.nc", variable = "country" }.',
         None,
     )
 
@@ -115,8 +115,6 @@ class InversionSettings(WindowSettings):
             raise SettingError("inventory", "is empty. Add a [[flux.inventory]] table.")
         if len({*names, ALL}) <= len(names):
             raise SettingError("inventory", f"needs a different name in each table, not {ALL!r}.")
-        if self.region_map and self.region_map.units:
-            raise SettingError("region_map.units", "has no effect on region numbers. Remove it.")
         for name, box in self.regions.items():
             check_box(f"regions.{name}", box)
 

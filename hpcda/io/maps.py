@@ -3,6 +3,7 @@
 Every rank reads the whole of a record, so all meet the same errors.
 """
 
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,12 +49,15 @@ class Map:
             self.attributes = variable.attributes
             self._sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
             free = set(self._sizes) - set(settings.select)
-            axes = {role(v): v for v in numeric.values() if v.ndim == 1 and v.dimensions[0] in free}
+            lines = [v for v in numeric.values() if v.ndim == 1 and v.dimensions[0] in free]
+            # A dimension's own coordinate wins over, say, a receptor's latitude at each time.
+            axes = {role(v): v for v in sorted(lines, key=lambda v: v.name in v.dimensions)}
             self._read_grid(axes)
             clock = axes.get("time")
-            self._along = "" if clock is None else clock.dimensions[0]
+            #: The dimension of its records.
+            self.along = "" if clock is None else clock.dimensions[0]
             self._check_dimensions()
-            self.records: int = self._sizes.get(self._along, 1)
+            self.records: int = self._sizes.get(self.along, 1)
             #: Seconds since 1970 of each record, ascending; None for a field with no time.
             self.times = None if clock is None else self._read_times(clock)
             #: The stretches of time that lie between the bounds of its records.
@@ -84,14 +88,20 @@ class Map:
 
     def read(self, record: int = 0) -> Floats:
         """One record on :attr:`grid`, (ny, nx), with NaN where it is missing."""
-        chosen = {self._along: record, **self.settings.select}
-        fixed = {d: chosen.get(d, 0) % n for d, n in self._sizes.items() if d not in self._plane}
-        spans = tuple(map(Span, self._plane))
-        view = View(self.settings.variable, tuple(self._sizes), spans, fixed)
+        (values,) = self.read_each([{}], record)
+        return values
+
+    def read_each(self, choices: Iterable[Mapping[str, int]], record: int = 0) -> Iterator[Floats]:
+        """The same for several choices of indices, each in place of those of ``select``."""
+        spans, sizes = tuple(map(Span, self._plane)), self._sizes
         with open_store(self.path) as store:
-            variable = store.variable(view.name)
-            stored = view.load(variable, tuple(slice(0, self._sizes[d]) for d in self._plane))
-            return Coding.of(variable).decode(stored)[np.ix_(*self._orders)]
+            variable = store.variable(self.settings.variable)
+            for choice in choices:
+                chosen = {self.along: record, **self.settings.select, **choice}
+                fixed = {d: chosen.get(d, 0) % n for d, n in sizes.items() if d not in self._plane}
+                view = View(self.settings.variable, tuple(sizes), spans, fixed)
+                stored = view.load(variable, tuple(slice(0, sizes[d]) for d in self._plane))
+                yield Coding.of(variable).decode(stored)[np.ix_(*self._orders)]
 
     def at(self, record: int, latitudes: Floats, longitudes: Floats) -> Floats:
         """A record, interpolated to every pair of the coordinates: (latitudes, longitudes)."""
@@ -129,7 +139,7 @@ class Map:
         for name, size in self._sizes.items():
             if not size:
                 raise self.error(f"is empty along {name}.")
-            if size > 1 and name not in (*self._plane, self._along, *select):
+            if size > 1 and name not in (*self._plane, self.along, *select):
                 raise self.error(
                     f"also varies along {name}. Choose an index with select = {{ {name} = 0 }}."
                 )

@@ -2,77 +2,96 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from hpcda.arrays import Floats, Ints
 from hpcda.errors import log
-from hpcda.grids.cells import Cells
 from hpcda.grids.slab import Slab
-from hpcda.io.maps import Map, MapSettings
+from hpcda.io.footprints import FootprintFiles, Receptors
+from hpcda.io.inflow import Boundaries
 from hpcda.models.atmosphere import Atmosphere, AtmosphereSettings
-from hpcda.schema import setting
+from hpcda.schema import SettingError, setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class InflowSettings:
+    """``[model.inflow]``"""
+
+    error: float = setting(
+        "The prior error of the mole fraction that flows in through each edge and layer, in "
+        "model.units.",
+        above=0,
+    )
+    heights: tuple[float, ...] = setting(
+        "The heights in m that part the layers of each edge. Default: one layer.", (), above=0
+    )
+    correlation_days: float | None = setting(
+        "T, if that error correlates between windows as exp(-Δt / T).", None, above=0
+    )
+    file: Path | None = setting(
+        "A netCDF file of the prior mole fractions at the edges (vmr_n, vmr_e, vmr_s, vmr_w). "
+        "Default: model.background everywhere.",
+        None,
+    )
+
+    def __post_init__(self) -> None:
+        if (np.diff(self.heights) <= 0).any():
+            raise SettingError("heights", f"must ascend, not {list(self.heights)}.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FootprintSettings(AtmosphereSettings):
     """``[model]`` with ``name = "footprints"``"""
 
-    footprints: tuple[MapSettings, ...] = setting(
-        "A field of time, latitude and longitude for each [[observations]] table, in their order. "
-        "An observation takes the record nearest in time, within dt / 2."
+    footprints: tuple[FootprintFiles, ...] = setting(
+        "The footprints' files. With as many entries as [[observations]] tables, each serves its "
+        "own; otherwise all serve all."
+    )
+    receptor_distance: float = setting(
+        "How far an observation may lie from its footprint's receptor, in km.", 2.0, above=0
     )
     background: float = setting("The mole fraction of air that no flux has touched.", at_least=0)
+    inflow: InflowSettings | None = setting(
+        "Estimate the air that flows in, by edge and height, as a table [model.inflow].", None
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.footprints:
+            raise SettingError("footprints", "is empty. Name a file.")
 
 
 class Footprints(Atmosphere):
-    """A model that holds a constant background, to which :meth:`footprint` adds the fluxes."""
+    """A model that holds a constant background. The observation operator adds the rest."""
 
     Settings = FootprintSettings
 
     def __init__(self, settings: FootprintSettings) -> None:
         super().__init__(settings)
-        self.background, self.maps = settings.background, [Map(f) for f in settings.footprints]
-        self.inputs = [each.path for each in self.maps]
-        per_mole = ("(mol/mol)/(mol m-2 s-1)", self.parts / self.molar_mass)
-        self._factors = [each.factor(per_mole) for each in self.maps]
-        self._map_cells = [Cells.around(each.grid) for each in self.maps]
-        for each in self.maps:
-            if each.times is None:
-                raise each.error("has no dates, by which to pair it with observations. Add them.")
+        self.background = settings.background
+        self.entries = [Receptors(each) for each in settings.footprints]
+        self.inputs = [path for each in self.entries for path in each.paths]
+        self.boundaries = None
+        if settings.inflow and settings.inflow.file:
+            self.boundaries = Boundaries(settings.inflow.file)
+            self.inputs.append(settings.inflow.file)
 
     @property
     def gain(self) -> float:
         return 0.0
 
     def require(self, first: int, last: int) -> None:
-        for each, own in zip(self.maps, self._map_cells, strict=True):
+        for each in self.entries:
+            own = each.cells(0)
             share = self.cells.integrals(own, np.ones(own.grid.shape)).sum() / own.areas.sum()
             if not share:
-                raise each.error("lies outside model.region. Check its coordinates.")
+                raise each.field(0).error("lies outside model.region. Check its coordinates.")
             if share < 0.99:
                 log.warning(
                     "model.region holds %.0f%% of the grid of %s; fluxes outside it count as zero.",
-                    *(100 * share, each.path),
+                    *(100 * share, each.paths[0]),
                 )
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
         pass
-
-    def records(self, table: int, times: Floats) -> Ints:
-        """Return the footprint record within half a step of each time, or -1 if there is none."""
-        dated = self.maps[table].times
-        assert dated is not None
-        nearest = np.searchsorted((dated[:-1] + dated[1:]) / 2, times)
-        return np.where(np.abs(dated[nearest] - times) <= self.dt / 2, nearest, -1)
-
-    def footprint(self, table: int, record: int) -> Floats:
-        """Return what a flux of 1 kg m⁻² s⁻¹ in each cell (ny, nx) adds to one observation.
-
-        The result is in the model's units, and is NaN if the whole record is missing.
-        """
-        values, own = self.maps[table].read(record), self._map_cells[table]
-        if np.isnan(values).all():
-            return np.full(self.grid.shape, np.nan)
-        # A footprint is a cell's total, so its cells are shared out by area.
-        return self._factors[table] * self.cells.integrals(own, np.nan_to_num(values) / own.areas)

@@ -10,7 +10,7 @@ import numpy as np
 from hpcda.arrays import Floats, Ints
 from hpcda.grids.slab import Layout
 from hpcda.io.netcdf import EPOCH
-from hpcda.io.output import write_table, writing
+from hpcda.io.output import writing
 from hpcda.io.results.states import GridFile, grid_file
 from hpcda.io.stores.gather import write_distributed
 
@@ -88,13 +88,12 @@ def flux_file(
         yield file
 
 
-def write_totals(
-    path: Path, regions: Sequence[str], categories: Sequence[str], figures: Mapping[str, Floats]
-) -> None:
+def total_rows(
+    regions: Sequence[str], categories: Sequence[str], figures: Mapping[str, Floats]
+) -> list[dict[str, Any]]:
     """A row for each region and category, from ``figures`` (regions, categories)."""
-    rows = [
+    return [
         {"region": regions[r], "category": categories[c]}
         | {name: float(f"{each[r, c]:.6g}") for name, each in figures.items()}
         for r, c in np.ndindex(len(regions), len(categories))
     ]
-    write_table(path, rows)
