@@ -26,7 +26,14 @@ def _run(run: Any) -> list[str]:
     experiment, config = run.experiment, run.config
     names = ["history.nc", "final.nc", "diagnostics.nc", *experiment.live]
     if config.has("flux"):
-        names += ["fluxes.nc", "totals.csv"]
+        names += [
+            "fluxes.nc",
+            "totals.csv",
+            "monthly.csv",
+            "offsets.csv",
+            "inflow.csv",
+            "posterior.nc",
+        ]
         names += [] if config.has("twin") else ["observations.nc"]
     elif not config.has("twin"):
         names += _members(experiment)

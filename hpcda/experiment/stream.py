@@ -25,7 +25,7 @@ from hpcda.observations.placement import send_to_owners
 from hpcda.observations.sampler import ObservationOperator
 from hpcda.observations.sets import TableSet
 from hpcda.observations.statistics import Tally, named
-from hpcda.observations.table import ASSIMILATED, Status, Target
+from hpcda.observations.table import ASSIMILATED, Status, Table, Target
 from hpcda.observations.withheld import reject_gross_errors
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
@@ -58,14 +58,25 @@ class ObservationStream:
         #: What a checkpoint must hold: the rows of the windows so far, by status.
         self.notes: dict[str, Floats] = {"observation_status": np.zeros(len(Status))}
 
-    def load(self, grids: Sequence[Grid], slabs: Mapping[str, int]) -> None:
-        """Read and locate all rows, and keep those in a window. ``slabs`` is by variable."""
-        table = self.sources.load(self._members, grids, slabs)
+    def load(
+        self,
+        grids: Sequence[Grid],
+        slabs: Mapping[str, int],
+        prepare: Callable[[Table, Ints, int], None] | None = None,
+    ) -> None:
+        """Read and locate all rows, and keep those in a window. ``slabs`` is by variable.
+
+        ``prepare`` may change the rows first. It also gets the number of each one's
+        ``[[observations]]`` table, and the count of those.
+        """
+        self.table = table = self.sources.load(self._members, grids, slabs)
+        if prepare:
+            prepare(table, self.table_numbers(), len(self.sources.tables))
         cycle, undated, live = self.clock.cycle(table.time), np.isnan(table.time), table.live()
         table.status[live & (cycle < 0)] = Status.OUTSIDE_WINDOW
         table.status[live & undated] = Status.MISSING_POSITION
         self._require_times(table.source, undated)
-        if self.sources.quality.outlier_threshold and any(t.withheld for t in self.sources.tables):
+        if self.sources.quality.outlier_threshold and any(t.withholds for t in self.sources.tables):
             reject_gross_errors(self.world, table, len(self.sources.catalogue.kinds))
         self._outside = self._by_status(table.status[cycle < 0])
         self.table = table.select(np.flatnonzero(cycle >= 0))
@@ -79,11 +90,16 @@ class ObservationStream:
         self._order = np.lexsort((self.table.index, cycle))
         self._bounds = np.searchsorted(cycle[self._order], np.arange(self.clock.cycles + 1))
 
-    def window(self, cycle: int, follow: Callable[[Sequence[Slab]], None] | None = None) -> Window:
+    def window(
+        self,
+        cycle: int,
+        follow: Callable[[Sequence[Slab]], None] | None = None,
+        extend: Callable[[ObservationOperator, Table], None] = lambda *_: None,
+    ) -> Window:
         """A window whose rows are each to be sampled at their nearest step.
 
         With ``follow``, a step's operators are built only when the forecast has reached it, and
-        after that function has been given the forecast's slabs.
+        after that function has been given the forecast's slabs. ``extend`` may add terms to each.
         """
         table = self.table.select(self._order[slice(*self._bounds[cycle : cycle + 2])])
         sources, step = self.sources, self.clock.nearest_step(cycle, table.time)
@@ -97,6 +113,8 @@ class ObservationStream:
             rows = np.flatnonzero(step == when)
             found = sources.operators(table, self._state, rows) if when in due else []
             found = [dataclasses.replace(operator, step=when) for operator in found]
+            for operator in found:
+                extend(operator, table)
             operators.extend(found)
             return found
 
@@ -117,7 +135,7 @@ class ObservationStream:
         counts[: len(so_far)] += so_far
         self.notes["observation_status"] = counts
         misfits = {"residual_rms": self._rms(ASSIMILATED, "analysis_mean")}
-        if any(table.withheld for table in self.sources.tables):
+        if any(table.withholds for table in self.sources.tables):
             misfits["rmse_withheld"] = self._rms([Status.WITHHELD], "prior_mean")
         return misfits
 

@@ -95,6 +95,7 @@ class Inversion(Experiment):
         self.record.keep("prior", cycle, self.fields["free", 0])
         for number, unknowns in latest.items():
             self.record.keep("posterior", number, unknowns)
+            self.case.keep(number, unknowns)
         scores = {name: float(each.mean()) for name, each in self.record.scores(cycle).items()}
         return {**scores, **self.case.analysed(window, result, self.folder)}
 

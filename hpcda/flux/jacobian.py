@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -50,19 +49,17 @@ class Jacobian:
         assert isinstance(model, Remembering) and isinstance(air, Footprints)
         self._model, self._air, self._pairing, self._layout = model, air, pairing, layout
         self._inventories = problem.inventories
-        self._inflow = [term.row for term in problem.terms if term.kind == "inflow"]
+        self._inflow = range(len(problem.inventories), len(problem.priors))
         self._cut = lru_cache(8)(self._subcells)
         self._has_warned = False
 
-    def add_to(self, operators: list[ObservationOperator], table: Table, window: int) -> None:
-        """Make the operators of the baseline those of a window's observations. Collective."""
-        world = self._layout.decomposition.world
-        keys = [table.extra[FOOTPRINT][operator.index] for operator in operators]
-        gathered = zip(*world.collect(keys), strict=True)
-        for number, wanted in enumerate(np.unique(np.concatenate(each)) for each in gathered):
-            columns, mine = table.place.column[operators[number].index], keys[number]
-            term = self._term(wanted, np.searchsorted(wanted, mine), columns, window)
-            operators[number] = replace(operators[number], nonlocal_term=term)
+    def add_to(self, operator: ObservationOperator, table: Table, window: int) -> None:
+        """Make an operator of the baseline add what the footprints see. Collective."""
+        mine = table.extra[FOOTPRINT][operator.index]
+        wanted = np.unique(np.concatenate(self._layout.decomposition.world.collect(mine)))
+        if len(wanted):
+            places, columns = np.searchsorted(wanted, mine), table.place.column[operator.index]
+            operator.nonlocal_term = self._term(wanted, places, columns, window)
 
     def _term(
         self, wanted: Ints, places: Ints, columns: Ints, window: int
@@ -74,8 +71,13 @@ class Jacobian:
         world, depth = decomposition.world, model.remembered * len(model.sources)
         numbers, columns_met, rows, weights, uniform = self._share_out(wanted, window)
         # Each subdomain's sum has an order of its own, so the ranks change no bit.
-        tiles = np.searchsorted(decomposition.subdomains, decomposition.tiling.subdomain(columns_met))
-        count, entries = len(decomposition.subdomains), decomposition.local(columns_met) * depth + rows
+        tiles = np.searchsorted(
+            decomposition.subdomains, decomposition.tiling.subdomain(columns_met)
+        )
+        count, entries = (
+            len(decomposition.subdomains),
+            decomposition.local(columns_met) * depth + rows,
+        )
         shape = (len(wanted) * count, decomposition.box.size * depth)
         matrix = csr_array((weights, (numbers * count + tiles, entries)), shape)
         matrix.sort_indices()
@@ -87,7 +89,9 @@ class Jacobian:
             sums = np.empty((len(wanted), members))
             for first in range(0, len(wanted), _AT_ONCE):
                 last = min(first + _AT_ONCE, len(wanted))
-                parts = (matrix[first * count : last * count] @ fluxes).reshape(last - first, count, members)
+                parts = (matrix[first * count : last * count] @ fluxes).reshape(
+                    last - first, count, members
+                )
                 sums[first:last] = world.sum(*parts).reshape(-1, members)
             total, unknowns = sums[places] + uniform[:, :1], model.unknowns(slabs[0])
             for row, shares in zip(self._inflow, uniform.T[1:], strict=True):
@@ -137,7 +141,9 @@ class Jacobian:
         for met, (uniform, *exact) in sums.items():
             columns = np.flatnonzero(uniform)
             for category, inventory in enumerate(self._inventories):
-                weights, rest = inventory.response(met, columns, exact[category][columns], uniform[columns])
+                weights, rest = inventory.response(
+                    met, columns, exact[category][columns], uniform[columns]
+                )
                 row, constant = (window - met) * count + category, constant + rest.sum()
                 parts.append(np.column_stack(np.broadcast_arrays(columns, row, weights)))
         columns, rows, weights = np.vstack(parts).T

@@ -6,6 +6,7 @@ that the observations see (Klimova, 2024).
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.errors import log
-from hpcda.flux.prior import Walk, centred
+from hpcda.flux.prior import Prior, Walk, centred
 from hpcda.flux.problem import Problem
 from hpcda.grids.slab import Slab
 from hpcda.parallel.random import Random
@@ -29,13 +30,14 @@ def observability(problem: Problem, walk: Walk, window: Window, seed: int) -> di
     """
     world, last = walk.layout.decomposition.world, window.cycle
     windows = range(max(last + 1 - problem.settings.lag, 0), last + 1)
-    each = math.prod(walk.layout.grid.shape) * len(walk.priors)
+    each = math.prod(walk.layout.grid.shape) * len(problem.model.sources)
     count, unknowns = (
         int(world.reduce(sum(len(o.index) for o in window.observations.operators), "sum")),
         each * len(windows),
     )
     exact = unknowns <= MOST_UNKNOWNS and count * unknowns <= MOST_RESPONSES
-    patterns = _impulses(walk) if exact else _members(walk)
+    priors = walk.priors[: len(problem.model.sources)]
+    patterns = _impulses(walk, priors) if exact else _members(walk, priors)
     start = problem.model.initial_state(walk.layout, Random(seed, "truth"))
     responses = np.hstack(
         [_response(problem, walk, start, window, windows, n, patterns) for n in windows]
@@ -67,20 +69,20 @@ def _seen(information: Floats) -> Floats:
     return values[values > values[-1] * len(values) * np.finfo(float).eps]
 
 
-def _impulses(walk: Walk) -> Floats:
+def _impulses(walk: Walk, priors: Sequence[Prior]) -> Floats:
     """One prior error in one cell and category at a time: (ny, nx, categories, unknowns)."""
     decomposition, cells = walk.layout.decomposition, math.prod(walk.layout.grid.shape)
-    errors = np.diag([prior.error for prior in walk.priors])
+    errors = np.diag([prior.error for prior in priors])
     patterns = np.kron(decomposition.columns[:, None] == np.arange(cells), errors)
     return patterns.reshape(*decomposition.box.shape, len(errors), cells * len(errors))
 
 
-def _members(walk: Walk) -> Floats:
+def _members(walk: Walk, priors: Sequence[Prior]) -> Floats:
     """The prior's anomalies, but for the last, which the others determine."""
     members = max(walk.members, 2)
     each = [
         prior.error * centred(walk.layout, walk.randoms[n], 0, members, prior.length)
-        for n, prior in enumerate(walk.priors)
+        for n, prior in enumerate(priors)
     ]
     return np.stack(each, axis=2)[..., :-1]
 
@@ -95,13 +97,15 @@ def _response(
     patterns: Floats,
 ) -> Floats:
     """R^(−½) H (p, patterns) for patterns of the unknowns in one window."""
-    model, layout, (ny, nx, _, count) = problem.model, walk.layout, patterns.shape
+    model, layout, (ny, nx, categories, count) = problem.model, walk.layout, patterns.shape
     slab = Slab(layout, np.repeat(start.reshape(ny, nx, model.rows, 1), 1 + count, axis=3))
     for number in windows:
-        slab.values[:, :, 1:] = np.array([[prior.mean] for prior in walk.priors])
+        unknowns = model.unknowns(slab.values)
+        unknowns[...] = np.array([[prior.mean] for prior in walk.priors])
         if number == disturbed:
-            slab.values[:, :, 1:, 1:] += patterns
+            unknowns[:, :, :categories, 1:] += patterns
         if number < windows[-1]:
             model.advance([slab], number * window.steps, window.steps)
+            model.close_window([slab], number)
     predicted = propagate(model, [slab], window)
     return np.nan_to_num((predicted[:, 1:] - predicted[:, :1]) / window.observations.error[:, None])

@@ -1,5 +1,6 @@
 """The prior of the fluxes' unknowns, and its random walk from one window to the next."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ class Prior:
     """c₀ = mean + error · ξ₀, and cₙ = mean + memory · (cₙ₋₁ − mean) + step · ξₙ.
 
     The fields ξ have unit variance, and correlate over ``length`` at first, then ``step_length``.
+    With an infinite length they are the same in every cell.
     """
 
     mean: float
@@ -92,6 +94,15 @@ def centred(
     layout: Layout, random: Random, cycle: int, members: int, length: float | None
 ) -> Floats:
     """Fields of unit variance (ny, nx, members), less their mean over the members."""
+    if length == math.inf:
+        one = standardized(random.normal(cycle, np.zeros(1, np.int64), members))
+        return np.tile(one, (*layout.decomposition.box.shape, 1))
     draws = noise(layout, random, cycle, members, length)
     draws -= rows.moments(draws)[0][:, None]
     return draws.reshape(*layout.decomposition.box.shape, members)
+
+
+def standardized(draws: Floats) -> Floats:
+    """Draws (n, members), moved and scaled so that each row has mean zero and variance one."""
+    mean, variance = rows.moments(draws)
+    return (draws - mean[:, None]) / np.sqrt(variance)[:, None]

@@ -1,6 +1,7 @@
 """An inversion's observations, read from files."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,11 @@ from hpcda.experiment.stream import ObservationStream
 from hpcda.experiment.table_localization import require_local_method
 from hpcda.experiment.twin_settings import TwinEnsembleSettings
 from hpcda.flux import operators
+from hpcda.flux.jacobian import Jacobian
+from hpcda.flux.offsets import Offsets
 from hpcda.flux.prior import centred
 from hpcda.flux.problem import on_sphere
+from hpcda.flux.receptors import Pairing
 from hpcda.flux.settings import RealInversionSettings
 from hpcda.flux.smoother import for_fluxes
 from hpcda.grids.slab import Layout, Slab
@@ -32,7 +36,8 @@ from hpcda.models.footprints import Footprints
 from hpcda.models.protocol import Model
 from hpcda.observations import statistics
 from hpcda.observations.operators.registry import Derived
-from hpcda.observations.table import Kind, Target
+from hpcda.observations.sampler import ObservationOperator
+from hpcda.observations.table import Kind, Table, Target
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.random import Random
 from hpcda.parallel.world import World
@@ -69,10 +74,9 @@ class RealCase:
                 raise SettingError(
                     "observations.variable", f"must be {gas!r}, as model.species is."
                 )
-        self._footprints = None
-        if isinstance(air, Footprints):
-            self._footprints = operators.WithFootprints(self.problem.model, stream)
-        stream.sources.derived[gas] = Derived(gas, self._footprints or operators.one_layer)
+        if flux.offset_error and not any(each.bias for each in stream.sources.tables):
+            config.note_idle("flux.offset_error", "without observations.bias")
+        stream.sources.derived[gas] = Derived(gas, operators.one_layer)
         self.inputs = [*self.choice.inputs, *air.inputs, *stream.inputs]
         self.notes = stream.notes
         self.fields: dict[tuple[str, int], Floats] = {}
@@ -85,14 +89,17 @@ class RealCase:
         model, stream, gas = self.problem.model, self.stream, self._air.settings.species
         layout = Layout(model.grid, Decomposition(self._world, self._tiling))
         layout.decomposition.warn_if_idle()
+        self._jacobian, pairing = None, None
+        if isinstance(self._air, Footprints):
+            pairing = Pairing(self._world, self._air, stream.clock)
+            self._jacobian = Jacobian(self.problem, pairing, layout)
+        stream.load([layout.grid], {gas: 0}, pairing)
+        self.offsets = Offsets(stream, model, self._flux.offset_error)
         shape = (*layout.decomposition.box.shape, model.rows, self.members)
         self._slab = Slab(layout, np.zeros(shape))
         model.bind([layout])
         method = self.choice.build(self.members, [layout], model)
-        stream.load([layout.grid], {gas: 0})
         stream.bind(State([self._slab], {gas: Variable(name=gas, rows=slice(0, 1))}))
-        if self._footprints:
-            self._footprints.pair()
         if not (counts := stream.check())["used"]:
             raise InputError(
                 f"{stream.inputs[0]}: none of the {counts['read']} observations can be used: "
@@ -117,10 +124,18 @@ class RealCase:
         errors = centred(layout, random, 0, self.members, flux.initial_correlation)
         background = self._air.initial_state(layout, random).reshape(*values.shape[:2], 1)
         values[:, :, 0] = background + flux.initial_error * errors
+        self.offsets.draw(layout, values, Random(self._seed, "offsets"))
 
     def window(self, cycle: int) -> Window:
         with self._world.meter.phase["read"]:
-            return self.stream.window(cycle)
+            return self.stream.window(cycle, extend=partial(self._extend, cycle))
+
+    def keep(self, window: int, unknowns: Floats) -> None:
+        """Note the estimates of a window's unknowns other than its fluxes."""
+        if inflow := self.problem.inflow:
+            table, layout = self.stream.table, self._slab.layout
+            columns = layout.decomposition.local(np.unique(table.place.column[table.live()]))
+            inflow.keep(self.notes, window, layout, unknowns, columns)
 
     def truth(self) -> None:
         return None
@@ -137,10 +152,22 @@ class RealCase:
     def write(self, results: Results) -> dict[str, Any]:
         names = [self._air.settings.species, *(each.name for each in self.problem.inventories)]
         rows = ", ".join(f"{name} {n}:{n + 1}" for n, name in enumerate(names))
-        states.write_final(results.path("final.nc"), self._slab, None, rows=rows)
+        layout, values, model = self._slab.layout, self._slab.values, self.problem.model
+        kept = values[:, :, [0, *range(model.carried, model.carried + len(model.sources))]]
+        states.write_final(results.path("final.nc"), Slab(layout, kept.copy()), None, rows=rows)
+        if self.offsets.all:
+            self.offsets.write(results.path("offsets.csv"), layout, values)
+        if inflow := self.problem.inflow:
+            path = results.path("inflow.csv")
+            self._world.on_root(lambda: inflow.write(path, self.notes, self.cycles))
         parts = [self._window_file(results.folder, cycle) for cycle in range(self.cycles)]
         self._world.on_root(lambda: join_observations(parts, results.path("observations.nc")))
         return {"observations": self.stream.totals()}
+
+    def _extend(self, cycle: int, operator: ObservationOperator, table: Table) -> None:
+        if self._jacobian:
+            self._jacobian.add_to(operator, table, cycle)
+        self.offsets.add_to(operator, table, self._slab.layout)
 
     def _span(self) -> str:
         return show_span(self._air.start, self._air.time(self.cycles * self._flux.window))

@@ -72,12 +72,16 @@ class Pairing:
             length = (self._end - self._start)[group]
             scale = np.where(length > 0, length / 2, half).max()
             points = np.nan_to_num(self._position[group]) * weight
-            tree = KDTree(np.column_stack([points, (self._time[group] - self._clock.start) / scale]))
+            tree = KDTree(
+                np.column_stack([points, (self._time[group] - self._clock.start) / scale])
+            )
             asked = np.column_stack([position * weight, (times - self._clock.start) / scale])
             distance, near = tree.query(asked, _CANDIDATES, distance_upper_bound=1.5)
             known, near = np.isfinite(distance), np.minimum(near, len(group) - 1)
             start, end, time = self._start[group[near]], self._end[group[near]], times[:, None]
-            known &= np.where(end > start, (start <= time) & (time < end), abs(time - start) <= half)
+            known &= np.where(
+                end > start, (start <= time) & (time < end), abs(time - start) <= half
+            )
             known &= np.linalg.norm(points[near] - asked[:, None, :3], axis=2) <= 1
             distance = np.where(known, distance, np.inf)
             order = np.lexsort((near, distance))[:, :2]
@@ -96,7 +100,7 @@ class Pairing:
             first, second = (entry.field(n).path for entry, n in map(self.locate, pair))
             raise InputError(
                 f"{first} and {second} both have a footprint for {show_date(self._time[pair[0]])}, "
-                "and no place tells them apart. Give each site's entry its `receptor`, or give each "
+                "and no place tells them apart. Give each site's entry its `receptor`, or each "
                 "inlet its own [[observations]] table and entry in model.footprints."
             )
 

@@ -70,7 +70,7 @@ class Regions:
         return subcells.gather(pieces, shares * subcells.pieces.areas.ravel()[pieces])
 
     def _weigh(self, window: int) -> list[tuple[Ints, Floats, Floats]]:
-        """For each region: its columns, and their weights and constants (columns, categories, 1)."""
+        """Each region's columns, and their weights and constants (columns, categories, 1)."""
         inventories, found = self._inventories, []
         amounts = lru_cache(1)(lambda cut: [i.amounts(cut, *i.span(window)) for i in inventories])
         for name, (subcells, pieces, shares) in self._shares.items():

@@ -129,6 +129,13 @@ class RealInversionSettings(InversionSettings):
         "L, in km, if that error correlates as exp(-d² / 2L²).", None, at_least=1
     )
 
+    offset_error: float | None = setting(
+        "The prior error of the offsets that observations.bias asks for, in model.units. Default: "
+        "the largest error of each offset's observations.",
+        None,
+        above=0,
+    )
+
     def idle(self) -> Iterator[tuple[str, str]]:
         if self.initial_correlation and not self.initial_error:
             yield "initial_correlation", "while initial_error is 0"

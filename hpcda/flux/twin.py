@@ -102,6 +102,9 @@ class TwinCase:
     def true_flux(self, window: int) -> Floats:
         return self._truth.flux(self.twin.layout, window)
 
+    def keep(self, window: int, unknowns: Floats) -> None:
+        pass
+
     def analysed(self, window: Window, result: Result, folder: Path | None) -> dict[str, float]:
         return {}
 

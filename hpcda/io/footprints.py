@@ -21,7 +21,7 @@ from hpcda.grids.cells import Cells
 from hpcda.io.attributes import text
 from hpcda.io.clock import parse_duration
 from hpcda.io.coding import Coding
-from hpcda.io.maps import Map, MapSettings
+from hpcda.io.maps import Map, MapSettings, ascending_dates
 from hpcda.io.patterns import matches, nothing_matches
 from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.store import Store
@@ -145,7 +145,9 @@ class Receptors:
             raise own.field.error("has no dates, by which to pair it with observations. Add them.")
         start, end = times - own.before, times - own.before + own.period
         place = own.positions or (np.nan, np.nan)
-        return np.column_stack(np.broadcast_arrays(number, np.arange(len(times)), start, end, *place))
+        return np.column_stack(
+            np.broadcast_arrays(number, np.arange(len(times)), start, end, *place)
+        )
 
     def _describe(self, number: int) -> "_File":
         with open_store(self.paths[number]) as store:
@@ -163,7 +165,11 @@ class _File:
             raise InputError(f"{store.path}: {problem} {suggest('', known)}")
         aged = _AGE in store.variable(name).dimensions and _AGE not in settings.select
         # NAME's resolved footprints are in the units of their sum, and do not say so.
-        units = settings.units or text(known[name], "units") or text(known.get("fp", known[name]), "units")
+        units = (
+            settings.units
+            or text(known[name], "units")
+            or text(known.get("fp", known[name]), "units")
+        )
         own = MapSettings(file=store.path, variable=name, units=units, select=settings.select)
         self.field = field = Map(replace(own, select={**own.select, _AGE: 0}) if aged else own)
         self.scale, self.cells = field.factor((UNITS, 1.0)), Cells.around(field.grid)
@@ -199,7 +205,8 @@ class _File:
             return 0.0, 0.0
         bounds = store.variables.get(text(clock, "bounds"))
         if not settings.period and bounds is not None and bounds.shape == (len(times), 2):
-            opens, closes = (self.field.dates(clock, e) for e in np.sort(_numbers(bounds)).T)
+            ends = np.sort(_numbers(bounds)).T
+            opens, closes = (ascending_dates(clock, e, self.field.error) for e in ends)
             return closes - opens, times - opens
         written = settings.period or text(clock, "period")
         try:

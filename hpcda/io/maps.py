@@ -3,7 +3,7 @@
 Every rank reads the whole of a record, so all meet the same errors.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,7 +66,7 @@ class Map:
             self.periods: Floats | None = None
             if self.times is not None and len(self.times) > 1:
                 edges = self._read_edges(clock, numeric)
-                self.periods = _periods(self.times) if edges is None else edges
+                self.periods = periods(self.times) if edges is None else edges
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {self.settings.variable} {problem}")
@@ -147,7 +147,7 @@ class Map:
     def _read_times(self, clock: Any) -> Floats | None:
         if " since " not in text(clock, "units") and self.records == 1:
             return None
-        return self._ascending_dates(clock, _values(clock))
+        return ascending_dates(clock, _values(clock), self.error)
 
     def _read_edges(self, clock: Any, variables: dict[str, Any]) -> Floats | None:
         """From CF's bounds."""
@@ -157,24 +157,26 @@ class Map:
         ends = np.sort(_values(bounds), axis=1)
         if (ends[:, 0] == ends[:, 1]).any():
             return None
-        opens, closes = (self._ascending_dates(clock, each) for each in ends.T)
+        opens, closes = (ascending_dates(clock, each, self.error) for each in ends.T)
         # A month's bounds may end on its last day.
         self.gaps = [(a, b) for a, b in zip(closes, opens[1:], strict=False) if b - a > _DAY]
         return np.append(opens, closes[-1])
 
-    def _ascending_dates(self, clock: Any, values: Floats) -> Floats:
-        units, calendar = text(clock, "units"), text(clock, "calendar").lower() or "standard"
-        try:
-            dates = cftime.num2date(values, units, calendar)
-            times = np.array([each.isoformat() for each in dates], "datetime64[s]").astype(float)
-        except (ValueError, OverflowError, AttributeError) as error:
-            raise self.error(f"has times that are not real dates ({error}).") from None
-        if (np.diff(times) <= 0).any():
-            raise self.error("has times that do not ascend. Sort them.")
-        return times
+
+def ascending_dates(clock: Any, values: Floats, fail: Callable[[str], InputError]) -> Floats:
+    """Seconds since 1970 of ``values`` that are in the units and calendar of ``clock``."""
+    units, calendar = text(clock, "units"), text(clock, "calendar").lower() or "standard"
+    try:
+        dates = cftime.num2date(values, units, calendar)
+        times = np.array([each.isoformat() for each in dates], "datetime64[s]").astype(float)
+    except (ValueError, OverflowError, AttributeError) as error:
+        raise fail(f"has times that are not real dates ({error}).") from None
+    if (np.diff(times) <= 0).any():
+        raise fail("has times that do not ascend. Sort them.")
+    return times
 
 
-def _periods(times: Floats) -> Floats:
+def periods(times: Floats) -> Floats:
     """:attr:`Map.periods` of records without bounds."""
     for unit, earliest, latest in (("M", 13, 16), ("Y", 165, 197)):
         spans = times.astype("datetime64[s]").astype(f"datetime64[{unit}]")

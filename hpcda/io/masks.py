@@ -175,6 +175,8 @@ def _covered(outline: Any, cells: Cells, turn: float) -> Floats:
         shapely.prepare(strip)
         share = shapely.covers(strip, boxes).astype(np.float64)
         cut = shapely.intersects(strip, boxes) & (share == 0)
-        share[cut] = shapely.area(shapely.intersection(strip, boxes[cut])) / shapely.area(boxes[cut])
+        share[cut] = shapely.area(shapely.intersection(strip, boxes[cut])) / shapely.area(
+            boxes[cut]
+        )
         shares[row, columns] = share
     return shares

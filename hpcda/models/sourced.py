@@ -121,6 +121,32 @@ class Sourced(Model):
         values[:, :, :1] = tracer.values
 
 
+class Remembering(Sourced):
+    """A constant background that keeps the fluxes of some past windows, for footprints to see.
+
+    ``remembered`` counts the present window too. ``extra`` further unknowns follow the sources'.
+    """
+
+    def __init__(
+        self, transport: Model, sources: Sequence[Source], window: int, remembered: int, extra: int
+    ) -> None:
+        super().__init__(transport, sources, window, 0.0)
+        self.remembered, self.rows = remembered, self.rows + extra
+        self._past = self.carry((remembered - 1) * len(sources))
+
+    def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
+        pass
+
+    def recent_fluxes(self, values: Floats, window: int) -> Floats:
+        """The fluxes (ny, nx, remembered × categories, members), from ``window`` backward."""
+        present = self.fluxes(self.unknowns(values), window)
+        return np.concatenate([present, values[:, :, self._past]], axis=2)
+
+    def close_window(self, slabs: Sequence[Slab], window: int) -> None:
+        values = slabs[0].values
+        values[:, :, self._past] = self.recent_fluxes(values, window)[:, :, : -len(self.sources)]
+
+
 def _tracer(slab: Slab) -> Slab:
     return Slab(slab.layout, slab.values[:, :, :1].copy())
 

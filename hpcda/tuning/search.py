@@ -112,7 +112,8 @@ class Search:
 
     def _require_a_score(self) -> None:
         resolved = self.config.resolved()
-        withheld = any(table["withheld"] for table in resolved.get("observations", ()))
+        tables = resolved.get("observations", ())
+        withheld = any(table["withheld"] or table["withheld_hours"] for table in tables)
         if not ("twin" in resolved or withheld or self.settings.score):
             raise SettingError(
                 "observations.withheld",

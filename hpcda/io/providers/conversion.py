@@ -39,6 +39,11 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
         raise request.fail(f"has over {MOST_TYPES} types, the limit. Check columns.type.")
     labels, observables, questions = observed_by_row(request, records, _title(request))
     numbers, spherical = {}, any(target.spherical for target in request.targets.values())
+    for role, degrees in zip("yx", settings.position or (), strict=False):
+        if not spherical:
+            raise request.fail("`position` needs a grid of latitudes and longitudes. Remove it.")
+        records.numbers[role], records.units[role] = np.full(count, degrees), None
+        records.names[role] = "position"
     for role in ("y", "x", "level", "time", "value", "error"):
         found = records.numbers.get(role, np.full(count, np.nan))
         angle = spherical and role in ("y", "x")
@@ -79,6 +84,10 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
         _note_other_types(records, records.other_types, settings.variable)
     if settings.withheld:
         _set_status(table, stations.is_withheld(table, records, settings, random), Status.WITHHELD)
+    if settings.withheld_hours:
+        _set_status(
+            table, np.isin(table.time // 3600 % 24, settings.withheld_hours), Status.WITHHELD
+        )
     names = stations.identify(table, records, settings)
     return Part(table, types, records.notes, defaulted, [], records.picked, names)
 

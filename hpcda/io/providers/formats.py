@@ -7,7 +7,7 @@ A provider is a function ``(request, head)``, where ``head`` is the start of the
 from collections.abc import Callable
 
 from hpcda.io.in_memory import held
-from hpcda.io.providers import dart, met, netcdf, vobs
+from hpcda.io.providers import dart, gcwerks, met, netcdf, vobs
 from hpcda.io.providers.records import Request, Sheet
 from hpcda.io.text import opened
 
@@ -17,6 +17,7 @@ PROVIDERS: tuple[Callable[[Request, bytes], Sheet | None], ...] = (
     dart.recognise,
     met.recognise,
     vobs.recognise,
+    gcwerks.recognise,
 )
 
 

@@ -13,7 +13,9 @@ from hpcda.io.providers.measured import Gathered, Measured, choose, refuse_colum
 from hpcda.io.providers.records import Records, Request
 from hpcda.io.text import blocks
 
-_HEADING = re.compile(rb"(?i)\s*(?:Created:.*\n\s*)?(-\s+-\s.*)\n\s*(date\s+time\s.*\bC\b.*)(?:\n|$)")
+_HEADING = re.compile(
+    rb"(?i)\s*(?:Created:.*\n\s*)?(-\s+-\s.*)\n\s*(date\s+time\s.*\bC\b.*)(?:\n|$)"
+)
 #: The units are the network's convention.
 _GASES = {
     "ch4": ("mole_fraction_of_methane_in_air", "ppb"),

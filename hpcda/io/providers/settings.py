@@ -73,6 +73,9 @@ class SourceSettings:
         {},
     )
     units: str | None = setting("The units of values and errors, in place of the file's.", None)
+    position: tuple[float, ...] | None = setting(
+        "One [latitude, longitude] for all the rows, for a site whose files do not give it.", None
+    )
     level: float | Literal["top", "bottom"] | None = setting(
         "One level for all the rows, in place of the file's. `top` and `bottom` are the model's "
         "first and last that are not masked at each row's place.",
@@ -121,6 +124,12 @@ class SourceSettings:
         at_least=0,
         at_most=10**6,
     )
+    withheld_hours: tuple[int, ...] = setting(
+        "Only verify against the rows in these hours of each day, in UTC, as [3, 9, 15, 21].",
+        (),
+        at_least=0,
+        at_most=23,
+    )
     predicted: bool | str = setting(
         "Take the members' values from the file and do not interpolate: true, or a pattern "
         'for their columns such as "member_*".',
@@ -144,6 +153,9 @@ class SourceSettings:
             bounds = getattr(self, key)
             if bounds is not None and (len(bounds) != 2 or bounds[0] >= bounds[1]):
                 raise SettingError(key, f"must be [lowest, highest], not {list(bounds)}.")
+        if self.position is not None and (len(self.position) != 2 or abs(self.position[0]) > 90):
+            problem = f"must be [latitude, longitude] in degrees, not {list(self.position)}."
+            raise SettingError("position", problem)
         if isinstance(self.level, str) and (self.predicted or self.level_units):
             other = "predicted" if self.predicted else "level_units"
             raise SettingError("level", f"cannot be {self.level} beside `{other}`. Give a number.")
@@ -165,6 +177,11 @@ class SourceSettings:
         """The variables or quantities that the settings say these files observe."""
         one = self.variable or self.quantity
         return (one,) if one else tuple(dict.fromkeys(self.types.values()))
+
+    @property
+    def withholds(self) -> bool:
+        """Whether some rows may be kept for verification."""
+        return bool(self.withheld or self.withheld_hours)
 
     @property
     def correlation(self) -> Correlation | None:
