@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -78,6 +78,18 @@ class Recipe:
         return np.asarray(eval(self.formula, {"__builtins__": {}, **_FUNCTIONS}, given))
 
 
+class Points(NamedTuple):
+    """Where a variable lies, among the points that a latitude and a longitude list.
+
+    Index (j, i) of its last two dimensions is at ``step × (j, i) + shift`` in theirs.
+    """
+
+    latitude: str
+    longitude: str
+    shift: tuple[float, float] = (0, 0)
+    step: int = 1
+
+
 class Convention:
     """How one model stores its state. An instance speaks of one ``file``.
 
@@ -102,6 +114,18 @@ class Convention:
         """The quantities that no single variable holds as CF defines them."""
         return ()
 
+    def points(self) -> Mapping[str, Points]:
+        """By variable, its positions, where dimensions and attributes do not show them."""
+        return {}
+
+    def masks(self) -> Mapping[str, str]:
+        """By variable, one that is 0 on its land. ``grid.mask`` comes first."""
+        return {}
+
+    def date(self) -> tuple[str, float] | None:
+        """When a file without a CF time is valid: a day as "2024-01-31", and seconds after it."""
+        return None
+
     def defaults(self) -> Mapping[str, Any]:
         """Values for the settings that the user leaves out, by keys such as "ensemble.bounds"."""
         return {}
@@ -121,7 +145,22 @@ class Convention:
     def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
         """Bring what depends on the ``analysed`` variables into line, so the model can restart."""
 
+    def first(self, *names: str) -> str | None:
+        """The first of some names that is a variable of the file."""
+        return next((name for name in names if name in self.file.variables), None)
+
+    def number(self, name: str) -> float | None:
+        """The last value of a small variable, or else a global attribute; None if neither is."""
+        variable = self.file.variables.get(name)
+        found = np.ravel(
+            self.file.attributes.get(name, []) if variable is None else variable.whole()
+        )
+        return float(found[-1]) if found.size and found.dtype.kind in "iuf" else None
+
 
 def means(standard_name: str, units: str | None = None, **others: Any) -> dict[str, Any]:
-    """The attributes of a variable that holds a quantity. Without ``units`` it keeps its own."""
+    """The attributes of a variable that holds a quantity. Without ``units`` it keeps its own.
+
+    The attribute ``assumption`` says why the quantity is in doubt. Converting it earns a warning.
+    """
     return {"standard_name": standard_name, **({"units": units} if units else {}), **others}

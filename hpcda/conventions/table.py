@@ -2,11 +2,15 @@
 
 from hpcda.conventions.cam import CAM
 from hpcda.conventions.cf import CF
+from hpcda.conventions.cice import CICE
 from hpcda.conventions.clm import CLM
 from hpcda.conventions.fv3 import FV3
 from hpcda.conventions.geos_chem import GEOSChem
+from hpcda.conventions.mom6 import MOM6
 from hpcda.conventions.mpas import MPAS
+from hpcda.conventions.nemo import NEMO
 from hpcda.conventions.protocol import Contents, Convention
+from hpcda.conventions.roms import ROMS
 from hpcda.conventions.wrf import WRF
 
 #: The first that finds evidence in a file interprets it. CF takes any file, so it comes last.
@@ -16,6 +20,10 @@ _KNOWN: tuple[type[Convention], ...] = (
     FV3,
     GEOSChem,
     CAM,
+    MOM6,
+    NEMO,
+    ROMS,
+    CICE,
     CLM,
     CF,
 )

@@ -267,7 +267,9 @@ class Quantities:
                 f'ensemble.quantities = {{ mdt = "{sea.MEAN}" }}. To compare {first.name} as it '
                 "is, name it as `variable` and set insist = true."
             )
-        for assumption in assumptions(step):
+        as_stored = isinstance(step, Read) and step.name == plan.source
+        doubt = [first.meaning.assumption] if first.meaning.assumption and not as_stored else []
+        for assumption in [*doubt, *assumptions(step)]:
             log.warning(f"deriving {plan.quantity} from {first.name} assumes {assumption}.")
 
     def _crosses_pole(self, quantity: str, anchor: str, table: Table, rows: Bools) -> bool:

@@ -6,8 +6,11 @@ import numpy as np
 
 from hpcda.arrays import Floats, Ints
 from hpcda.grids.directions import dot, east_and_north, unit
-from hpcda.grids.points import Search
+from hpcda.grids.points import Patch, Search
 from hpcda.grids.scattered import ScatteredGrid
+
+#: The rows and columns from a point back to the first corner of each cell that it belongs to.
+STEPS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 
 class CurvilinearGrid(ScatteredGrid):
@@ -75,9 +78,11 @@ class CurvilinearGrid(ScatteredGrid):
     def _interpolate(self, search: Search, points: Floats, near: Ints) -> tuple[Ints, Floats]:
         columns, weights = np.zeros((len(points), 4), np.int64), np.full((len(points), 4), np.nan)
         left = np.arange(len(points))
+        if isinstance(search, Patch):
+            search.include(np.array([self._cell(np.unique(near), *step) for step in STEPS]))
         # In a skewed grid the nearest column need not be a corner of the right cell.
         for rank in range(near.shape[1]):
-            for down, back in ((0, 0), (0, 1), (1, 0), (1, 1)):
+            for down, back in STEPS:
                 cell = self._cell(near[left, rank], down, back)
                 u, v = self._position_in_cell(*self._offsets(search, points[left], cell))
                 hit = (u >= 0) & (u <= 1) & (v >= 0) & (v <= 1)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
-from hpcda.grids.curvilinear import CurvilinearGrid, bilinear
+from hpcda.grids.curvilinear import STEPS, CurvilinearGrid, bilinear
 from hpcda.grids.points import Search
 from hpcda.grids.unstructured import Triangles
 
@@ -62,7 +62,7 @@ class EdgesGrid(FacesGrid):
         nearest = (face * self.height + j) * self.shape[1] + i
         columns, weights = np.zeros((len(points), 4), np.int64), np.full((len(points), 4), np.nan)
         least = np.full(len(points), _MARGIN)
-        for down, back in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        for down, back in STEPS:
             cell = self._cell(nearest, down, back)
             u, v = self._position_in_cell(*self._offsets(search, points, cell))
             beyond = np.maximum(np.abs(u - 0.5), np.abs(v - 0.5)) - 0.5

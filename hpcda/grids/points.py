@@ -135,8 +135,15 @@ class Patch:
 
     def __init__(self, points: StoredPoints, columns: Ints) -> None:
         self._points, self._columns, self._positions = points, columns, points.positions(columns)
-        self._known = np.flatnonzero(np.isfinite(self._positions[:, 0]))
-        self._tree = _tree(self._positions[self._known])
+        known = np.isfinite(self._positions[:, 0])
+        self._tree, self._searched = _tree(self._positions[known]), columns[known]
+
+    def include(self, columns: Ints) -> None:
+        """Read the positions of further columns, all at once, since they may be asked for."""
+        if len(new := np.setdiff1d(columns, self._columns)):
+            places = np.searchsorted(self._columns, new)
+            self._positions = np.insert(self._positions, places, self._points.positions(new), 0)
+            self._columns = np.insert(self._columns, places, new)
 
     def positions(self, columns: Ints) -> Floats:
         """Return the positions (..., 3) of columns. Those outside the patch are read."""
@@ -147,11 +154,11 @@ class Patch:
 
     def neighbours(self, points: Floats, count: int) -> tuple[Floats, Ints]:
         """Return the distances to the nearest ``count`` columns at most, and those columns."""
-        ranks = list(range(1, min(count + _SPARE, len(self._known)) + 1))
+        ranks = list(range(1, min(count + _SPARE, len(self._searched)) + 1))
         distance, index = self._tree.query(points, k=ranks)
         order = np.lexsort((index, distance))[:, :count]
         distance, index = (np.take_along_axis(each, order, axis=1) for each in (distance, index))
-        return distance, self._columns[self._known[index]]
+        return distance, self._searched[index]
 
 
 Search = HeldPoints | Patch

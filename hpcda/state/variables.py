@@ -26,6 +26,8 @@ class Meaning:
     guessed: bool = False
     #: Whether it is a difference of temperatures, so that its units have no offset.
     difference: bool = False
+    #: What was taken for granted in naming the quantity, to follow "assumes".
+    assumption: str = ""
 
     @property
     def is_direction(self) -> bool:

@@ -5,13 +5,14 @@ resolution, and the faces and edges of a mesh that lists its nodes.
 """
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hpcda.arrays import Array, Floats
+from hpcda.conventions.protocol import Points
 from hpcda.grids.directions import unit
 from hpcda.grids.metric import Metric
 from hpcda.io.attributes import attribute, text
@@ -45,6 +46,37 @@ class Derived(StoredVariable):
         raise TypeError("A derived position is for reading only.")
 
 
+def placed_by_convention(
+    store: Store, points: Mapping[str, Points], grid: GridSettings
+) -> tuple[dict[str, tuple[str, str]], dict[str, Derived]]:
+    """Each variable's latitude and longitude by name, and those of them that must be derived.
+
+    The convention is passed over if the settings name other positions than those that it uses.
+    """
+    used = {name for each in points.values() for name in each[:2]}
+    if grid.x or grid.y or not {*grid.latitude, *grid.longitude} <= used:
+        return {}, {}
+    places: dict[str, tuple[str, str]] = {}
+    known: dict[tuple[Points, tuple[str, ...]], tuple[str, str]] = {}
+    made: dict[str, Derived] = {}
+    for name, each in points.items():
+        pair = store.variables[each.latitude], store.variables[each.longitude]
+        own, theirs = store.variables[name].dimensions[-2:], pair[0].dimensions[-2:]
+        if (each.shift, each.step, own) == ((0, 0), 1, theirs):
+            known[each, own] = each.latitude, each.longitude
+        elif (each, own) not in known:
+            along = {
+                other: each.step * np.arange(float(store.dimensions[dimension])) + shift
+                for dimension, other, shift in zip(own, theirs, each.shift, strict=True)
+            }
+            known[each, own] = f"lat_of_{name}", f"lon_of_{name}"
+            for kind, title in zip(("latitude", "longitude"), known[each, own], strict=True):
+                made[title] = Derived(kind, store, own, partial(_between, pair, along))
+                made[title].name = title
+        places[name] = known[each, own]
+    return places, made
+
+
 def derived_positions(
     store: Store, fields: Iterable[str], grid: GridSettings, direction: Callable[[str], str | None]
 ) -> dict[str, Derived]:
@@ -70,7 +102,8 @@ def _long(variable: StoredVariable) -> list[str]:
 
 def _pairs(store: Store, grid: GridSettings) -> Iterator[Pair]:
     """The coordinates that list every point, the ones with the most points first."""
-    variables = sorted(store.numeric().values(), key=lambda variable: -variable.size)
+    stored = [each for each in store.numeric().values() if not isinstance(each, Derived)]
+    variables = sorted(stored, key=lambda variable: -variable.size)
     latitudes, longitudes = (
         [v for v in variables if (v.name in given if given else role(v) == kind) and v.size > 1]
         for kind, given in (("latitude", grid.latitude), ("longitude", grid.longitude))

@@ -46,9 +46,11 @@ class Mask:
 
 
 def find_mask(header: Header, view: View, required: bool) -> Mask | None:
-    """The mask that the settings give the field of ``view``, if it fits or is ``required`` to."""
+    """The mask of the field of ``view``, if it fits. That of the settings may be ``required``."""
     given, lengths = header.grid.mask, header.store.dimensions
     name = given.get(view.name) if isinstance(given, dict) else given
+    if name is None:
+        name, required = header.store.convention.masks().get(view.name), False
     if name is None:
         return None
     variable = header.variable(name)

@@ -189,7 +189,10 @@ def _options(
     header: Header, field: Any, free: list[str], wanted: str, named: set[str]
 ) -> list[Coordinate]:
     """The coordinates of one role that fit ``field``, the likeliest first."""
-    given = getattr(header.grid, wanted)
+    given, placed = getattr(header.grid, wanted), header.places.get(field.name)
+    if placed and wanted in ("latitude", "longitude"):
+        variable = header.variables[placed[wanted == "longitude"]]
+        return [Coordinate(variable.name, tuple(d for d in variable.dimensions if d in free))]
     found = []
     for variable in header.candidates(field):
         name = variable.name

@@ -132,6 +132,8 @@ def _real(
     in_air = any(each and each.kind == "pressure" for each in (*found, nominal))
     if (variable := search.on_levels("thickness", staggered=False)) is not None:
         found.append(_layers(search, variable, label, nominal, in_air))
+    if (variable := search.on_levels("depth", staggered=False)) is not None and variable.ndim > 2:
+        found.append(_of_variables(search, [variable]))  # a list of depths then only labels them
     if plain:
         found.append(nominal)
     for what in ("depth", "height", "height_above_ground"):

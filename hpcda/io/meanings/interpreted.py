@@ -72,7 +72,8 @@ class Interpreted(Store):
         variable = self.variables[name]
         quantity, ground = text(variable, "standard_name"), getattr(variable, "ground", "")
         if ground and (quantity or "ensemble" in ground):
-            return Meaning(quantity or None, ground)
+            doubt = "" if "ensemble" in ground else text(variable, "assumption")
+            return Meaning(quantity or None, ground, assumption=doubt)
         for recipe in self.recipes:
             if name in recipe.inputs and quantity in _UNKNOWN:
                 whole = f"{recipe.quantity} = {recipe.formula}"

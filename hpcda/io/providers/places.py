@@ -88,6 +88,12 @@ def _on_plane(
                 f"{problem}, with {axis} in {own}. Give the observations' {axis}, or add latitudes "
                 "and longitudes to the members."
             )
+        if role in target.indices:
+            raise request.fail(
+                f"column {name!r} is a place on the globe, but the members have no positions: "
+                f"{axis} only counts their points. Name the file that has the positions as "
+                f'grid.file. If {name!r} does count points, set columns = {{ {role} = "{name}" }}.'
+            )
         records.note(
             f"{problem}, so it is taken as {axis}. If that is right, say so with "
             f'columns = {{ {role} = "{name}" }}',

@@ -40,6 +40,8 @@ def read_dates(header: Header, field: Field) -> Floats:
         if all(name == member or len(header.selected(name)) == 1 for name in source.dimensions)
     ]
     try:
+        if said := header.store.convention.date():
+            return np.full(field.per_file, parse_date(said[0], field.calendar) + said[1])
         for name in _STAMPS:
             if (stamps := header.store.variables.get(name)) is not None and stamps.ndim:
                 return _stamped(header, stamps, field.calendar) + np.zeros(field.per_file)

@@ -165,6 +165,7 @@ def _check_names(headers: list[Header]) -> None:
         for dimension in header.variables[name].dimensions
     ]
     variables = [name for header in headers for name in header.variables]
+    used += first.store.convention.defaults().get("ensemble.select", ())
     wanted = [("ensemble.select", first.settings.select, used, "dimension of the variables")]
     for key in ("longitude", "latitude", "x", "y"):
         known = variables + used if key in ("x", "y") else variables

@@ -11,7 +11,7 @@ from hpcda.errors import InputError
 from hpcda.io.attributes import text
 from hpcda.io.axes import named_role, role
 from hpcda.io.coding import Coding
-from hpcda.io.geometry.derived import derived_positions
+from hpcda.io.geometry.derived import Derived, derived_positions, placed_by_convention
 from hpcda.io.meanings.interpreted import interpreted
 from hpcda.io.stores.hyperslabs import Span
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
@@ -32,16 +32,22 @@ class Header:
         self.store = interpreted(store, settings)
         self.variables: dict[str, Any] = self.store.numeric()
         self.coordinates: dict[str, Floats] = {}
-        self._derived = derived_positions(self.store, settings.variables, grid, self.direction)
-        self.variables.update(self._derived)
+        #: By variable, the latitude and the longitude that the convention gives it.
+        self.places, derived = placed_by_convention(
+            self.store, self.store.convention.points(), grid
+        )
+        others = [name for name in settings.variables if name not in self.places]
+        derived |= derived_positions(self.store, others, grid, self.direction)
+        self.variables.update(derived)
+        self.store.variables.update(derived)
 
     def is_derived(self, name: str) -> bool:
         """Whether a variable is a position that no file holds."""
-        return name in self._derived
+        return isinstance(self.variables.get(name), Derived)
 
     def is_own(self, name: str) -> bool:
         """Whether the member holds a variable, which is otherwise derived or in a grid file."""
-        return name not in self._derived and name not in getattr(self.store, "added", ())
+        return not self.is_derived(name) and name not in getattr(self.store, "added", ())
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}: {problem}")

@@ -8,6 +8,7 @@ import numpy as np
 from hpcda.arrays import Array, Bools, Floats, Ints
 from hpcda.grids.rectilinear import Axis
 from hpcda.grids.vertical import find_levels
+from hpcda.observations.operators import coasts
 from hpcda.observations.sampler import ObservationOperator, Sampler
 from hpcda.observations.table import Status, Table
 from hpcda.state.state import State
@@ -78,11 +79,14 @@ class Sampling:
         """A weighted sum of a variable's levels, interpolated in the horizontal and in time."""
         variable = self.state.variables[name]
         (columns, across), (times, in_time) = self._horizontal(variable), self._in_time(variable)
-        per_column = self.state.slab_of(variable).values.shape[2]
+        slab = self.state.slab_of(variable)
+        per_column = slab.values.shape[2]
         # Entries and weights are outer products of (column, time, level).
         within = variable.row + times[:, :, None] * variable.depth + levels[0][:, None]
         entries = columns[:, :, None, None] * per_column + within[:, None]
         weights = across[:, :, None, None] * (in_time[:, :, None] * levels[1][:, None])[:, None]
+        if (asked := self._uses_wet_neighbours()) is not None:
+            weights = coasts.over_wet_cells(slab, variable, entries, weights, asked)
         shape = (len(self.rows), int(np.prod(entries.shape[1:])))
         return Stencil(variable, entries.reshape(shape), weights.reshape(shape))
 
@@ -102,8 +106,11 @@ class Sampling:
         count, shape = known.shape[2], (len(self.rows), across.shape[1] * times.shape[1])
         entries = (columns[:, :, None] * count + times[:, None]).reshape(shape)
         weights = (across[:, :, None] * in_time[:, None]).reshape(shape)
-        decomposition = self.state.slab_of(variable).layout.decomposition
-        levels = Sampler(decomposition, count, entries, weights)(known)
+        slab = self.state.slab_of(variable)
+        levels = Sampler(slab.layout.decomposition, count, entries, weights)(known)
+        if (asked := self._uses_wet_neighbours()) is not None:
+            stencil = entries[asked], weights[asked]
+            levels[asked] = coasts.wet_profiles(slab, variable, known, *stencil)
         if measure != "localization":
             self.reject(np.asarray(np.isnan(levels).all(axis=1)), Status.MASKED)
         return levels
@@ -122,6 +129,11 @@ class Sampling:
         first = slab.values[:, :, variable.row : variable.row + variable.depth, 0].copy()
         columns, weights = self._horizontal(variable)
         wet = np.isfinite(Sampler(slab.layout.decomposition, 1, columns, weights)(first))
+        if (asked := self._uses_wet_neighbours()) is not None:
+            stencil = columns[asked], weights[asked]
+            wet[asked] = np.isfinite(
+                coasts.wet_profiles(slab, variable, first[:, :, None], *stencil)
+            )
         return np.where(wet | ~wet.any(axis=1, keepdims=True), levels, np.nan)
 
     def operator(
@@ -154,6 +166,11 @@ class Sampling:
             return function(**sampled, **constants)
 
         return ObservationOperator(samplers, self.rows[live], transform=function and transform)
+
+    def _uses_wet_neighbours(self) -> Bools | None:
+        """Which observations do; None on every rank if no table asks for it."""
+        marks = self.table.extra.get(coasts.WET_NEIGHBOURS)
+        return None if marks is None else np.isfinite(marks[self.rows])
 
     def _horizontal(self, variable: Variable) -> Weights:
         """The columns around each observation, on the variable's own grid."""
