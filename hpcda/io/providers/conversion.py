@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcda.arrays import Bools, Floats, Ints, is_marker
+from hpcda.arrays import Bools, Floats, Ints
 from hpcda.io.providers import stations
+from hpcda.io.providers.adjustments import adjust, by_row, missing_as_nan, total_error
+from hpcda.io.providers.flags import flagged
 from hpcda.io.providers.observables import as_component, observed_by_row
 from hpcda.io.providers.places import place_rows
 from hpcda.io.providers.records import MOST_TYPES, Labels, Observable, Question, Records, Request
-from hpcda.io.providers.roles import fits, key, lookup
+from hpcda.io.providers.roles import key
 from hpcda.io.units import Conversion, conversion, declared, for_quantity, unit_ratio
 from hpcda.observations.table import Status, Table, Target
 from hpcda.parallel.random import Random
@@ -32,25 +35,29 @@ class Part:
     stations: dict[float, str] = field(default_factory=dict)
 
 
+class _Given(NamedTuple):
+    """What the settings say of each row. A standard deviation that they do not give is NaN."""
+
+    error: Floats
+    representation: Floats
+    floor: Floats
+    flagged: Bools
+
+
 def convert_records(request: Request, records: Records, source: int, random: Random) -> Part:
     """Convert the records of one part of a file. ``source`` is the file's number."""
     settings, count = request.source, len(records.line)
     if any(len(each.names) > MOST_TYPES for each in (records.types, records.quantities) if each):
         raise request.fail(f"has over {MOST_TYPES} types, the limit. Check columns.type.")
+    adjust(request, records)
     labels, observables, questions = observed_by_row(request, records, _title(request))
     numbers, spherical = {}, any(target.spherical for target in request.targets.values())
-    for role, degrees in zip("yx", settings.position or (), strict=False):
-        if not spherical:
-            raise request.fail("`position` needs a grid of latitudes and longitudes. Remove it.")
-        records.numbers[role], records.units[role] = np.full(count, degrees), None
-        records.names[role] = "position"
     for role in ("y", "x", "level", "time", "value", "error"):
         found = records.numbers.get(role, np.full(count, np.nan))
         angle = spherical and role in ("y", "x")
         # A sentinel such as -99 is also a good longitude; impossible ones are rejected later.
-        numbers[role] = _missing_as_nan(
-            found, () if angle or role == "time" else settings.missing_values
-        )
+        plain = angle or role in ("time", "value", "error")
+        numbers[role] = missing_as_nan(found, () if plain else settings.missing_values)
     table = Table(
         index=np.zeros(count, np.int64),
         source=np.full(count, source),
@@ -60,9 +67,7 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
         **numbers,  # type: ignore[arg-type]
     )
     if settings.predicted:
-        table.extra["predicted"] = _missing_as_nan(
-            records.extra["predicted"], settings.missing_values
-        )
+        table.extra["predicted"] = records.extra["predicted"]
     types = [
         (name, each.name if each else None)
         for name, each in zip(labels.names, observables, strict=True)
@@ -71,15 +76,12 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
         return Part(table, types, [], 0, questions, records.picked)
     variables = Labels([variable or "" for _, variable in types], labels.codes)
     _set_status(table, variables.where("".__eq__), Status.UNMAPPED_TYPE)
-    errors = [
-        lookup(settings.error, name) if isinstance(settings.error, dict) else settings.error
-        for name in labels.names
-    ]
-    default = np.array(errors, np.float64)[labels.codes]
-    defaulted = int((np.isnan(table.error) & ~np.isnan(default)).sum())
+    errors = [settings.error, settings.representation_error, settings.error_floor]
+    given = _Given(*(by_row(each, labels) for each in errors), flagged(request, records))
+    defaulted = int((np.isnan(table.error) & ~np.isnan(given.error)).sum())
     for name, observed in {each.name: each for each in observables if each}.items():
         for rows in _by_units(records, variables.where(name.__eq__)):
-            _convert_rows(request, records, table, rows, observed, default)
+            _convert_rows(request, records, table, rows, observed, given)
     if settings.variable and records.other_types:
         _note_other_types(records, records.other_types, settings.variable)
     if settings.withheld:
@@ -125,7 +127,7 @@ def _convert_rows(
     table: Table,
     rows: Bools,
     found: Observable,
-    default: Floats,
+    given: _Given,
 ) -> None:
     """Convert the rows that observe one variable, and set the status of the unusable ones."""
     settings, raw_error = request.source, table.error.copy()
@@ -151,14 +153,16 @@ def _convert_rows(
     stated = scale if settings.units or found.by_quantity else Conversion()
     for role in found.reads & set(records.numbers):
         metres = request.conversion(records.units.get(role), "m", f"values of {role}")
-        given = metres.values(_missing_as_nan(records.numbers[role], settings.missing_values))
-        table.extra.setdefault(role, np.full(len(rows), np.nan))[rows] = given[rows]
+        lengths = metres.values(missing_as_nan(records.numbers[role], settings.missing_values))
+        table.extra.setdefault(role, np.full(len(rows), np.nan))[rows] = lengths[rows]
     with np.errstate(over="ignore"):
         table.value[rows] = scale.values(table.value[rows])
         if "direction" in records.numbers:
             table.value[rows] = as_component(request, records, table.value, found)[rows]
         error = error_scale.differences(table.error[rows])
-    table.error[rows] = np.where(np.isnan(error), stated.differences(default[rows]), error)
+    default, representation, floor = (stated.differences(each[rows]) for each in given[:3])
+    error = np.where(np.isnan(error), default, error)
+    table.error[rows] = total_error(error, settings.error_factor, representation, floor)
 
     absent = ~np.isfinite(table.value)
     if settings.predicted:
@@ -179,10 +183,7 @@ def _convert_rows(
         (low, high), level = settings.level_range, records.numbers["level"]
         within = (level >= low) & (level <= high) | np.isnan(level) & (not target.level_name)
         _set_status(table, rows & ~within, Status.OUTSIDE_LEVELS)
-    if records.flags:
-        accepted = settings.accepted_flags
-        good = records.good_flag if accepted is None else lambda flag: _accepts(accepted, flag)
-        _set_status(table, rows & ~records.flags.where(good), Status.PROVIDER_FLAG)
+    _set_status(table, rows & given.flagged, Status.PROVIDER_FLAG)
     if settings.valid_range:
         low, high = stated.values(np.array(settings.valid_range))
         _set_status(table, rows & ((table.value < low) | (table.value > high)), Status.OUT_OF_RANGE)
@@ -196,6 +197,13 @@ def _convert_rows(
             f"the error is {raw_error[row]:g}, but a standard deviation must be above zero. "
             f"Correct it, or {remedy}.",
             records.place(row),
+        )
+    if records.sensor_errors and settings.error_factor == 1 and not target.assumed_error:
+        alone = np.isfinite(raw_error) & np.isnan(given.representation) & np.isnan(given.floor)
+        records.note(
+            "the error is the instrument's alone, and leaves out what the model cannot represent, "
+            "so the row gets too much weight. Add a `representation_error`",
+            rows & alone & (table.status == Status.USED),
         )
 
 
@@ -226,7 +234,7 @@ def _add_column_operator(
     if isinstance(request.source.level, str):
         raise request.fail("holds whole columns, so `level` has no effect. Remove it.")
     pressure, weight, kernel, prior = (
-        _missing_as_nan(records.extra[name], request.source.missing_values)
+        missing_as_nan(records.extra[name], request.source.missing_values)
         for name in ("pressure", "weight", "kernel", "prior")
     )
     units = request.source.level_units or records.units["pressure"]
@@ -247,19 +255,9 @@ def _add_column_operator(
     return rows & (np.isnan(table.extra["column_offset"]) | padding.all(axis=1))
 
 
-def _missing_as_nan(values: Floats, missing: tuple[float, ...]) -> Floats:
-    """Return a copy with NaN in place of infinities and missing-value markers."""
-    return np.where(np.isfinite(values) & ~is_marker(values, missing), values, np.nan)
-
-
 def _set_status(table: Table, rows: Bools, status: Status) -> None:
     """Give ``rows`` a status, except those that have already been rejected for another reason."""
     table.status[rows & (table.status == Status.USED)] = status
-
-
-def _accepts(accepted: tuple[int | str, ...], flag: str) -> bool:
-    whole = flag.rstrip("0").rstrip(".,") if flag[-2:] in (".0", ",0") else flag
-    return any(fits(flag, str(item)) or whole == str(item) for item in accepted)
 
 
 def _title(request: Request) -> str:

@@ -36,7 +36,7 @@ def recognise(request: Request, head: bytes) -> "DartSheet | None":
     _, text = next(blocks(request.path, size=4096), (None, b""))
     if text.split(maxsplit=1)[:1] != [b"obs_sequence"]:
         return None
-    request.refuse("decimal", "time_format")
+    request.refuse("decimal", "time_format", "column_names")
     return DartSheet(request)
 
 

@@ -15,9 +15,10 @@ import pyarrow.csv
 from hpcda.arrays import Floats, Ints
 from hpcda.errors import InputError
 from hpcda.io.providers import cells, times
-from hpcda.io.providers.header import is_comment, read_header
+from hpcda.io.providers.flags import usual_rule
+from hpcda.io.providers.header import Header, is_comment, read_header
 from hpcda.io.providers.records import NAMED, NUMERIC, Labels, Records, Request
-from hpcda.io.providers.roles import key, noaa_flag_is_good
+from hpcda.io.providers.roles import SENSOR_ERRORS, key
 from hpcda.io.text import Block, blocks
 
 _RULE = re.compile(r"[\s\"|,;:+]*(?:[-=_]{3}[-=_\s|,;:+]*|```)?")
@@ -28,7 +29,9 @@ _DATE_AND_CLOCK = (
     r"(?::(?P<second>[0-5]\d))?(?:Z| UTC)?)?$"
 )
 _HAS_ZONE = r"(?i)(?:.*[t ]|\s*)\d[\d:.,]* ?(?:z|utc|gmt|[+-]\d\d?(?::?\d\d)?)\s*"
-_TOTALS = re.compile(rb"(?i)\W*(?:(?:grand |sub)?totals?|sum|summe|gesamt|average)\W*[,;\t| ]")
+_TOTALS = re.compile(
+    rb"(?is)\W*(?:(?:grand |sub)?totals?|sum|summe|gesamt|average)\W*?([,;\t| ].*)"
+)
 
 
 class DelimitedSheet:
@@ -47,10 +50,14 @@ class DelimitedSheet:
             self.blocks.append(block)
             self.sizes.append(text.count(b"\n") + 1)
         if names is None:
-            self.header = read_header(request, first.decode())
+            self.header = self._read_header(first.decode())
         else:
+            request.refuse("column_names")
             self.header = dataclasses.replace(read_header(request, names), lines=0)
         self._settle(self._columns(0, first)[1])
+
+    def _read_header(self, text: str) -> Header:
+        return read_header(self.request, text)
 
     def _settle(self, columns: dict[int, Any]) -> None:
         """Learn from the first rows how numbers and dates are written."""
@@ -69,7 +76,10 @@ class DelimitedSheet:
 
     def read(self, part: int) -> Records:
         line, columns = self._part(part)
-        records, header = Records(line, good_flag=noaa_flag_is_good), self.header
+        records, header = Records(line, self.noun), self.header
+        for role, (name, number, units) in header.fixed.items():
+            records.numbers[role] = np.full(len(line), number)
+            records.names[role], records.units[role] = name, units
         for role, at in header.roles.columns.items():
             if role in NUMERIC:
                 records.numbers[role] = self._numbers(columns, at, role, records)
@@ -78,8 +88,15 @@ class DelimitedSheet:
                 setattr(records, NAMED[role], cells.labels(columns[at]))
             else:
                 records.flags = cells.labels(columns[at])
+                records.good_flag = usual_rule(header.names[at])
+        records.other_flags = {
+            name: cells.labels(columns[at]) for name, at in header.roles.other_flags.items()
+        }
+        records.sensor_errors = key(records.names.get("error", "")) in SENSOR_ERRORS
         if header.roles.clock:
             records.numbers["time"] = self._times(columns, records)
+            if header.dated_by_start:
+                times.note_start_of_means(self.request, records)
         self._look_aside(columns, records)
         if header.roles.predicted:
             members = [self._numbers(columns, at, "", records) for at in header.roles.predicted]
@@ -181,7 +198,7 @@ class DelimitedSheet:
         text = text.rstrip(b"\n")
         # A spreadsheet's last row may add up the others, coordinates included.
         ending = text[-4096:].split(b"\n")[-2:]
-        totals = [bool(_TOTALS.match(row)) for row in ending]
+        totals = [_is_total(row, self.header.delimiter) for row in ending]
         if part == len(self.blocks) - 1 and totals == [False, True]:
             number = line + text.count(b"\n")
             raise self.request.fail(
@@ -259,6 +276,12 @@ class DelimitedSheet:
             + remedy,
             f"line {line}",
         )
+
+
+def _is_total(row: bytes, delimiter: str) -> bool:
+    """Whether a row's first word, such as "Total", fills its cell. It may also begin a name."""
+    found = _TOTALS.match(row)
+    return bool(found and not re.search(rb"\w", found[1].split(delimiter.encode())[0]))
 
 
 def _whole_rows(text: bytes) -> int:

@@ -18,6 +18,8 @@ def are_on_globe(sources: Sequence[SourceSettings], plane: Target, members: int)
     """
     globe = replace(plane, spherical=True, y_name="latitude", x_name="longitude")
     for source in sources:
+        if source.position:
+            return True
         own = _first_records(source, plane, members)
         if own is None:
             if _first_records(source, globe, members) is not None:

@@ -2,8 +2,10 @@
 
 import csv
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
+from hpcda.io.providers import times
 from hpcda.io.providers.cells import is_missing
 from hpcda.io.providers.records import Request
 from hpcda.io.providers.roles import Roles, assign, candidates, key, split_units
@@ -15,6 +17,15 @@ DELIMITERS = ",;\t| "
 MOST_TITLES = 2000
 MOST_COLUMNS = 10_000
 _COMMENT = re.compile(r"\s*\"?#(?!N/A|[A-Z/0]+[!?])")
+#: A row whose first cell is a name such as "#2 Pier": in quotes, or before numbers.
+_NAME_WITH_MARK = re.compile(
+    r'\s*(?:"#[^"]*"[,;\t| ]|#\d+ [^\W\d][^,;\t|]*[,;\t|])'
+    r'(?:.*[,;\t| ])?"?[-+.\d]*\d"?(?:[,;\t| ]|$)'
+)
+_POSITION = re.compile(
+    r"(?i)[#%\s\"]*(?:(?:site|station)[ _])?(lat(?:itude)?|lon(?:gitude)?)\s*[:=,;\t][\s\"]*"
+    r"([+-]?\d+(?:\.\d*)?)\s*(?:°|deg(?:rees?)?)?[ _]?(n|s|e|w|north|south|east|west)?[\s,;\"]*"
+)
 _MARKED = re.compile(r"\s*[#%]+\s*(?:data_fields\s*:)?\s*")
 _ATTRIBUTE = re.compile(r"#\s*(\w+):(units|_FillValue|missing_value)\s*:\s*(.+)")
 #: NOAA's text files use these without declaring them.
@@ -29,25 +40,44 @@ class Header:
     roles: Roles
     units: dict[int, str | None]  #: by column
     fills: dict[int, list[float]]
+    #: What the lines above the names give for all rows: by role, a name, a number and its units.
+    fixed: dict[str, tuple[str, float, str | None]] = field(default_factory=dict)
+    #: Whether they say that means are dated by their start, and no column has their middle.
+    dated_by_start: bool = False
 
 
 def is_comment(line: str) -> bool:
     """Whether a line starts with #, other than in a spreadsheet's #N/A or #DIV/0!."""
-    return bool(_COMMENT.match(line))
+    return bool(_COMMENT.match(line)) and not _NAME_WITH_MARK.match(line)
 
 
-def read_header(request: Request, text: str) -> Header:
-    """Read the header. The row of names is the line that holds the most known column names."""
+def read_header(
+    request: Request,
+    text: str,
+    hints: Mapping[str, Sequence[str]] | None = None,
+    optional: Sequence[str] = (),
+) -> Header:
+    """Read the header. The row of names is the line that holds the most known column names.
+
+    ``hints`` and ``optional`` are a provider's own names, and the roles that it gives otherwise.
+    """
     lines = text.split("\n", MOST_TITLES)[:MOST_TITLES]
-    number, delimiter = _find_names(request, lines)
-    names = _split(_without_comment_mark(lines[number]), delimiter)
-    names = [""] * _has_row_names(lines[number + 1 : number + 3], names, delimiter) + names
+    if names := list(request.source.column_names):
+        number, delimiter = _find_first_row(request, lines)
+        number -= 1
+    else:
+        number, delimiter = _find_names(request, lines, hints or {})
+        names = _split(_without_comment_mark(lines[number]), delimiter)
+        names = [""] * _has_row_names(lines[number + 1 : number + 3], names, delimiter) + names
+    titles = lines[: number + 1]
     if len(names) > MOST_COLUMNS:
         raise request.fail(f"has over {MOST_COLUMNS} columns, the limit.", f"line {number + 1}")
-    roles = assign(request, names)
+    fixed = _position(titles)
+    roles = assign(request, names, hints, [*optional, *fixed])
+    fixed = {role: each for role, each in fixed.items() if role not in roles.columns}
     units = {column: split_units(names[column])[1] for column in roles.used}
     fills: dict[int, list[float]] = {column: [] for column in roles.used}
-    for line in lines[:number]:
+    for line in titles:
         found = _ATTRIBUTE.match(line)
         if found and found[1] in names and (column := names.index(found[1])) in units:
             if found[2] == "units":
@@ -65,12 +95,46 @@ def read_header(request: Request, text: str) -> Header:
             column: below[column].strip("()[]") for column in units if declared(below[column])
         }
         number += 1
-    return Header(number + 1, delimiter, names, roles, units, fills)
+    by_start = any(line.startswith("# time:") and times.AT_START.search(line) for line in titles)
+    by_start = by_start and "midpoint_time" not in names
+    return Header(number + 1, delimiter, names, roles, units, fills, fixed, by_start)
 
 
-def _find_names(request: Request, lines: list[str]) -> tuple[int, str]:
+def _position(titles: list[str]) -> dict[str, tuple[str, float, str | None]]:
+    """The station's place, from lines such as "# LATITUDE: 42.0 N", if they give just one."""
+    places = set()
+    for found in filter(None, map(_POSITION.fullmatch, titles)):
+        number, backward = float(found[2]), (found[3] or "").lower()[:1] in ("s", "w")
+        places.add((found[1].lower()[:3], -abs(number) if backward else number))
+    if sorted(name for name, _ in places) != ["lat", "lon"]:
+        return {}
+    (_, y), (_, x) = sorted(places)
+    return {"y": ("latitude", y, None), "x": ("longitude", x, None)}
+
+
+def _find_first_row(request: Request, lines: list[str]) -> tuple[int, str]:
+    """Return the number of the first line that fits ``column_names``, and the delimiter."""
+    count = len(request.source.column_names)
+    rows = [(n, line) for n, line in enumerate(lines) if line.strip() and not is_comment(line)]
+    for number, line in rows:
+        for delimiter in ";\t|, ":  # a comma may be a decimal mark
+            cells = _split(line, delimiter)
+            numbers = sum(bool(re.fullmatch(r"[-+.,\deE:/ T]*\d", cell)) for cell in cells)
+            whole = count > 1 or not re.search(r"[;\t|, ]", line.strip())
+            if whole and _width(cells) <= count <= len(cells) and 3 * numbers >= _width(cells) > 0:
+                return number, delimiter
+    example = f", such as {rows[-1][1][:60]!r}" if rows else ""
+    raise request.fail(f"`column_names` has {count} names, which fit no row{example}. Name all.")
+
+
+def _find_names(
+    request: Request, lines: list[str], hints: Mapping[str, Sequence[str]]
+) -> tuple[int, str]:
     """Return the number of the line with the column names, and the delimiter."""
-    wanted = [{key(name) for name in names} for names in candidates(request).values()]
+    wanted = [
+        {key(name) for name in (*names, *hints.get(role, ()))}
+        for role, names in candidates(request).items()
+    ]
     filled = [i for i, line in enumerate(lines) if line.strip(DELIMITERS)]
     if not filled:
         raise request.fail("is empty. A table needs a row of column names, such as x,y,value.")
@@ -87,15 +151,18 @@ def _find_names(request: Request, lines: list[str]) -> tuple[int, str]:
             keys = set(map(key, names[:MOST_COLUMNS]))
             count = sum(bool(keys & options) for options in wanted)
             fits = _width(names) <= len(cells := _split(following, delimiter))
+            fits = fits and (len(cells) > 1 or len(following.split()) < 2)
             score = (count, fits and _width(cells) <= len(names), not is_comment(lines[number]))
             if count and score > best:
                 best, choice = score, (number, delimiter)
         if best[0] >= 3 and all(best):
             break
-    if choice is None:
+    # A word of a comment may be a known name by chance.
+    if choice is None or (rows and not any(best[1:]) and best[0] < 3):
         raise request.fail(
             f"has no row of known column names; it starts with {lines[filled[0]][:80]!r}. Add "
-            'one such as longitude,latitude,value, or name them with columns = { value = "..." }.'
+            'one such as longitude,latitude,value, or name them with columns = { value = "..." }. '
+            'If it has no names at all, give them as column_names = ["time", "value", ...].'
         )
     return choice
 

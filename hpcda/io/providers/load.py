@@ -176,14 +176,15 @@ def _check_settings(
             f"{place} holds several types: {', '.join(names[:25])}. In place of `variable`, say "
             f'what each observes, as in types = {{ "{names[0]}" = "{one}" }}.'
         )
-    patterns = [*source.types, *(source.error if isinstance(source.error, dict) else ())]
+    by_type = [each for each in source.errors.values() if isinstance(each, dict)]
+    patterns = [pattern for each in (source.types, *by_type) for pattern in each]
     for pattern in dict.fromkeys(patterns):
         if names and not any(fits(name, pattern) for name in names):
             log.warning(f"{place} has no type {pattern!r}. {suggest(pattern, names)}")
     if names and source.error is not None and not defaulted:
         log.warning(
-            f"{place}: `error` is not used, because every row has its own. To replace the "
-            'file\'s errors, add columns = { error = "" }.'
+            f"{place}: `error` is not used, because every row has its own. To add to "
+            'those, call it `representation_error`. To replace them, add columns = { error = "" }.'
         )
 
 

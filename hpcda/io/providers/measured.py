@@ -85,7 +85,8 @@ def require_error(request: Request, chosen: Sequence[Measured]) -> None:
     """Refuse a format that states no errors, unless the settings give them."""
     source, alike = request.source, len({m.units for m in chosen}) <= 1
     one = alike or source.variable or source.quantity
-    if request.probing or not chosen or isinstance(source.error, dict) or (source.error and one):
+    fitting = [one or isinstance(each, dict) for each in source.errors.values()]
+    if request.probing or not chosen or (fitting and all(fitting)):
         return
     types = ", ".join(f"{m.type} ({m.units})" if m.units else m.type for m in chosen)
     example = "1.0" if one else f'{{ "{chosen[0].type}" = 1.0, ... }}, one for each type'
@@ -96,7 +97,7 @@ def require_error(request: Request, chosen: Sequence[Measured]) -> None:
 
 def refuse_columns(request: Request, *allowed: str) -> None:
     """Refuse settings that name columns, for a format whose columns are fixed."""
-    request.refuse("decimal", "time_format")
+    request.refuse("decimal", "time_format", "column_names")
     source = request.source
     if source.predicted:
         raise request.fail("holds no members' values, so `predicted` cannot be used. Remove it.")

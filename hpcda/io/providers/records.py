@@ -118,7 +118,7 @@ class Request:
     def refuse(self, *keys: str) -> None:
         """Refuse settings that have no meaning for this file's format."""
         for key in keys:
-            if getattr(self.source, key) is not None:
+            if getattr(self.source, key) not in (None, ()):
                 raise self.fail(f"`{key}` has no effect on a file of this format. Remove it.")
 
     def check_count(self, count: int) -> None:
@@ -182,6 +182,10 @@ class Records:
     flags: Labels | None = None
     #: The format's own rule for which flags are good.
     good_flag: Callable[[str], bool] = lambda flag: True
+    #: The columns that the settings test beside it, by the names that they give.
+    other_flags: dict[str, Labels] = field(default_factory=dict)
+    #: Whether the errors are the instrument's alone, without what a model cannot represent.
+    sensor_errors: bool = False
     #: What each level measures, as a target's ``level_kind``, where that differs by row.
     level_kinds: Labels | None = None
     #: For a format that has both, which rows lie on a level and not at the surface.

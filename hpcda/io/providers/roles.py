@@ -19,8 +19,8 @@ _USUAL_NAMES = {
     "value": ["value", "analysis_value"],
     "error": ["error", "value_unc", "analysis_uncertainty"],
     "time": [
-        *("valid_time", "time", "datetime", "date_time", "observation_time", "timestamp"),
-        *("datetime_utc", "time_utc", "date"),
+        *("valid_time", "midpoint_time", "time", "datetime", "date_time", "observation_time"),
+        *("timestamp", "datetime_utc", "time_utc", "date"),
     ],
     "type": ["type", "obs_type", "kind", "variable"],
     "flag": ["qcflag", "analysis_flag", "flag", "qc", "qc_flag", "quality_flag"],
@@ -39,6 +39,8 @@ _USUAL_NAMES = {
 }
 #: The flags of NOAA's files, which are applied by default.
 NOAA_FLAGS = ("qcflag", "analysis_flag")
+#: Errors that are the instrument's alone: those of NOAA's files, and of Argo's.
+SENSOR_ERRORS = ("value_unc", "analysis_uncertainty", "temp_adjusted_error", "psal_adjusted_error")
 
 
 @dataclass(frozen=True)
@@ -55,11 +57,13 @@ class Roles:
     unread_clock: int | None = None
     #: Columns of levels or types that the settings do not use. They are read only for warnings.
     aside: dict[str, int] = field(default_factory=dict)
+    #: The further flags that the settings test.
+    other_flags: dict[str, int] = field(default_factory=dict)
 
     @property
     def used(self) -> list[int]:
         others = (*self.clock, *self.of_day, *self.predicted, *self.aside.values())
-        return sorted({*self.columns.values(), *others})
+        return sorted({*self.columns.values(), *self.other_flags.values(), *others})
 
 
 def key(name: str) -> str:
@@ -134,6 +138,8 @@ def candidates(request: Request) -> dict[str, list[str]]:
         if role not in names and on_axis:
             raise request.fail(f"columns.{word} has no effect: the grid has no such axis.")
         names[role] = [name] if name else []
+    if source.position:
+        names["y"], names["x"] = [], []
     return names
 
 
@@ -145,12 +151,15 @@ def assign(
 ) -> Roles:
     """Find each role among ``names``. ``hints`` are the format's own names, tried last."""
     source, wanted = request.source, candidates(request)
-    keys = [key(name) for name in names]
+    # A heading such as #days is a count, and no date.
+    keys = [f"n_{key(name)}" if name[:1] == "#" else key(name) for name in names]
     given = set(source.columns.values())
-    columns = {}
+    columns: dict[str, int] = {}
     for role, options in wanted.items():
         explicit = not options or (len(options) == 1 and options[0] in given)
         options = options if explicit else [*options, *(hints or {}).get(role, ())]
+        if role == "flag" and not explicit and "value" in columns:
+            options = [*options, f"{split_units(names[columns['value']])[0]}_qc"]
         if role == "level" and not _grid_has_level(request):  # it may only number a profile's rows
             options = sorted(options, key="level".__eq__)
         found = next((at for name in options if (at := _find(name, names, keys))), [])
@@ -163,7 +172,8 @@ def assign(
         elif explicit and options:
             raise request.fail(f"has no column {options[0]!r}. {suggest(options[0], names)}")
         elif role not in (*optional, "time") and _needed(request, role):
-            remedy = f" Or give all rows one `{role}`." if role in ("level", "error") else ""
+            fixed = {"level": role, "error": role, "y": "position", "x": "position"}.get(role)
+            remedy = f" Or give all rows one `{fixed}`." if fixed else ""
             raise _missing_column_error(request, names, _label(request, role), remedy)
     if "flag" in source.roles and "flag" in columns and source.accepted_flags is None:
         raise request.fail("columns.flag needs `accepted_flags`, the flags that mean good.")
@@ -181,7 +191,15 @@ def assign(
         if role not in wanted and (at := _find(name, names, keys)) and at[0] not in read
     }
     predicted = _predicted(request, names, columns)
-    return Roles(columns, clock, predicted, of_day, unread, aside)
+    flags = {name: find_column(request, name, names) for name in source.flag_columns}
+    return Roles(columns, clock, predicted, of_day, unread, aside, flags)
+
+
+def find_column(request: Request, name: str, names: Sequence[str]) -> int:
+    """The place of a column that the settings name."""
+    if not (found := _find(name, names, [key(each) for each in names])):
+        raise request.fail(f"has no column {name!r}. {suggest(name, names)}")
+    return found[0]
 
 
 def _missing_column_error(
@@ -209,14 +227,12 @@ def _needed(request: Request, role: str) -> bool:
     if role == "level":
         return bool(source.level_range) or (request.needs_level and not source.predicted)
     if role == "error":
-        return source.error is None
+        return not source.errors
     if role == "flag":
         return source.accepted_flags is not None
     if role == "time":
         return source.time_format is not None or (request.timed and not source.predicted)
-    if role in ("y", "x"):
-        return source.position is None
-    return role == "value" or (role == "type" and bool(source.types))
+    return role in ("value", "y", "x") or (role == "type" and bool(source.types))
 
 
 def _label(request: Request, role: str) -> str:

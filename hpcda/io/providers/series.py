@@ -6,8 +6,10 @@ from typing import Any
 
 from hpcda.errors import suggest
 from hpcda.io.netcdf import is_numeric, text
-from hpcda.io.providers.records import Request
+from hpcda.io.providers.records import Question, Request
 from hpcda.io.providers.roles import assign, fits, matching
+from hpcda.io.providers.slices import every_variable
+from hpcda.observations.quantities.table import standard as standard_name
 
 _STANDARD = {
     "y": ("latitude", "projection_y_coordinate"),
@@ -19,6 +21,7 @@ _STANDARD = {
 }
 _UNITS = {"y": r"degrees?_?n(orth)?", "x": r"degrees?_?e(ast)?"}
 _KERNEL = "_averaging_kernel"
+_IDENTITIES = ("timeseries_id", "trajectory_id", "profile_id")
 #: The names in the products of ESA's greenhouse-gas CCI, Copernicus and NASA's OCO.
 _RETRIEVAL = {
     "pressure": "pressure_levels",
@@ -42,6 +45,7 @@ class Series:
     of_day: tuple[str, ...] = ()
     unread_clock: str | None = None
     aside: dict[str, str] = field(default_factory=dict)
+    other_flags: dict[str, str] = field(default_factory=dict)
 
 
 def find_series(request: Request, dataset: Any) -> list[Series]:
@@ -51,7 +55,7 @@ def find_series(request: Request, dataset: Any) -> list[Series]:
 
 
 def _flat(request: Request, dataset: Any) -> Series:
-    variables = _every_variable(dataset)
+    variables = every_variable(dataset)
     names = list(variables)
     if any(name.endswith("@ObsValue") for name in names):
         raise request.fail("is an IODA v1 file. Convert it with JEDI's ioda-upgrade-v1-to-v2.x.")
@@ -67,7 +71,9 @@ def _flat(request: Request, dataset: Any) -> Series:
         if len(found) == 1:
             hints.setdefault("level" if role in kinds else role, []).extend(found)
     products = [name.removesuffix(_KERNEL) for name in names if name.endswith(_KERNEL)]
-    hints["value"] = products[:1] if len(products) == 1 else []
+    hints["value"] = products if len(products) == 1 else _of_quantity(request, variables)
+    identities = {text(variable, "cf_role"): name for name, variable in variables.items()}
+    hints["station"] = [identities[role] for role in _IDENTITIES if role in identities]
     value = assign(request, names, hints, ("level", "error", "flag")).columns["value"]
     stem = names[value]
     hints["error"] = [f"{stem}_uncertainty", f"{stem}_error"]
@@ -102,7 +108,17 @@ def _flat(request: Request, dataset: Any) -> Series:
     )
     aside = {role: names[at] for role, at in roles.aside.items()}
     unread = None if roles.unread_clock is None else names[roles.unread_clock]
-    return Series(columns, clock, predicted, retrieval, None, of_day, unread, aside)
+    flags = {name: names[at] for name, at in roles.other_flags.items()}
+    return Series(columns, clock, predicted, retrieval, None, of_day, unread, aside, flags)
+
+
+def _of_quantity(request: Request, variables: dict[str, Any]) -> list[str]:
+    """The one variable whose standard name is that of what the settings name, if there is one."""
+    wanted = request.source.variable or request.source.quantity or ""
+    answer = request.answers.get(Question(wanted))
+    quantity = (answer and answer.quantity) or standard_name(wanted)
+    found = [n for n, v in variables.items() if standard_name(text(v, "standard_name")) == quantity]
+    return found if quantity and len(found) == 1 else []
 
 
 def _other_kernel(variables: dict[str, Any], value: str) -> str | None:
@@ -113,13 +129,6 @@ def _other_kernel(variables: dict[str, Any], value: str) -> str | None:
         if is_kernel and name.removesuffix(_KERNEL) not in variables:
             return name
     return None
-
-
-def _every_variable(group: Any, prefix: str = "") -> dict[str, Any]:
-    found = {prefix + name: variable for name, variable in group.variables.items()}
-    for name, inner in group.groups.items():
-        found |= _every_variable(inner, f"{prefix}{name}/")
-    return found
 
 
 def _ioda(request: Request, dataset: Any) -> list[Series]:
@@ -139,6 +148,11 @@ def _ioda(request: Request, dataset: Any) -> list[Series]:
         for name, variable in groups["MetaData"].variables.items()
         if name != "time" or not is_numeric(variable) or " since " in text(variable, "units")
     }
+    # Some converters store a sounding's pressure as one more observed variable.
+    named = {*source.columns.values(), *source.flag_columns, "ObsValue/pressure"}
+    shared |= {path: path for path in every_variable(dataset) if "/" in path and path in named}
+    if (level := source.roles.get("level")) and len(observed) > 1:
+        observed = [name for name in observed if f"ObsValue/{name}" != level]
     pattern = "hofx0_*" if source.predicted is True else source.predicted
     members = [list(groups)[at] for at in matching(pattern, list(groups))] if pattern else []
     result = []
@@ -147,6 +161,7 @@ def _ioda(request: Request, dataset: Any) -> list[Series]:
         paths |= {group: f"{group}/{name}" for group in groups if name in groups[group].variables}
         paths[chosen or "ObsValue"] = f"ObsValue/{name}"
         hints = {"value": ["ObsValue"], "error": ["ObsError"], "flag": ["PreQC"]}
+        hints["level"] = ["ObsValue/pressure"] * ("pressure" in request.level_kinds)
         roles = assign(request, list(paths), hints, ("error", "type", "level"))
         at = list(paths.values())
         result.append(
@@ -156,6 +171,7 @@ def _ioda(request: Request, dataset: Any) -> list[Series]:
                 tuple(paths[group] for group in members if group in paths),
                 name=name,
                 aside={role: at[place] for role, place in roles.aside.items()},
+                other_flags={flag: at[place] for flag, place in roles.other_flags.items()},
             )
         )
     return result

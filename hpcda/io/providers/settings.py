@@ -43,6 +43,26 @@ class SourceSettings:
         None,
         above=0,
     )
+    error_is_variance: bool | None = setting(
+        "Whether the file's errors are variances. Default: they are if their name, their "
+        "description or their squared units say so.",
+        None,
+    )
+    error_factor: float = setting(
+        "Multiply each row's error, the file's or `error`, by this.", 1.0, above=0
+    )
+    representation_error: float | dict[str, float] | None = setting(
+        "The standard deviation of what the model cannot resolve, whose variance is added to that "
+        "of each row's own error. A number or one for each type, in the same units as `error`.",
+        None,
+        above=0,
+    )
+    error_floor: float | dict[str, float] | None = setting(
+        "The least error of a row, after `error_factor` and `representation_error`. A number or "
+        "one for each type, in the same units as `error`.",
+        None,
+        above=0,
+    )
     error_length_scale: float | None = setting(
         "Errors of one type in one subdomain correlate as exp(-distance / this): km on the sphere, "
         "else the grid's units. Default: errors at different stations are independent.",
@@ -72,9 +92,18 @@ class SourceSettings:
         'differ. "" leaves a column unread.',
         {},
     )
+    column_names: tuple[str, ...] = setting(
+        "A name for each column of a text table that has no row of names.", ()
+    )
     units: str | None = setting("The units of values and errors, in place of the file's.", None)
+    scale: float = setting(
+        "Multiply the file's values and errors by this, before their units are converted.", 1.0
+    )
+    offset: float = setting(
+        "Add this to the file's values, after `scale` and before their units are converted.", 0.0
+    )
     position: tuple[float, ...] | None = setting(
-        "One [latitude, longitude] for all the rows, for a site whose files do not give it.", None
+        "One [latitude, longitude] for all the rows, in place of any that the files give.", None
     )
     level: float | Literal["top", "bottom"] | None = setting(
         "One level for all the rows, in place of the file's. `top` and `bottom` are the model's "
@@ -110,6 +139,16 @@ class SourceSettings:
         "The provider's flags to accept; text may hold ? and *. Default: the format's own rule.",
         None,
     )
+    other_flags: dict[str, tuple[int | str, ...]] = setting(
+        "Further columns of flags, each with those to accept, as { obs_flag = [1] }. The format's "
+        "own flag still counts.",
+        {},
+    )
+    rejected_bits: dict[str, tuple[int, ...]] = setting(
+        "Columns of flags by bit, each with the bits that reject a row, as { l2p_flags = [1, 2] }. "
+        "Bit 0 has the value 1.",
+        {},
+    )
     withheld: bool | float = setting(
         "Only verify against these observations: true, or the fraction of their stations. A "
         "station is known by the `station` column, or else by its position.",
@@ -143,12 +182,20 @@ class SourceSettings:
         if len(named) > 1:
             problem = f"cannot go with `{named[1]}`. Keep one. Each says what is observed."
             raise SettingError(named[0], problem)
-        if isinstance(self.error, dict):
-            if self.variable or self.quantity:
-                raise SettingError("error", "is given by type, but `types` is not. Give a number.")
-            for name, error in self.error.items():
+        for key, errors in self.errors.items():
+            if isinstance(errors, dict) and (self.variable or self.quantity):
+                raise SettingError(key, "is given by type, but `types` is not. Give a number.")
+            for name, error in errors.items() if isinstance(errors, dict) else ():
                 if not 0 < error < float("inf"):
-                    raise SettingError(f"error.{name}", f"must be above 0, not {error}.")
+                    raise SettingError(f"{key}.{name}", f"must be above 0, not {error}.")
+        if not self.scale:
+            raise SettingError("scale", "cannot be 0. Remove it, or give the factor.")
+        for name, bits in self.rejected_bits.items():
+            if not all(0 <= bit < 64 for bit in bits):
+                problem = f"must list bits from 0 to 63, not {list(bits)}. The value 8 is bit 3."
+                raise SettingError(f"rejected_bits.{name}", problem)
+        if self.position and (self.roles.get("y") or self.roles.get("x")):
+            raise SettingError("position", "cannot go with coordinates in `columns`. Keep one.")
         for key in ("valid_range", "level_range"):
             bounds = getattr(self, key)
             if bounds is not None and (len(bounds) != 2 or bounds[0] >= bounds[1]):
@@ -182,6 +229,17 @@ class SourceSettings:
     def withholds(self) -> bool:
         """Whether some rows may be kept for verification."""
         return bool(self.withheld or self.withheld_hours)
+
+    @property
+    def errors(self) -> dict[str, float | dict[str, float]]:
+        """The settings that give standard deviations, as far as they are set."""
+        keys = ("error", "representation_error", "error_floor")
+        return {key: getattr(self, key) for key in keys if getattr(self, key) is not None}
+
+    @property
+    def flag_columns(self) -> list[str]:
+        """The columns that ``other_flags`` and ``rejected_bits`` test."""
+        return list({**self.other_flags, **self.rejected_bits})
 
     @property
     def correlation(self) -> Correlation | None:

@@ -37,12 +37,14 @@ def time_columns(
 
 def _parts(keys: list[str], prefix: str, spellings: Sequence[str]) -> tuple[int, ...]:
     """Find a column for each of ``spellings`` in turn, and stop at the first that is missing."""
-    parts = []
+    parts: list[int] = []
     for spelling in spellings:
         found = [i for i, name in enumerate(keys) if re.fullmatch(f"{prefix}(?:{spelling})", name)]
         # "mm" means minutes only after "hh", and "min" only if there is no "max".
         found = [i for i in found if keys[i] != "mm" or (i and keys[i - 1] == "hh")]
         found = [i for i in found if keys[i] != "min" or "max" not in keys]
+        # Beside "year" and "month", "days" counts the days in a mean.
+        found = [i for i in found if keys[i] != f"{prefix}days" or keys[parts[0]].endswith("s")]
         if not found:
             break
         parts.append(max(found, key=lambda at: len(keys[at])))  # "minute" before "min"

@@ -17,6 +17,8 @@ from hpcda.io.providers.records import Labels, Records, Request
 
 DAY = 86400.0
 REAL = ("standard", "gregorian", "proleptic_gregorian")
+#: How ObsPack and ICOS say that a mean is dated by its start.
+AT_START = re.compile(r"reported at the (beginning|start) of the averaging")
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _OF_DAY = re.compile(
@@ -110,6 +112,16 @@ def note_unread_clock(seconds: Floats, name: str, request: Request, records: Rec
         records.note(
             f"dates are taken at midnight, since column {name!r} is not read. If it holds the "
             "time of day, call it `hour` or `time`, and the dates `date`",
+            np.arange(len(records.line)),
+        )
+
+
+def note_start_of_means(request: Request, records: Records) -> None:
+    """Warn of means that are dated by their start, in a file that does not give their length."""
+    if request.timed and "time" not in request.source.roles:
+        records.note(
+            "the file dates any means by their start, and gives no middle, so they are compared "
+            'with the model at their start. Accept that with columns = { time = "time" }',
             np.arange(len(records.line)),
         )
 
