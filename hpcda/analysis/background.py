@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcda.analysis.by_variable import by_row, check_names, check_numbers, runs_of
 from hpcda.analysis.protocol import Setup
 from hpcda.arrays import Floats
-from hpcda.errors import InputError, RunError, suggest
+from hpcda.errors import InputError, RunError
 from hpcda.grids import lattice
 from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout, Slab
@@ -29,14 +30,15 @@ class BackgroundSettings:
         None,
         above=0,
     )
-    length_scale: float | None = setting(
-        "L in the correlation exp(-d² / 2L²): km on the sphere, else the grid's units; 0 for none.",
+    length_scale: float | dict[str, float] | None = setting(
+        "L in the correlation exp(-d² / 2L²): km on the sphere, else the grid's units; 0 for none. "
+        "One number, or one for each variable.",
         None,
         at_least=0,
     )
-    vertical_length_scale: float | None = setting(
-        "The same between a variable's levels, in the vertical coordinate's units. Without it "
-        "levels are independent.",
+    vertical_length_scale: float | dict[str, float] | None = setting(
+        "The same between a variable's levels, in the vertical coordinate's units: one number, or "
+        "a table by variable. Without it levels are independent.",
         None,
         above=0,
     )
@@ -56,33 +58,36 @@ class BackgroundSettings:
                 raise SettingError(
                     key, "is missing. This method needs [background] with error and length_scale."
                 )
-        for name, error in self.error.items() if isinstance(self.error, dict) else ():
-            if not 0 < error < np.inf:
-                raise SettingError(f"error.{name}", f"must be above 0 and finite, not {error}.")
+            check_numbers(key, getattr(self, key), zero=key == "length_scale")
+
+    @property
+    def shortest_scale(self) -> float:
+        """The least length scale that is above 0, or else 0."""
+        given = self.length_scale
+        scales = given.values() if isinstance(given, dict) else [given or 0.0]
+        return min(filter(None, scales), default=0.0)
 
 
 def check(setup: Setup) -> None:
     """Refuse settings that do not suit the slabs, before any work is done. Collective."""
-    if setup.settings(BackgroundSettings).climatology:
+    settings = setup.settings(BackgroundSettings)
+    if settings.climatology:
         _climatology_size(setup)
-    elif setup.settings(BackgroundSettings).error:
-        row_errors(setup, 0, 1)
+    else:
+        for key in ("error", "length_scale", "vertical_length_scale"):
+            every = key != "vertical_length_scale"
+            check_names(f"background.{key}", getattr(settings, key), setup.layouts, every)
         row_correlation(setup, 0)
 
 
 def row_errors(setup: Setup, slab: int, rows: int) -> Floats:
     """The standard deviation of each row of a slab."""
-    error = setup.settings(BackgroundSettings).error
-    if not isinstance(error, dict):
-        return np.full(rows, error)
-    known = dict.fromkeys(name for layout in setup.layouts for name in layout.variables)
-    if not known:
-        raise SettingError("background.error", "must be one number for this model.")
-    for name in sorted(error.keys() - known.keys()):
-        raise SettingError(f"background.error.{name}", f"is not analysed. {suggest(name, known)}")
-    for name in sorted(known.keys() - error.keys()):
-        raise SettingError("background.error", f"has no value for {name}. Add one.")
-    return np.array([error[name] for name in setup.layouts[slab].variables])
+    return by_row(setup.settings(BackgroundSettings).error, setup.layouts[slab], rows)
+
+
+def row_scales(setup: Setup, slab: int, rows: int) -> Floats:
+    """The horizontal length scale of each row of a slab."""
+    return by_row(setup.settings(BackgroundSettings).length_scale, setup.layouts[slab], rows)
 
 
 def mean_levels(layout: Layout) -> Floats:
@@ -106,7 +111,9 @@ def row_correlation(setup: Setup, slab: int) -> Floats | None:
         return None
     levels = mean_levels(layout)
     names = np.array(layout.variables or [""] * len(levels))
-    result = np.nan_to_num(np.exp(-0.5 * np.square((levels[:, None] - levels) / scale)))
+    scales = by_row(scale, layout, len(levels))
+    gaps = (levels[:, None] - levels) / np.where(scales > 0, scales, np.nan)
+    result = np.nan_to_num(np.exp(-0.5 * np.square(gaps)))
     np.fill_diagonal(result, 1.0)
     return np.asarray(result * (names[:, None] == names))
 
@@ -117,13 +124,14 @@ def dense_covariance(setup: Setup, slab: int, rows: int) -> Floats:
     if settings.climatology:
         return settings.climatology * _climatology(setup)
     columns = np.arange(grid.shape[0] * grid.shape[1])
-    across = np.eye(len(columns))
-    if settings.length_scale:
-        position = grid.metric.embed(*grid.coordinates(columns))
-        across = lattice.correlation(grid.metric, settings.length_scale, position)
+    position = grid.metric.embed(*grid.coordinates(columns))
     errors, upward = row_errors(setup, slab, rows), row_correlation(setup, slab)
     within = np.outer(errors, errors) * (np.eye(rows) if upward is None else upward)
-    return np.asarray(np.kron(across, within), np.float64)
+    result = np.zeros((len(columns), rows, len(columns), rows))
+    for own, scale in runs_of(row_scales(setup, slab, rows)):
+        across = lattice.correlation(grid.metric, scale, position) if scale else np.eye(len(columns))
+        result[:, own, :, own] = across[:, None, :, None] * within[own, None, own]
+    return result.reshape(len(columns) * rows, -1)
 
 
 def _climatology(setup: Setup) -> Floats:

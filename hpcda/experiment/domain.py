@@ -225,7 +225,7 @@ class Domain:
     def _warn_of_short_distances(self) -> None:
         grid, background = self.ensemble.grids[0].grid, self._choice.optional(BackgroundSettings)
         steps = [step for step, n in zip(self._spacing, grid.shape, strict=True) if n > 1]
-        scale = background.length_scale or 0 if background else 0
+        scale = background.shortest_scale if background else 0
         reaches = {
             "[localization]": self._choice.reach,
             "background.length_scale": GAUSSIAN_CUT * scale,

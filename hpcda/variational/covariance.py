@@ -9,6 +9,7 @@ import numpy as np
 from hpcda._kernels import spreading
 from hpcda.analysis import background
 from hpcda.analysis.background import BackgroundSettings
+from hpcda.analysis.by_variable import runs_of
 from hpcda.analysis.protocol import Setup
 from hpcda.arrays import Floats
 from hpcda.grids.lattice import Lattice, Points
@@ -105,6 +106,23 @@ class Separate(Root):
         return [root.variance()[0] for root in self._roots]
 
 
+class Stacked(Separate):
+    """One slab whose consecutive ranges of ``rows`` are independent, each with its own root."""
+
+    def __init__(self, roots: Sequence[Root], rows: Sequence[slice]) -> None:
+        super().__init__(roots)
+        self._rows = rows
+
+    def __call__(self, control: Floats) -> Fields:
+        return [np.concatenate(super().__call__(control), axis=2)]
+
+    def adjoint(self, fields: Fields) -> Floats:
+        return super().adjoint([np.ascontiguousarray(fields[0][:, :, own]) for own in self._rows])
+
+    def variance(self) -> Fields:
+        return [np.concatenate(super().variance(), axis=2)]
+
+
 class Blend(Root):
     """Σ weight · B over roots of the same slabs."""
 
@@ -129,17 +147,19 @@ def static_root(setup: Setup, slabs: Sequence[Slab]) -> Root:
     settings, depths = setup.settings(BackgroundSettings), [slab.values.shape[2] for slab in slabs]
     if settings.climatology:
         return Dense(slabs[0].layout, depths[0], background.dense_covariance(setup, 0, depths[0]))
-    return Separate(
-        [
-            Gaussian(
-                slab.layout,
-                background.row_errors(setup, n, depths[n]),
-                settings.length_scale,
-                background.row_correlation(setup, n),
-            )
-            for n, slab in enumerate(slabs)
-        ]
-    )
+    return Separate([_gaussians(setup, number, depth) for number, depth in enumerate(depths)])
+
+
+def _gaussians(setup: Setup, slab: int, depth: int) -> Root:
+    """One Gaussian for each run of variables that share their length scale."""
+    layout, errors = setup.layouts[slab], background.row_errors(setup, slab, depth)
+    upward = background.row_correlation(setup, slab)
+    runs = list(runs_of(background.row_scales(setup, slab, depth)))
+    roots = [
+        Gaussian(layout, errors[rows], scale, None if upward is None else upward[rows, rows])
+        for rows, scale in runs
+    ]
+    return Stacked(roots, [rows for rows, _ in runs]) if len(roots) > 1 else roots[0]
 
 
 def lattice_of(layouts: Sequence[Layout], scale: float, *more: Points) -> Lattice:

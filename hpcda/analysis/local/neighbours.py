@@ -7,14 +7,10 @@ import numpy as np
 
 from hpcda._kernels import local
 from hpcda.arrays import Array, Bools, Floats
-from hpcda.errors import InputError
 from hpcda.grids.metric import EARTH_RADIUS_KM, Metric
 from hpcda.grids.slab import Layout
-from hpcda.observations.block import PER_COLUMN, Network
+from hpcda.observations.block import Network
 from hpcda.parallel.route import Route
-
-#: Observations with correlated errors in one block: the Cholesky factor is dense.
-LARGEST_CORRELATED_BLOCK = 5000
 
 _INDEXED = (
     *("position", "level", "subdomain", "group", "error_scale"),
@@ -67,10 +63,6 @@ class Neighbourhood:
         world, metric = layout.decomposition.world, layout.grid.metric
         self.own = self.network = own
         self.own_index = self.index = index_of(own, metric)
-        self.correlated = bool(own.error_scale.any())
-        with world.together():
-            if self.correlated:
-                self._check_correlation(layout)
         self._route = None
         if extents is not None and world.size > 1:
             self._route = Route(world, *extents.wanting(own.position, np.fmax(own.radius, chord)))
@@ -89,30 +81,6 @@ class Neighbourhood:
         merged[self._slot[len(rows) :]] = self._route.send(rows)
         merged[self._slot[: len(rows)]] = rows
         return merged
-
-    def _check_correlation(self, layout: Layout) -> None:
-        own = self.own.select(self.own.error_scale > 0)
-        blocks = np.column_stack([own.subdomain, own.group])
-        largest = np.unique(blocks, axis=0, return_counts=True)[1].max()
-        if largest > LARGEST_CORRELATED_BLOCK:
-            raise InputError(
-                f"observations.error_length_scale: one subdomain holds {largest} observations with "
-                f"correlated errors, and the limit is {LARGEST_CORRELATED_BLOCK}. Make "
-                "subdomains.size smaller, or thin the observations."
-            )
-        try:
-            self.own_index.colour(np.zeros((len(self.own), 1)))
-        except local.SingularErrors:
-            places = np.column_stack([blocks, own.position])
-            _, first, counts = np.unique(places, axis=0, return_index=True, return_counts=True)
-            y, x = layout.grid.coordinates(own.key[first[counts > 1]][:1] // PER_COLUMN)
-            near = f" near y = {y[0]:g}, x = {x[0]:g}" if len(y) else ""
-            raise InputError(
-                f"observations.error_length_scale: two observations of one type{near} have errors "
-                "that correlate fully, because they share a position or the scale is too long. "
-                "Merge repeats, give each level its own [[observations]] table, or shorten the "
-                "scale."
-            ) from None
 
 
 def index_of(network: Network, metric: Metric) -> local.Index:

@@ -137,9 +137,8 @@ class LocalAnalysis:
                     else:
                         mixing = mixings[number] if mixings else None
                         found = self.kernel.update(values, sites, *given, mixing)
-                except (FloatingPointError, local.SingularErrors) as error:
-                    cause = str(error) or "R is singular"
-                    raise RunError(f"the analysis broke down: {cause}.") from None
+                except FloatingPointError as error:
+                    raise RunError(f"the analysis broke down: {error}.") from None
                 slab.layout.decomposition.world.meter.flops += self.kernel.flops
                 for name, count in zip(counts, found, strict=True):
                     counts[name] += count * (ny * nx if self._global else 1)
@@ -174,7 +173,6 @@ class LocalAnalysis:
                     if column >= 0:
                         near = which[taper > 0]
                         scaled = rows[near] * np.sqrt(taper[taper > 0, None])
-                        index.whiten(near, scaled)
                         yield column, group, *local.split_rows(scaled, self._members)
 
     def sums(self, layouts: Sequence[Layout], network: Network, terms: Floats) -> list[Floats]:
