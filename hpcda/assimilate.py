@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcda.analysis.logarithms import for_logarithms
 from hpcda.analysis.passes import Passes
 from hpcda.analysis.protocol import Method, Outcome
 from hpcda.analysis.window import Window
@@ -75,19 +76,18 @@ class Assimilation:
         del predicted
         self._passes.prepare(observations, observed, window)
 
-        if any(variable.logarithmic for variable in variables):
-            observed.operators = ()  # they would sample the logarithms
+        seen = for_logarithms(observations, observed, state)
         with (
             transforms.bearings(variables, state.values),
             transforms.logarithms(variables, state.values) as not_positive,
         ):
             if window:
-                outcome = method.assimilate(state.slabs, observed, window)
+                outcome = method.assimilate(state.slabs, seen, window)
             else:
                 # A method breaks down only after its exchanges, so all ranks can be told.
                 told = nullcontext() if observed.again else self._world.together()
                 with self._world.meter.phase["analysis"], told:
-                    outcome = method.analyse(state.slabs, observed, cycle)
+                    outcome = method.analyse(state.slabs, seen, cycle)
         clipped = {each.name: transforms.clip(each, state.values) for each in variables}
         self._passes.finish(outcome, window)
         if window and any(variable.constrained for variable in variables):

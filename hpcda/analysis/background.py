@@ -70,14 +70,18 @@ class BackgroundSettings:
 
 def check(setup: Setup) -> None:
     """Refuse settings that do not suit the slabs, before any work is done. Collective."""
-    settings = setup.settings(BackgroundSettings)
-    if settings.climatology:
+    if setup.settings(BackgroundSettings).climatology:
         _climatology_size(setup)
     else:
-        for key in ("error", "length_scale", "vertical_length_scale"):
-            every = key != "vertical_length_scale"
-            check_names(f"background.{key}", getattr(settings, key), setup.layouts, every)
+        check_tables(setup)
         row_correlation(setup, 0)
+
+
+def check_tables(setup: Setup) -> None:
+    """Refuse a table by variable that does not name the state's variables."""
+    for key in ("error", "length_scale", "vertical_length_scale"):
+        given = getattr(setup.settings(BackgroundSettings), key)
+        check_names(f"background.{key}", given, setup.layouts, key != "vertical_length_scale")
 
 
 def row_errors(setup: Setup, slab: int, rows: int) -> Floats:
@@ -129,7 +133,9 @@ def dense_covariance(setup: Setup, slab: int, rows: int) -> Floats:
     within = np.outer(errors, errors) * (np.eye(rows) if upward is None else upward)
     result = np.zeros((len(columns), rows, len(columns), rows))
     for own, scale in runs_of(row_scales(setup, slab, rows)):
-        across = lattice.correlation(grid.metric, scale, position) if scale else np.eye(len(columns))
+        across = (
+            lattice.correlation(grid.metric, scale, position) if scale else np.eye(len(columns))
+        )
         result[:, own, :, own] = across[:, None, :, None] * within[own, None, own]
     return result.reshape(len(columns) * rows, -1)
 

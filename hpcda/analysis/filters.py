@@ -30,6 +30,8 @@ from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
 from hpcda.parallel.random import Random
 
+_PASSES_FOR_LOGARITHMS = 5
+
 
 class EnsembleMethod(Method):
     """Inflation around an ``update`` of the ensemble, and a rotation if its settings have one."""
@@ -69,8 +71,8 @@ class EnsembleMethod(Method):
         inflated = self._inflation.inflate(slabs, observed, cycle)
         factor, everywhere = inflated.factor, self._inflation.settings.where == "everywhere"
         update = partial(self.apply, cycle=cycle, factor=factor, everywhere=everywhere)
-        if observed.again and self.passes:
-            iteration = Iteration.of(self.passes, observed.again)
+        if observed.again:
+            iteration = Iteration.of(self.passes or _PASSES_FOR_LOGARITHMS, observed.again)
         if iteration:
             outcome, inflated.observed = iteration(update, slabs, inflated.observed)
             outcome.figures |= {"iterations": iteration.done, "converged": int(iteration.converged)}

@@ -2,20 +2,23 @@
 
 Each member runs with its own value θ. For the analysis θ becomes a uniform field beside the state,
 which the method updates at every point from θ's covariance with the observations in reach. The
-member's new θ is the mean of that field.
+member's new θ is a mean of that field, in which each point counts by the information about θ that
+its observations hold. So points that no observation reaches do not dilute the estimate.
 """
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
+from hpcda.analysis.local.update import LocalAnalysis
+from hpcda.analysis.localization import LocalizationSettings, is_disjoint
 from hpcda.analysis.protocol import Method, Outcome, Wrapper
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
-from hpcda.grids.slab import Layout, Slab
+from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.parallel.random import Random
 from hpcda.schema import SettingError, setting
@@ -50,6 +53,9 @@ class Estimating(Wrapper):
         random = Random(self.setup.seed, "parameters")
         draws = random.centred(0, np.arange(len(estimates)), self.setup.members)
         self.notes["parameters"] = guess + error * draws / _spread(draws)
+        setup = self.setup
+        localization = setup.optional(LocalizationSettings) or LocalizationSettings(taper="none")
+        self._reach = LocalAnalysis("letkf", 2, setup.layouts, localization, is_disjoint(setup))
 
     @property
     def values(self) -> dict[str, Floats]:
@@ -67,20 +73,41 @@ class Estimating(Wrapper):
     def assimilate(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
         layout, prior = self.setup.layouts[-1], self.notes["parameters"]
         field = Slab(layout, np.tile(prior, (*layout.decomposition.box.shape, 1, 1)))
+        mean_of = self._averaging(observed, prior)
         if again := observed.again:
 
             def predict(trial: Sequence[Slab]) -> Floats:
-                self.notes["parameters"] = _mean(layout, trial[-1].values)
+                self.notes["parameters"] = mean_of(trial[-1].values)
                 return again.predict(trial[:-1])
 
             observed = dataclasses.replace(observed, again=again._replace(predict=predict))
         outcome = self.inner.assimilate([*slabs, field], observed, window)
-        self.notes["parameters"] = self._widened(_mean(layout, field.values))
+        self.notes["parameters"] = self._widened(mean_of(field.values))
         for name, values in self.values.items():
             outcome.figures[f"{name}_mean"] = float(values.mean())
             outcome.figures[f"{name}_spread"] = float(values.std(ddof=1))
         outcome.fields = {k: v for k, v in outcome.fields.items() if k[1] < len(slabs)}
         return outcome
+
+    def _averaging(self, observed: Observed, prior: Floats) -> Callable[[Floats], Floats]:
+        """The weighted mean over the grid of (ny, nx, parameters, members). Both are collective.
+
+        A parameter of which no observation tells anything keeps its ``prior``.
+        """
+        world, predicted = self.setup.world, observed.predicted
+        y = (predicted - predicted.mean(axis=1, keepdims=True)) / observed.network.error[:, None]
+        anomalies = prior - prior.mean(axis=1, keepdims=True)
+        information = np.column_stack([np.square((y * each).sum(axis=1)) for each in anomalies])
+        weights = self._reach.sums(self.setup.layouts[-1:], observed.network, information)[0][:, 0]
+        total = world.sum(weights)[:, None]
+
+        def mean_of(values: Floats) -> Floats:
+            count, members = values.shape[2:]
+            terms = weights[:, :, None] * values.reshape(-1, count, members)
+            sums = world.sum(terms.reshape(-1, count * members)).reshape(count, members)
+            return np.where(total > 0, sums / np.where(total > 0, total, 1.0), prior[:, :members])
+
+        return mean_of
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -100,10 +127,3 @@ class Estimating(Wrapper):
 
 def _spread(values: Floats) -> Floats:
     return values.std(axis=1, ddof=1, keepdims=True)
-
-
-def _mean(layout: Layout, values: Floats) -> Floats:
-    """Over the grid, of (ny, nx, parameters, members). Collective."""
-    count, members = values.shape[2:]
-    sums = layout.decomposition.world.sum(values.reshape(-1, count * members))
-    return sums.reshape(count, members) / np.prod(layout.grid.shape)

@@ -2,14 +2,17 @@
 
 In a single analysis, each pass applies the observation operators again. In a run the model is part
 of the operator: the update is made at the window's start, each pass runs the window again, and the
-analysis is the forecast from the updated start.
+analysis is the forecast from the updated start. Variables that are analysed as logarithms are
+iterated by default, and then without the model.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from hpcda.analysis.filter_settings import FilterSettings
 from hpcda.analysis.inflation.settings import InflationSettings
+from hpcda.analysis.logarithms import logarithmic_rows
 from hpcda.analysis.protocol import Method, Outcome
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
@@ -50,13 +53,14 @@ class Passes:
         self, observations: ObservationSet, observed: Observed, window: Window | None
     ) -> None:
         """Tell ``observed`` how to predict again, and take the members back to the start."""
-        if not self._iterates:
+        if not (self._iterates or self._has_logarithms(observations, observed, window)):
             return
         state, operators = self._state, observations.operators
         if self.reruns:
             for slab, start in zip(state.slabs, self._start, strict=True):
                 slab.values = start.values
-            self._start, observed.operators = [], ()  # they would sample the start
+            self._start = []
+            observed.operators, observed.resample = (), None  # they would sample the start
         elif window:
             operators = [each for each in operators if each.step == window.steps]
         restore = transforms.from_logarithms(state.analysed, state.values)
@@ -72,7 +76,7 @@ class Passes:
             known[operator.index[operator.index >= 0]] = 0.0
         fixed = np.isnan(observations.screened(known))[:, 0]
         observed.again = Reprediction(again, fixed, bool(state.auxiliary))
-        if not window and state.world.reduce(int(fixed.all()), "min"):
+        if self._iterates and not window and state.world.reduce(int(fixed.all()), "min"):
             log.warning("analysis.iterations has no effect, since all predictions are supplied.")
 
     def finish(self, outcome: Outcome, window: Window | None) -> None:
@@ -81,9 +85,21 @@ class Passes:
             outcome.fitted = self._method.rerun(self._state.slabs, window)
             for variable in self._state.analysed:
                 transforms.clip(variable, self._state.values)
-        if not window and not outcome.figures.get("converged", True):
+        if self._iterates and not window and not outcome.figures.get("converged", True):
             log.warning(
                 "the update had not converged after %d passes. Raise analysis.iterations; an "
                 "operator with a kink or a jump may never settle.",
                 outcome.figures["iterations"],
             )
+
+    def _has_logarithms(
+        self, observations: ObservationSet, observed: Observed, window: Window | None
+    ) -> bool:
+        """Whether a filter is to iterate though the settings name no number of passes."""
+        method, state = self._method, self._state
+        if method.passes or method.refits or not method.setup.optional(FilterSettings):
+            return False
+        if not any(variable.logarithmic for variable in state.analysed):
+            return False
+        _, reading = logarithmic_rows(observations, observed, state)
+        return bool(window or state.world.reduce(int(reading.any()), "max"))

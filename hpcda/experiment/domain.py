@@ -240,11 +240,12 @@ class Domain:
                 )
 
     def _warn_of_unlike_variables(self) -> None:
-        ensemble = self.ensemble
-        if self._choice.inflation.adds and len({field.units for field in ensemble.fields}) > 1:
+        size = self._choice.inflation.additive
+        units = {field.units for field in self.ensemble.fields}
+        if size and not isinstance(size, dict) and len(units) > 1:
             log.warning(
                 "inflation.additive adds noise of one size to variables of different units. "
-                "inflation.relax_spread or inflation.adaptive would scale with each."
+                "Give each its own, as in additive = { t = 0.3, q = 0.0003 }."
             )
 
 
@@ -280,5 +281,7 @@ def _load(ensemble: Ensemble, decompositions: list[Decomposition], members: int 
             if field.slab == slab:
                 names[field.rows] = field.name
         layout = Layout(ensemble.grids[slab].grid, decompositions[slab], None, tuple(names))
+        own = (field for field in ensemble.fields if field.slab == slab)
+        layout.logarithmic = tuple(field.rows for field in own if field.logarithmic)
         slabs.append(Slab(layout, values))
     return State(slabs, {field.name: field for field in ensemble.fields})

@@ -28,7 +28,7 @@ def build_method(
             "model.estimate",
             "needs an ensemble filter, with no smoother and no fluxes. Remove it, or choose letkf.",
         )
-    own = Layout(layouts[0].grid, layouts[0].decomposition)
+    own = Layout(layouts[0].grid, layouts[0].decomposition, parameters=True)
     if layouts[0].row_classes is not None:
         own.row_classes = np.full(len(estimates), OTHER_CLASS)
     return Estimating(choice.build(members, [*layouts, own], model), estimates)

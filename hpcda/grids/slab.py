@@ -36,6 +36,10 @@ class Layout:
     in_log_pressure: bool = False
     #: Whether some observations bring a vertical radius of their own.
     by_level: bool = False
+    #: The rows of each variable that holds its logarithms during an analysis.
+    logarithmic: tuple[slice, ...] = ()
+    #: Whether its rows are a model's parameters, and not part of the state.
+    parameters: bool = False
     #: Where levels can move: a lasting number for each row, equal for rows that share their level.
     alike: Floats | None = field(default=None, init=False)
 

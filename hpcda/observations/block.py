@@ -11,7 +11,7 @@ from hpcda._kernels.rows import moments
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.covariance import Errors
-from hpcda.observations.sampler import ObservationOperator, places_of
+from hpcda.observations.sampler import ObservationOperator, places_of, predict
 
 #: A key is ``column * PER_COLUMN + ordinal``.
 PER_COLUMN = 1 << 24
@@ -67,6 +67,10 @@ class Reprediction(NamedTuple):
     by_member: bool
 
 
+def _none(variable: str) -> Bools:
+    return np.array(False)
+
+
 @dataclass(eq=False)
 class Observed:
     """A network with its values, and the members' predictions of them before inflation."""
@@ -80,6 +84,20 @@ class Observed:
     again: Reprediction | None = dataclasses.field(default=None, kw_only=True)
     #: None, on every rank, if the errors are independent.
     errors: Errors | None = None
+    #: Tells the rows (p,) that observe a named variable as it is stored.
+    observes: Callable[[str], Bools] = dataclasses.field(default=_none, kw_only=True)
+    #: Does the work of :meth:`sample`, where no single operator gives a row.
+    resample: Callable[[Sequence[Slab]], Floats] | None = dataclasses.field(
+        default=None, kw_only=True
+    )
+    #: (p,) c, where ``predicted`` holds c (1 + ln(h / c)) in place of h; NaN in other rows.
+    tangent: Floats | None = dataclasses.field(default=None, kw_only=True)
+
+    def sample(self, slabs: Sequence[Slab]) -> Floats:
+        """What the slabs now give for ``predicted``; NaN where that is not known. Collective."""
+        if self.resample:
+            return self.resample(slabs)
+        return predict(self.operators, slabs, len(self.value))
 
     def whitened(self) -> "Observed":
         """Equivalent observations at the same places, with independent errors. Collective.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcda._kernels import rows as kernels
-from hpcda.arrays import Floats, Ints
+from hpcda.arrays import Bools, Floats, Ints
 from hpcda.grids.slab import Slab, values_of
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.gather import Gather, Scatter
@@ -49,6 +49,11 @@ class Sampler:
         if samples.shape[1] == width:
             return samples
         return np.repeat(kernels.moments(samples)[0][:, None], width, axis=1)
+
+    def reads(self, rows: slice) -> Bools:
+        """Whether each sample takes a value from these rows of its slab."""
+        row = self.entries % self._rows
+        return np.asarray(((self.entries >= 0) & (row >= rows.start) & (row < rows.stop)).any(1))
 
     def adjoint(self, keys: Ints) -> Callable[[Floats, Floats], None]:
         """A function that adds the transpose, times samples (n, width), to a slab's values.
@@ -99,6 +104,14 @@ class ObservationOperator:
             samples = self.transform(samples)
         kept = self.index >= 0
         predicted[self.index[kept]] = samples[kept]
+
+    def reads(self, slab: int, rows: slice) -> Bools:
+        """Whether each prediction takes a value from these rows of an analysed slab."""
+        found = np.zeros(len(self.index), bool)
+        for sampler in self.samplers if len(found) else ():
+            if sampler.slab == slab:
+                found |= sampler.reads(rows).reshape(-1, len(found)).any(axis=0)
+        return found
 
     def renumbered(self, places: Ints) -> "ObservationOperator":
         """The operator after observation i has moved to ``places[i]``, or is gone if that is -1."""

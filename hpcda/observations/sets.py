@@ -116,13 +116,16 @@ class TableSet(ObservationSet):
         self._merged, self._order = merged, order
         places = places_of(rows, len(table))
         # No single operator predicts a superobservation.
-        operators = [] if settings.superobservations is not None else self.operators
+        merges, kind = settings.superobservations is not None, table.kind[rows]
+        operators = [] if merges else self.operators
         return Observed(
             network,
             merged.value[order],
             self.screened(predicted),
             [operator.renumbered(places) for operator in operators],
             errors,
+            observes=lambda name: np.array([each.variable == name for each in kinds], bool)[kind],
+            resample=(lambda slabs: self.screened(self.predict(slabs))) if merges else None,
         )
 
     def screened(self, predicted: Floats) -> Floats:

@@ -14,7 +14,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpcda.analysis.background import BackgroundSettings, dense_covariance
+from hpcda.analysis.background import BackgroundSettings, check_tables, dense_covariance
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.on_root import RowsOnRoot, StateOnRoot
 from hpcda.analysis.protocol import Outcome, Setup
@@ -58,6 +58,7 @@ class Kalman(SingleState):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._world = setup.world
+        check_tables(setup)
         self._model_error = setup.settings(KalmanSettings).model_error
         if self._model_error and setup.model is None:
             raise SettingError("analysis.model_error", "has no effect without a model. Remove it.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcda._kernels import rows
 from hpcda.analysis.inflation.adaptive import LARGEST_CHI
-from hpcda.arrays import Floats
+from hpcda.arrays import Bools, Floats
 from hpcda.observations.block import Observed
 from hpcda.parallel.world import World
 
@@ -17,17 +17,18 @@ from hpcda.parallel.world import World
 _KEPT = 0.995
 
 
-def model_error(world: World, state: Floats, inflated: Observed) -> float:
+def model_error(world: World, state: Floats, inflated: Observed, chosen: Bools) -> float:
     """One step of recursive maximum likelihood for the variance q of the additive noise.
 
     ``state`` is q and its precision, updated in place. With V = σ² + s² after inflation, q moves
     along Σ (d² − V) / 2V², and so rests where the innovations have their expected size.
-    Returns √q. Collective.
+    The sum is over the ``chosen`` rows. Returns √q. Collective.
     """
     mean, variance = rows.moments(inflated.predicted)
     expected = variance + inflated.network.error**2
     chi = np.minimum((inflated.value - mean) ** 2 / expected, LARGEST_CHI)
-    slope, precision = world.sum(np.column_stack([(chi - 1) / expected, expected**-2]) / 2)
+    terms = np.column_stack([(chi - 1) / expected, expected**-2]) / 2
+    slope, precision = world.sum(terms[np.broadcast_to(chosen, len(terms))])
     state[1] = _KEPT * state[1] + precision
     if precision:
         state[0] = max(state[0] + slope / state[1], 0.0)

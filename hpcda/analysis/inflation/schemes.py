@@ -6,7 +6,6 @@ after it            xᵃ ← (1 − α) xᵃ + α x         relaxation to the pr
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,16 +13,16 @@ import numpy as np
 from hpcda._kernels import anomalies
 from hpcda.analysis.inflation import estimates
 from hpcda.analysis.inflation.adaptive import STATE, AdaptiveFactor
+from hpcda.analysis.inflation.additive import AdditiveNoise
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.local.update import LocalAnalysis
 from hpcda.analysis.localization import LocalizationSettings, is_disjoint
+from hpcda.analysis.logarithms import same_means
 from hpcda.analysis.protocol import Setup
 from hpcda.arrays import Array, Floats
-from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.observations.sampler import predict
-from hpcda.parallel.random import Random
 from hpcda.schema import SettingError
 
 
@@ -49,7 +48,7 @@ class Inflation:
         self.settings = settings = setup.settings(InflationSettings)
         self._fields, self._notes = fields, notes
         self._layouts, self._world = setup.layouts, setup.world
-        self._noise = [Random(setup.seed, f"additive {n}") for n in range(len(setup.layouts))]
+        self._noise = AdditiveNoise(setup, notes)
         if settings.previous and setup.model is not None:
             problem = "is for `hpcda analyse`; a run keeps the estimates in its checkpoints."
             raise SettingError("inflation.previous", f"{problem} Remove it.")
@@ -68,23 +67,23 @@ class Inflation:
             )
             for number, state in enumerate(self._adaptive.first_states()):
                 fields[STATE, number] = state
-        if settings.estimate_model_error:
-            notes["model_error"] = np.array([settings.additive**2, 0.0])
         if settings.estimate_observation_error:
             notes["observation_error"] = np.zeros(3)
 
     def inflate(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Inflated:
         """Inflate the members in place, and a copy of their predictions."""
         settings = self.settings
-        if settings.plain:
+        # The update's own factor would move the mean of a variable that is held as logarithms.
+        if settings.plain and (observed.tangent is None or settings.multiplicative == 1):
             return Inflated(observed, settings.multiplicative)
         result = Inflated(dataclasses.replace(observed, predicted=observed.predicted.copy()))
-        inflating = self._scale(slabs, result.observed, result)
+        with same_means(slabs, result.observed):
+            inflating = self._scale(slabs, result.observed, result)
         if settings.adds:
-            self._add(slabs, result.observed, cycle, inflating)
+            shares = [self._by_value(*pair) for pair in zip(slabs, inflating, strict=True)]
+            self._noise.add(slabs, result.observed, cycle, shares)
         if settings.estimate_model_error:
-            error = estimates.model_error(self._world, self._notes["model_error"], result.observed)
-            result.figures["model_error"] = error
+            result.figures |= self._noise.learn(result.observed)
         result.priors = [slab.entries.copy() for slab in slabs if settings.relaxes]
         return result
 
@@ -92,7 +91,8 @@ class Inflation:
         """Relax the analysed members to the prior perturbations or spread."""
         shares = self.settings.relax_perturbations, self.settings.relax_spread
         for slab, prior in zip(slabs, inflated.priors, strict=False):
-            anomalies.relax(slab.entries, prior, *shares)
+            with same_means([slab]):
+                anomalies.relax(slab.entries, prior, *shares)
 
     def observation_error(
         self, slabs: Sequence[Slab], observed: Observed, end: int | None
@@ -131,22 +131,6 @@ class Inflation:
                 if settings.adaptive:
                     own.fields[STATE, number] = applied.reshape(slab.values.shape[:3])
         return inflating
-
-    def _add(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, inflating: Sequence[Array]
-    ) -> None:
-        """Add noise to the members, and what it changes in the operators to the predictions."""
-        settings, amplitude = self.settings, self.settings.additive
-        if settings.estimate_model_error:
-            amplitude = math.sqrt(self._notes["model_error"][0])
-        before = predict(observed.operators, slabs, len(observed.network))
-        for slab, random, sites in zip(slabs, self._noise, inflating, strict=True):
-            _, _, depth, members = slab.values.shape
-            scale = settings.additive_length_scale
-            draws = noise(slab.layout, random, cycle, depth * members, scale).reshape(-1, members)
-            anomalies.add(slab.entries, draws, self._by_value(slab, amplitude * sites))
-        change = predict(observed.operators, slabs, len(observed.network)) - before
-        np.add(observed.predicted, change, out=observed.predicted, where=np.isfinite(change))
 
     def _by_value(self, slab: Slab, by_site: Floats) -> Floats:
         """A figure for each site (columns or 1, levels) as one for each of the slab's entries."""

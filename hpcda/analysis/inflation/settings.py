@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from hpcda.analysis.by_variable import check_numbers
 from hpcda.schema import SettingError, setting
 
 _BOUNDS, _DRIFT = (1.0, 3.0), 0.002
@@ -20,14 +21,18 @@ class InflationSettings:
     multiplicative: float = setting(
         "The factor on the forecast anomalies; if adaptive, its first value.", 1.0, above=0
     )
-    additive: float = setting(
-        "Centred noise added to the forecast members, in the state's units; with "
-        "estimate_model_error, its first value.",
+    additive: float | dict[str, float] = setting(
+        "The size of centred noise added to the forecast members, in the state's units: one "
+        "number, or a table such as { t = 0.3, q = 0.0003 }, which leaves other variables "
+        "without. With estimate_model_error, its first value.",
         0.0,
         at_least=0,
     )
-    additive_length_scale: float | None = setting(
-        "L, if that noise correlates horizontally as exp(-d² / 2L²).", None, above=0
+    additive_length_scale: float | dict[str, float] | None = setting(
+        "L, if that noise correlates horizontally as exp(-d² / 2L²): one number, or a table by "
+        "variable. Default: white noise.",
+        None,
+        above=0,
     )
     relax_perturbations: float = setting(
         "The share of the forecast anomalies in the analysis anomalies (RTPP).",
@@ -52,7 +57,7 @@ class InflationSettings:
         at_most=1,
     )
     estimate_model_error: bool = setting(
-        "Estimate the size of the additive noise from the innovations.", False
+        "Estimate the size of each observed variable's additive noise from its innovations.", False
     )
     estimate_observation_error: bool = setting(
         "Report Desroziers' estimate of the observation error. The analysis does not use it.", False
@@ -62,6 +67,8 @@ class InflationSettings:
     )
 
     def __post_init__(self) -> None:
+        check_numbers("additive", self.additive, zero=True)
+        check_numbers("additive_length_scale", self.additive_length_scale, zero=False)
         for key, active, remedy in (
             ("additive_length_scale", self.adds, "additive"),
             ("adaptive_bounds", self.adaptive, "adaptive = true"),

@@ -51,7 +51,10 @@ def read_estimates(
         if attribute(dataset, "hpcda_format_version", 0) > FORMAT_VERSION:
             raise _refusal(path, "a later hpcda wrote it")
         for name, values in notes.items():
-            values[:] = _variable(path, dataset, name, values.shape)[:]
+            # A model error that was estimated for all variables together goes to each of them.
+            pooled = name == "model_error" and np.size(dataset.variables.get(name)) == 2
+            stored = _variable(path, dataset, name, (2,) if pooled else values.shape)
+            values[:] = np.resize(stored[:], values.shape)
         for (name, slab), values in fields.items():
             layout, box = layouts[slab], layouts[slab].decomposition.box
             shape = (*layout.grid.shape, *values.shape[2:])
