@@ -81,7 +81,8 @@ class Iteration:
     @classmethod
     def of(cls, passes: int, again: Reprediction) -> "Iteration":
         """The passes for observations that other members can predict ``again``."""
-        return cls(passes, by_differences(again.predict, _STEP, again.by_member), _TOLERANCE)
+        linearize = by_differences(again.predict, _STEP, again.by_member, not again.runs_model)
+        return cls(passes, linearize, _TOLERANCE)
 
     def _has_moved(self, slab: Slab, before: Floats) -> bool:
         mean, variance = moments(slab.entries)
@@ -90,12 +91,16 @@ class Iteration:
 
 
 def by_differences(
-    predict: Callable[[Sequence[Slab]], Floats], step: float = 1e-3, by_member: bool = True
+    predict: Callable[[Sequence[Slab]], Floats],
+    step: float = 1e-3,
+    by_member: bool = True,
+    central: bool = False,
 ) -> Linearization:
     """The linearization of any ``predict``, which gives h (p, members) and may change its slabs.
 
     It costs two predictions: at m, and at the fraction ``step`` of the way from m to each member.
-    The first takes a single member, unless h differs ``by_member``.
+    The first takes a single member, unless h differs ``by_member``. ``central`` differences cost a
+    third, and keep the curvature of h out of its slope.
     """
 
     def linearize(prior: Sequence[Slab], analysis: Sequence[Slab]) -> Floats:
@@ -107,6 +112,8 @@ def by_differences(
             return predict(trial)
 
         centre = towards_prior(0.0) if by_member else predict(means(analysis))
+        if central:
+            return centre + (towards_prior(step) - towards_prior(-step)) / (2 * step)
         return centre + (towards_prior(step) - centre) / step
 
     return linearize

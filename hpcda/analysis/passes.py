@@ -75,7 +75,7 @@ class Passes:
         for operator in operators:
             known[operator.index[operator.index >= 0]] = 0.0
         fixed = np.isnan(observations.screened(known))[:, 0]
-        observed.again = Reprediction(again, fixed, bool(state.auxiliary))
+        observed.again = Reprediction(again, fixed, bool(state.auxiliary), self.reruns)
         if self._iterates and not window and state.world.reduce(int(fixed.all()), "min"):
             log.warning("analysis.iterations has no effect, since all predictions are supplied.")
 

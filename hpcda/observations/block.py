@@ -65,6 +65,8 @@ class Reprediction(NamedTuple):
     fixed: Bools
     #: Whether each member has its own operator, because that reads variables besides the slabs.
     by_member: bool
+    #: Whether a prediction costs a run of the model.
+    runs_model: bool = True
 
 
 def _none(variable: str) -> Bools:
