@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from hpcda.errors import InputError
+from hpcda.io.unpacking import unpacked
 
 #: Bytes of a file that are decoded and parsed at once.
 BLOCK = 1 << 20
@@ -23,6 +24,7 @@ _MARKS = {
 _NOT_TEXT = {
     b"\x1f\x8b": "is compressed with gzip. Unpack it with gunzip",
     b"BZh9": "is compressed with bzip2. Unpack it with bunzip2",
+    b"\xfd7zXZ": "is compressed with xz. Unpack it with unxz",
     b"PK\x03\x04": "is a zip archive or a spreadsheet. Unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "is an Excel workbook. Save the sheet as CSV",
     b"{\\rtf": "is rich text. Save it as plain text",
@@ -44,15 +46,15 @@ class Block:
 
     path: Path
     encoding: str
-    start: int  #: in bytes of the file
+    start: int  #: in bytes of the file, once it is unpacked
     stop: int
     line: int  #: the number of its first line, from 1
+    sheet: str | None = None  #: of a workbook
 
     def read(self) -> bytes:
         """The lines in UTF-8, parted by LF."""
-        with opened(self.path) as file:
-            file.seek(self.start)
-            return self.decode(file.read(self.stop - self.start))
+        with _content(self.path, self.sheet) as read:
+            return self.decode(read(self.start, self.stop - self.start))
 
     def decode(self, raw: bytes) -> bytes:
         if self.encoding != "utf-8":
@@ -89,21 +91,32 @@ def opened(path: Path) -> Iterator[BinaryIO]:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
 
 
+@contextmanager
+def _content(path: Path, sheet: str | None) -> Iterator[Callable[[int, int], bytes]]:
+    """A function of a start and a size, which reads a file's bytes or the text packed in them."""
+    with opened(path) as file:
+
+        def read(start: int, size: int) -> bytes:
+            file.seek(start)
+            return file.read(size)
+
+        inside = unpacked(path, read(0, 16), sheet)
+        yield inside.read if inside else read
+
+
 def blocks(
-    path: Path, cut: Callable[[bytes], int] = len, size: int | None = None
+    path: Path, cut: Callable[[bytes], int] = len, size: int | None = None, sheet: str | None = None
 ) -> Iterator[tuple[Block, bytes]]:
     """The file in blocks, each with its text. Where they fall depends on the file alone.
 
-    ``cut`` gets a run of lines and returns how many of its bytes form whole records.
+    ``cut`` gets a run of lines and returns how many of its bytes form whole records. A compressed
+    file is unpacked, and a workbook's ``sheet`` is given as CSV.
     """
-    with opened(path) as file:
-        encoding, start = _encoding(path, file.read(4096))
-        line, step = 1, size or BLOCK
-        wanted, end = step, file.seek(0, 2)
-        while start < end:
-            file.seek(start)
-            raw = file.read(wanted)
-            last = len(raw) < wanted or start + wanted == end
+    with _content(path, sheet) as read:
+        encoding, start = _encoding(path, read(0, 4096))
+        line, wanted = 1, (step := size or BLOCK)
+        while raw := read(start, wanted + 1):
+            last, raw = len(raw) <= wanted, raw[:wanted]
             length = len(raw) if last else _whole_lines(raw, encoding)
             text = Block(path, encoding, start, start + length, line).decode(raw[:length])
             keep = len(text) if last else cut(text)
@@ -118,7 +131,7 @@ def blocks(
             for _ in range(text.count(b"\n", keep)):
                 length = _drop_line(raw, length, encoding)
             text = text[:keep]
-            yield Block(path, encoding, start, start + length, line), text
+            yield Block(path, encoding, start, start + length, line, sheet), text
             start, line, wanted = start + length, line + text.count(b"\n"), step
             if last:
                 return
@@ -126,6 +139,8 @@ def blocks(
 
 def read_text(path: Path, limit: int = LONGEST_LINE) -> str:
     """A small file as text, with lines parted by LF."""
+    with opened(path) as file:
+        _encoding(path, file.read(4096))
     block, text = next(blocks(path, size=limit), (None, b""))
     if block and block.stop < path.stat().st_size:
         raise InputError(f"{path} is over the limit of {limit >> 20} MiB. Is it the right file?")

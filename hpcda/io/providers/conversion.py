@@ -76,8 +76,12 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
         return Part(table, types, [], 0, questions, records.picked)
     variables = Labels([variable or "" for _, variable in types], labels.codes)
     _set_status(table, variables.where("".__eq__), Status.UNMAPPED_TYPE)
-    errors = [settings.error, settings.representation_error, settings.error_floor]
-    given = _Given(*(by_row(each, labels) for each in errors), flagged(request, records))
+    given = _Given(
+        by_row(settings.error, labels),
+        by_row(settings.representation_error, labels),
+        by_row(settings.error_floor, labels),
+        flagged(request, records),
+    )
     defaulted = int((np.isnan(table.error) & ~np.isnan(given.error)).sum())
     for name, observed in {each.name: each for each in observables if each}.items():
         for rows in _by_units(records, variables.where(name.__eq__)):

@@ -45,7 +45,7 @@ class DelimitedSheet:
         self.blocks: list[Block] = []
         self.sizes: list[int] = []
         first = b""
-        for block, text in blocks(request.path, _whole_rows):
+        for block, text in blocks(request.path, _whole_rows, sheet=request.source.sheet):
             first = first or text
             self.blocks.append(block)
             self.sizes.append(text.count(b"\n") + 1)

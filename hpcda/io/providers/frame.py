@@ -8,9 +8,8 @@ import pyarrow as pa
 from hpcda.arrays import Ints
 from hpcda.io.providers import cells
 from hpcda.io.providers.delimited import DelimitedSheet
-from hpcda.io.providers.header import Header
+from hpcda.io.providers.header import named_columns
 from hpcda.io.providers.records import Request
-from hpcda.io.providers.roles import assign, split_units
 
 #: Rows in one part.
 SLICE = 1 << 16
@@ -23,10 +22,7 @@ class FrameSheet(DelimitedSheet):
 
     def __init__(self, request: Request, frame: Any) -> None:
         self.request, self.frame = request, frame
-        names = [str(name).strip() for name in frame.columns]
-        roles = assign(request, names)
-        units = {column: split_units(names[column])[1] for column in roles.used}
-        self.header = Header(0, ",", names, roles, units, {column: [] for column in roles.used})
+        self.header = named_columns(request, [str(name) for name in frame.columns])
         self.sizes = [min(SLICE, len(frame) - start) for start in range(0, len(frame), SLICE)]
         self._settle(self._part(0)[1])
 

@@ -100,6 +100,15 @@ def read_header(
     return Header(number + 1, delimiter, names, roles, units, fills, fixed, by_start)
 
 
+def named_columns(request: Request, names: Sequence[str]) -> Header:
+    """The header of a table whose format keeps the names apart from the cells."""
+    request.refuse("column_names")
+    names = [name.strip() for name in names]
+    roles = assign(request, names)
+    units = {column: split_units(names[column])[1] for column in roles.used}
+    return Header(0, ",", names, roles, units, {column: [] for column in roles.used})
+
+
 def _position(titles: list[str]) -> dict[str, tuple[str, float, str | None]]:
     """The station's place, from lines such as "# LATITUDE: 42.0 N", if they give just one."""
     places = set()

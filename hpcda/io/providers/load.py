@@ -177,7 +177,7 @@ def _check_settings(
             f'what each observes, as in types = {{ "{names[0]}" = "{one}" }}.'
         )
     by_type = [each for each in source.errors.values() if isinstance(each, dict)]
-    patterns = [pattern for each in (source.types, *by_type) for pattern in each]
+    patterns = [*source.types, *(pattern for each in by_type for pattern in each)]
     for pattern in dict.fromkeys(patterns):
         if names and not any(fits(name, pattern) for name in names):
             log.warning(f"{place} has no type {pattern!r}. {suggest(pattern, names)}")

@@ -15,17 +15,9 @@ from hpcda.io.providers.records import NAMED, NUMERIC, Labels, Records, Request
 from hpcda.io.providers.roles import SENSOR_ERRORS, key
 from hpcda.io.providers.series import Series, find_series
 from hpcda.io.providers.slices import MOST_LEVELS, Box, Slice, box_shape, boxes, opened
-from hpcda.io.truncation import require_whole
 
 #: Observations in one part of a file.
 SLICE = 1 << 16
-
-
-def recognise(request: Request, head: bytes) -> "NetcdfSheet | None":
-    if not head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        return None
-    request.refuse("decimal", "column_names")
-    return NetcdfSheet(request)
 
 
 class NetcdfSheet:
@@ -36,18 +28,16 @@ class NetcdfSheet:
 
     noun = "record"
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, dataset: Any) -> None:
         self.request = request
         self.parts: list[tuple[Series, Box]] = []
         self.sizes: list[int] = []
-        require_whole(request.path)
-        with opened(self.request.path) as dataset:
-            for series in find_series(request, dataset):
-                values = dataset[series.roles["value"]]
-                request.check_count(sum(self.sizes) + math.prod(values.shape))
-                for box in boxes(values, SLICE):
-                    self.parts.append((series, box))
-                    self.sizes.append(math.prod(box_shape(box)))
+        for series in find_series(request, dataset):
+            values = dataset[series.roles["value"]]
+            request.check_count(sum(self.sizes) + math.prod(values.shape))
+            for box in boxes(values, SLICE):
+                self.parts.append((series, box))
+                self.sizes.append(math.prod(box_shape(box)))
 
     def read(self, part: int) -> Records:
         series, box = self.parts[part]

@@ -232,7 +232,9 @@ def _needed(request: Request, role: str) -> bool:
         return source.accepted_flags is not None
     if role == "time":
         return source.time_format is not None or (request.timed and not source.predicted)
-    return role in ("value", "y", "x") or (role == "type" and bool(source.types))
+    if role in ("y", "x"):
+        return source.position is None
+    return role == "value" or (role == "type" and bool(source.types))
 
 
 def _label(request: Request, role: str) -> str:

@@ -11,7 +11,7 @@ from hpcda.observations.table import Correlation
 from hpcda.schema import SettingError, fold, setting
 
 #: What a column can be to hpcda.
-ROLES = ("value", "error", "y", "x", "level", "time", "type", "flag")
+ROLES: tuple[str, ...] = ("value", "error", "y", "x", "level", "time", "type", "flag")
 ROLES += ("variable", "quantity", "station", "elevation", "direction", "mean_sea_level")
 _SYNONYMS = {"latitude": "y", "lat": "y", "longitude": "x", "lon": "x", "speed": "value"}
 
@@ -95,6 +95,7 @@ class SourceSettings:
     column_names: tuple[str, ...] = setting(
         "A name for each column of a text table that has no row of names.", ()
     )
+    sheet: str | None = setting("The sheet to read, of a workbook that has several.", None)
     units: str | None = setting("The units of values and errors, in place of the file's.", None)
     scale: float = setting(
         "Multiply the file's values and errors by this, before their units are converted.", 1.0

@@ -87,6 +87,14 @@ class Slice:
         """From now on, read only for some of the values."""
         self._kept, self.line = kept.reshape(self.shape), self.line[kept]
 
+    def has(self, name: str) -> bool:
+        """Whether the file has a variable at this path."""
+        *groups, own = name.split("/")
+        holder = self.dataset
+        for group in groups:
+            holder = None if holder is None else holder.groups.get(group)
+        return holder is not None and own in holder.variables
+
     def numbers(self, name: str, wide: bool = False) -> Floats:
         """(n,), or (n, k) if ``wide``, with NaN for what the file marks as missing."""
         if not is_numeric(self.dataset[name]):

@@ -1,11 +1,11 @@
 """The formats in which an ensemble can be stored. A source's content tells which it is in."""
 
-import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from hpcda.errors import InputError
+from hpcda.io import signatures
 from hpcda.io.in_memory import held
 from hpcda.io.stores.grib.store import GribStore
 from hpcda.io.stores.netcdf import NetcdfStore
@@ -30,18 +30,12 @@ _OTHERS = {
     rb"\x1f\x8b": "is compressed with gzip. Unpack it with gunzip",
     rb"BZh[1-9]": "is compressed with bzip2. Unpack it with bunzip2",
     rb"\xfd7zXZ": "is compressed with xz. Unpack it with unxz",
-    rb"\x28\xb5\x2f\xfd": "is compressed with Zstandard. Unpack it with unzstd",
     rb"PK\x03\x04": "is a zip archive. Unpack it with unzip; a Zarr store must be a folder",
-    rb".{257}ustar": "is a tar archive. Unpack it with tar -xf",
-    rb"\x0e\x03\x13\x01": "is HDF4. Convert it with h4tonccf or ncl_convert2nc",
     rb".{0,200}?BUFR...[\x02-\x04]": "is BUFR, which holds observations. Name the model's files",
     rb"\x93NUMPY": f"is a NumPy array. Pass it to hpcda.analyse, or {_WITH_XARRAY}",
     rb"MATLAB": f"is a MATLAB file. Load it with SciPy, {_WITH_XARRAY}",
-    rb"II[*+]\0|MM\0[*+]": "is a TIFF image. Convert it with gdal_translate -of netCDF",
     rb"\0{7}[\x0f\x14]\0{7}[\x01-\x04]": "is a Unified Model file. Convert it with iris.save",
     rb"(?i:(\*[^\n]*\n)*dset )": "describes GrADS data. Convert it with cdo -f nc4 import_binary",
-    rb"version https://git-lfs": "is only a Git LFS pointer. Fetch the file with git lfs pull",
-    rb"\s*<(?i:!doctype|html|\?xml)": "is a web page, perhaps of an error. Download it again",
 }
 
 
@@ -55,10 +49,8 @@ def format_of(path: Path) -> type[Store]:
     """The store that reads a source. The netCDF library judges a file that is not known at all."""
     if store := recognised(path):
         return store
-    head = _head(path)
-    for start, what in _OTHERS.items():
-        if re.match(start, head, re.DOTALL):
-            raise InputError(f"{path}: {what}. Members can be netCDF, GRIB or Zarr.")
+    if what := signatures.named(_head(path), _OTHERS):
+        raise InputError(f"{path}: {what}. Members can be netCDF, GRIB or Zarr.")
     return NetcdfStore
 
 

@@ -1,0 +1,103 @@
+"""Sea level anomalies along an altimeter's track, once a second.
+
+These are the geophysical data records of Jason, Sentinel-3, Sentinel-6 and SARAL, which users
+must edit, and the level 3 tracks of Copernicus Marine and RADS, which come edited.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hpcda.io.netcdf import text
+from hpcda.io.providers.measured import Measured
+from hpcda.io.providers.product import Product, read_numbers
+from hpcda.io.providers.records import Labels, Records, Request
+from hpcda.io.providers.slices import Slice, every_variable
+from hpcda.observations.quantities import sea
+
+#: The variables of anomalies, the preferred ones first.
+_ANOMALIES = (
+    *("ssha", "ssha_01_ku", "data_01/ku/ssha", "data_01/ssha"),
+    *("sla_filtered", "sla_unfiltered", "sla"),
+)
+_NAMES = {
+    "y": ("lat", "latitude"),
+    "x": ("lon", "longitude"),
+    "mean_sea_level": ("mean_topography", "mean_dynamic_topography", "mean_dyn_topo", "mdt"),
+    "time": ("time",),
+}
+#: The editing that the Jason handbooks recommend: the names that the missions give a variable, and
+#: the range that it must lie in. A test whose variable a file lacks is left out.
+_EDITING = {
+    ("surface_type", "surf_type", "surface_classification_flag"): (0, 0),
+    ("alt_echo_type",): (0, 0),
+    ("rad_surf_type", "rad_surface_type_flag"): (0, 1),
+    ("qual_alt_1hz_range_ku", "range_ocean_qual"): (0, 0),
+    ("ice_flag", "open_sea_ice_flag"): (0, 0),
+    ("rain_flag",): (0, 0),
+    ("range_numval_ku", "range_ocean_numval"): (10, np.inf),
+    ("range_rms_ku", "range_ocean_rms"): (0, 0.2),
+    ("model_dry_tropo_corr",): (-2.5, -1.9),
+    ("rad_wet_tropo_corr", "rad_wet_tropo_cor"): (-0.5, -0.001),
+    ("iono_corr_alt_ku",): (-0.4, 0.04),
+    ("sea_state_bias_ku",): (-0.5, 0),
+    ("ocean_tide_sol1",): (-5, 5),
+    ("swh_ku", "swh_ocean"): (0, 11),
+    ("sig0_ku",): (7, 30),
+    ("wind_speed_alt",): (0, 30),
+    ("off_nadir_angle_wf_ku",): (-0.2, 0.64),
+}
+_GOOD = "good"
+
+
+class Altimetry(Product):
+    """A row's flag is "good", or else the names of the variables whose tests it fails."""
+
+    has_errors = False
+
+    @classmethod
+    def offers(cls, request: Request, dataset: Any) -> dict[Measured, str]:
+        variables = every_variable(dataset)
+        found = [
+            name
+            for name in _ANOMALIES
+            if name in variables
+            and variables[name].dimensions in (("time",), ("time_01",))
+            and all(_beside(variables, name, _NAMES[role]) for role in ("y", "x", "time"))
+        ]
+        chosen = request.source.roles.get("value")
+        # A table of the user's own may have such a name, but then it has no attributes to match.
+        described = any(text(variables[name], "standard_name") for name in found)
+        if not described or {"error", "value"} & set(variables):
+            return {}
+        name = chosen if chosen in found else found[0]
+        units = text(variables[name], "units") or "m"
+        return {Measured("sea_level_anomaly", sea.ANOMALY, units, names=(name,)): name}
+
+    def fill(self, cut: Slice, measured: Measured, records: Records) -> None:
+        variables = every_variable(cut.dataset)
+        paths = {role: _beside(variables, cut.name, names) for role, names in _NAMES.items()}
+        records.numbers["time"] = cut.seconds(paths.pop("time"), records)
+        read_numbers(cut, records, **{role: path for role, path in paths.items() if path})
+        records.numbers["value"] = cut.numbers(cut.name)
+        failed, tested = np.zeros_like(cut.line), list[str]()
+        for names, (low, high) in _EDITING.items():
+            if path := _beside(variables, cut.name, names):
+                values = cut.numbers(path).round(9)  # a limit itself is packed inexactly
+                failed |= ~((values >= low) & (values <= high)) << len(tested)
+                tested.append(path.rpartition("/")[2])
+        masks, codes = np.unique(failed, return_inverse=True)
+        flags = [" ".join(n for at, n in enumerate(tested) if mask >> at & 1) for mask in masks]
+        records.flags = Labels([flag or _GOOD for flag in flags], codes)
+        records.good_flag = _GOOD.__eq__
+
+
+def _beside(variables: dict[str, Any], anomaly: str, names: tuple[str, ...]) -> str:
+    """The path of one of ``names`` along the anomaly's track, in its group or one above; or ""."""
+    groups = anomaly.split("/")[:-1]
+    for depth in range(len(groups), -1, -1):
+        for name in (f"{name}{suffix}" for name in names for suffix in ("", "_01", "_01_ku")):
+            path = "/".join([*groups[:depth], name])
+            if path in variables and variables[path].dimensions == variables[anomaly].dimensions:
+                return path
+    return ""

@@ -1,0 +1,63 @@
+"""Sea surface temperatures in the L2P and L3 files of GHRSST's data specification, version 2."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcda.io.netcdf import text
+from hpcda.io.providers.measured import Measured
+from hpcda.io.providers.product import Product, read_numbers
+from hpcda.io.providers.records import Labels, Records, Request
+from hpcda.io.providers.slices import Slice
+from hpcda.observations.quantities import sea
+
+_SST = "sea_surface_temperature"
+#: Acceptable and best, on the scale from 0 to 5.
+_GOOD = ("4", "5")
+#: The bits of l2p_flags that every producer shares, and that rule a pixel out.
+_NOT_SEA = {"land": 2, "ice": 4}
+
+
+class Ghrsst(Product):
+    """The value is less ``sses_bias``, and the time is the file's plus ``sst_dtime``.
+
+    A row's flag is its ``quality_level``, or else "land" or "ice".
+    """
+
+    own = ("time", "quality_level", "sses_standard_deviation")
+
+    @classmethod
+    def offers(cls, request: Request, dataset: Any) -> dict[Measured, str]:
+        names = set(dataset.variables)
+        if not ({_SST, "lat", "lon"} <= names and names & {"sst_dtime", "sses_bias"}):
+            return {}
+        depth = text(dataset[_SST], "standard_name")  # the others lie in the top metres
+        quantity = depth if depth.endswith("skin_temperature") else sea.SST
+        return {Measured(_SST, quantity, text(dataset[_SST], "units") or "K"): _SST}
+
+    def fill(self, cut: Slice, measured: Measured, records: Records) -> None:
+        numbers = records.numbers
+        read_numbers(cut, records, y="lat", x="lon", error="sses_standard_deviation")
+        numbers["value"] = cut.numbers(_SST)
+        if cut.has("sses_bias"):
+            numbers["value"] -= np.nan_to_num(cut.numbers("sses_bias"))
+        if "error" in numbers:
+            numbers["error"][numbers["error"] < 1e-6] = np.nan  # zero, after unpacking
+        elif not self.request.source.errors:
+            raise self.request.fail("has no sses_standard_deviation. Give an `error`.")
+        if cut.has("time"):
+            later = cut.numbers("sst_dtime") if cut.has("sst_dtime") else None
+            numbers["time"] = cut.seconds("time", records, later)
+        if not cut.has("quality_level"):
+            records.note(
+                "the file has no quality_level, so cloudy pixels may be used", cut.line > 0
+            )
+            return
+        flags = cut.labels("quality_level")
+        if cut.has("l2p_flags"):
+            bits = cut.bits("l2p_flags")
+            masks = np.array([int(float(name or 0)) for name in bits.names])[bits.codes]
+            for name, mask in _NOT_SEA.items():
+                codes = np.where(masks & mask, len(flags.names), flags.codes)
+                flags = Labels([*flags.names, name], codes)
+        records.flags, records.good_flag = flags, _GOOD.__contains__

@@ -1,0 +1,77 @@
+"""The text files of ICOS's Atmosphere Thematic Centre (Hazan et al., 2016).
+
+The lines above the names give the station's place, the gas, its units and the length of a mean.
+"""
+
+import dataclasses
+import re
+
+import numpy as np
+
+from hpcda.io.providers import times
+from hpcda.io.providers.delimited import DelimitedSheet
+from hpcda.io.providers.header import Header, read_header
+from hpcda.io.providers.records import Labels, Records
+from hpcda.io.providers.roles import key
+
+_GASES = {
+    "co2": "carbon_dioxide",
+    "ch4": "methane",
+    "co": "carbon_monoxide",
+    "n2o": "nitrous_oxide",
+}
+_SECONDS = {"minute": 60.0, "minutely": 60.0, "hourly": 3600.0, "daily": 86400.0}
+#: Correct after and before manual control, and correct but not background.
+_GOOD = ("O", "U", "R")
+_FILLS = [-999.99, -9.99]
+
+
+class IcosSheet(DelimitedSheet):
+    """A mean is dated by its middle, and lies at the inlet's height."""
+
+    def _read_header(self, text: str) -> Header:
+        request = self.request
+        self.facts = dict(re.findall(r"(?m)^# ([A-Z ]+): *(.*?)[; ]*$", text))
+        self.gas = self.facts["PARAMETER"].lower()
+        self.by_start = bool(times.AT_START.search(text))
+        hints = {"value": [self.gas], "error": ["Stdev"], "flag": ["Flag"], "station": ["Site"]}
+        header = read_header(request, text, hints, ("level",))
+        columns, names = header.roles.columns, [key(name) for name in header.names]
+        self.is_gas = names[columns["value"]].partition("_")[0] == self.gas
+        if not self.is_gas and "error" not in request.source.roles:
+            columns.pop("error", None)
+        self.at_inlet = "samplingheight" in names and request.source.level is None
+        self.at_inlet &= "level" not in request.source.roles
+        if self.at_inlet:
+            columns["level"] = names.index("samplingheight")
+        units = dict.fromkeys(header.roles.used) | header.units
+        if self.is_gas:  # as "nmol.mol-¹"
+            stated = self.facts.get("MEASUREMENT UNIT", "").replace(".", " ")
+            units[columns["value"]] = stated
+        fills = {at: _FILLS[: 1 if at in header.roles.clock else None] for at in units}
+        return dataclasses.replace(header, units=units, fills=fills)
+
+    def read(self, part: int) -> Records:
+        records = super().read(part)
+        numbers, first = records.numbers, np.zeros_like(records.line)
+        records.good_flag = lambda flag: flag[:1] in _GOOD
+        if self.is_gas and self.gas in _GASES:
+            records.quantities = Labels([f"mole_fraction_of_{_GASES[self.gas]}_in_dry_air"], first)
+        if "error" in numbers:  # a mean of one reading has no spread
+            numbers["error"][numbers["error"] == 0] = np.nan
+            records.sensor_errors = True
+        if "time" in numbers and self.by_start:
+            numbers["time"] += _SECONDS.get(self.facts.get("TIME INTERVAL", "").lower(), 0.0) / 2
+        if self.at_inlet:
+            self._raise_to_inlet(records)
+        return records
+
+    def _raise_to_inlet(self, records: Records) -> None:
+        """The height above the ground, or above the sea if the model knows only that."""
+        targets = self.request.targets.values()
+        known = {m for each in targets for m in (each.level_measure, *each.other_levels)}
+        ground = re.match(r"-?\d+\.?\d*", self.facts.get("ALTITUDE", ""))
+        records.names["level"], records.units["level"] = "height_above_ground", "m"
+        if ground and "height_above_ground" not in known:
+            records.numbers["level"] += float(ground[0])
+            records.names["level"] = "altitude"
