@@ -24,6 +24,7 @@ from hpcda.io.results.observations import write_observations
 from hpcda.io.stores.increments import write_increments
 from hpcda.io.stores.members import write_members
 from hpcda.observations import statistics
+from hpcda.observations.innovations import compare_with_prior
 from hpcda.observations.placement import count_by_subdomain, send_to_owners
 from hpcda.observations.sets import TableSet
 from hpcda.parallel import memory
@@ -54,15 +55,17 @@ class SingleAnalysis:
             self.inputs.append(self.inflation.previous)
 
     def check(self) -> dict[str, Any]:
-        """Facts to print. Masks are those of the first member, and no outlier is looked for."""
-        state, observations = self.load(members=1)
-        observations.complete(observations.predict(state.slabs))
+        """Facts to print, from every step before the analysis itself."""
+        state, observations = self.load()
+        observations.screen(observations.predict(state.slabs))
+        innovations = compare_with_prior(self.world, observations)
         self._method(state)
         values = sum(each.size for each in state.values)
         return {
             **self.domain.facts(),
             **self.sources.facts(),
             "observations": self._usable(statistics.totals(self.world, observations.table)),
+            "observed_minus_prior": innovations,
             **memory.estimate(self.world, values, self.ensemble.members),
         }
 
@@ -93,8 +96,8 @@ class SingleAnalysis:
         _, result = self.analyse(*self.load())
         return statistics.withheld_error(result.tally.by_type(self.sources.catalogue.kinds))
 
-    def load(self, members: int | None = None) -> tuple[State, TableSet]:
-        """Read the observations, and then the members, or the first few of them."""
+    def load(self) -> tuple[State, TableSet]:
+        """Read the observations, and then the members."""
         world, ensemble, sources = self.world, self.ensemble, self.sources
         with world.meter.phase["read"]:
             grids = [horizontal.grid for horizontal in ensemble.grids]
@@ -105,7 +108,7 @@ class SingleAnalysis:
             counts = count_by_subdomain(world, table, self.domain.tiling)
             decompositions = self.domain.decompose(counts)
             table = send_to_owners(table, decompositions[0])
-            state = self.domain.load(decompositions, members)
+            state = self.domain.load(decompositions)
         operators, layout = (
             sources.operators(table, state, np.arange(len(table))),
             state.slabs[0].layout,

@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
@@ -38,7 +40,9 @@ from hpcda.io.stores.increments import write_increments
 from hpcda.io.stores.members import write_members
 from hpcda.io.stores.restarts import date_members, date_result, require_restartable
 from hpcda.io.stores.tiles import is_tiled
+from hpcda.observations.innovations import compare_with_prior
 from hpcda.observations.placement import count_by_subdomain
+from hpcda.observations.sets import TableSet
 from hpcda.observations.table import Kind
 from hpcda.parallel import memory
 from hpcda.parallel.world import World
@@ -82,7 +86,7 @@ class RealRun(Experiment):
 
     def check(self) -> dict[str, Any]:
         clock = self.clock
-        self._load(members=1)
+        self._load()
         self.check_on_members(self.slabs)
         if isinstance(self.model, WholeStateModel):
             self.model.try_out(self.world)
@@ -93,8 +97,18 @@ class RealRun(Experiment):
             **self.stream.sources.facts(),
             "cycles": f"{self.cycles}, from {span}",
             "observations": self.stream.check(),
+            "first_window_minus_initial_members": self._compare_first_window(),
             **memory.estimate(self.world, values, 2 * self.members),
         }
+
+    def _compare_first_window(self) -> dict[str, str]:
+        """Each type's fit to the initial members, in the first window that has observations."""
+        observations = self.stream.window(int(np.argmax(self.stream.counts > 0))).observations
+        assert isinstance(observations, TableSet)
+        predicted = observations.predict(self.slabs)
+        observations.complete(predicted)
+        observations.record("prior", predicted)
+        return compare_with_prior(self.world, observations, same_time=False)
 
     def start(self, resuming: bool = False) -> None:
         self._load()
@@ -175,7 +189,7 @@ class RealRun(Experiment):
         else:
             write_members(self.ensemble, self._decompositions, values, folder)
 
-    def _load(self, members: int | None = None) -> None:
+    def _load(self) -> None:
         world, ensemble, stream = self.world, self.ensemble, self.stream
         stream.load(
             [each.grid for each in ensemble.grids], {f.name: f.slab for f in ensemble.fields}
@@ -184,7 +198,7 @@ class RealRun(Experiment):
         self._require_auxiliary_in_restarts()
         counts = -(-count_by_subdomain(world, stream.table, self._domain.tiling) // self.cycles)
         self._decompositions = self._domain.decompose(counts)
-        self._state = state = self._domain.load(self._decompositions, members)
+        self._state = state = self._domain.load(self._decompositions)
         self.slabs, layouts = state.slabs, [slab.layout for slab in state.slabs]
         stream.bind(state)
         self.model.bind(layouts)

@@ -181,6 +181,7 @@ class Sources:
         function = UserFunction(plugin.target, call, title, anchor, variables)
         name = f"{Path(table.operator).name}({anchor})"
         self.derived[name] = Derived(anchor, function, tuple(function.auxiliary))
-        self.targets[name] = dataclasses.replace(self.targets[anchor], units=None)
+        unknown = dataclasses.replace(self.targets[anchor], quantity=None, part_of=None)
+        self.targets[name] = dataclasses.replace(unknown, units=None)
         self.code += plugin.files
         return name, plugin.spec

@@ -75,7 +75,11 @@ def warn_of_gross_errors(
             for i in worst
         ]
         shown = sorted(item for part in world.collect(mine) for item in part)[:_SHOWN]
-        if 2 * offset > count:
+        variables = (kind.variable or "" for kind in catalogue.kinds if kind.table == number)
+        targets = filter(None, map(catalogue.targets.get, variables))
+        if whole := next((target.part_of for target in targets if target.part_of), None):
+            advice = f"The variable is only part of {whole}: name what was measured as `quantity`."
+        elif 2 * offset > count:
             advice = "They differ by about 273, as Celsius does from kelvin: set `units`."
         elif 2 * count > total:
             advice = "Check their units, and set `units` if they differ from the variable's."

@@ -142,6 +142,10 @@ class Target:
     level_label: str | None = None
     #: The least and greatest label, where bare numbers between them cannot be its pressures.
     label_range: tuple[float, float] | None = None
+    #: The CF standard name of what it is, if that is known.
+    quantity: str | None = None
+    #: For a variable that is no quantity alone: what it is part of, as "air_pressure = P + PB".
+    part_of: str | None = None
 
 
 class Correlation(NamedTuple):

@@ -140,4 +140,6 @@ def _target(field: Field) -> Target:
         other_levels=known | {"model_level": None} if layered else {},
         level_label=field.view.spans[LEVEL].dimension if layered else None,
         label_range=vertical.label_range if vertical else None,
+        quantity=field.meaning.quantity,
+        part_of=field.meaning.part_of,
     )
