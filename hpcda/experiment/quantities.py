@@ -60,6 +60,8 @@ class Quantities:
         self._plans: dict[str, _Plan] = {}
         #: For ``hpcda check``: how each thing that is observed is computed.
         self.accounts: dict[str, str] = {}
+        #: Likewise, what each variable that is read but not analysed was taken to be.
+        self.also_read: dict[str, str] = {}
 
     def answer(self, number: int, question: Question) -> Observable:
         """What some rows of ``[[observations]]`` table ``number`` observe."""
@@ -179,6 +181,7 @@ class Quantities:
             flat = dict.fromkeys(("level_name", "level_units", "level_kind", "only_depth"))
             target = dataclasses.replace(target, **flat, counted=target.counted - {"level"})  # type: ignore[arg-type]
         timed = target.timed or example.timed
+        target = dataclasses.replace(target, quantity=plan.quantity, part_of=None)
         self._targets[name] = dataclasses.replace(target, units=units, timed=timed)
         self._plans[name] = plan
 
@@ -242,10 +245,10 @@ class Quantities:
             quantity, step, output, terrain, self._stored, self.anchor_of, setting
         )
         self._derived[name] = Derived(anchor, build, auxiliary)
-        notes = [f"{each} ({self._stored[each].meaning})" for each in dict.fromkeys(needed)]
+        self.also_read |= {each: str(self._stored[each].meaning) for each in auxiliary}
         self.accounts[name] = (
             f"in {self._targets[name].units or 'no units'}"
-            f"{', at each station' * bool(terrain)}, from {'; '.join(notes)}"
+            f"{', at each station' * bool(terrain)}, from {', '.join(dict.fromkeys(needed))}"
         )
 
     def _check(self, name: str, step: Step, table: Table, rows: Bools) -> None:

@@ -127,7 +127,8 @@ class Sources:
 
     def facts(self) -> dict[str, Any]:
         """For ``hpcda check``: how each quantity that is observed is derived."""
-        return {"derived": self._quantities.accounts} if self._quantities else {}
+        own = self._quantities
+        return {"also_read": own.also_read, "derived": own.accounts} if own else {}
 
     def load(self, members: int, grids: Sequence[Grid], slabs: Mapping[str, int]) -> Table:
         """Read and locate this rank's share. ``slabs`` gives each variable's grid. Collective."""

@@ -111,6 +111,7 @@ def unify_masks(variable: Variable, slabs: list[Floats], world: World) -> tuple[
         member = int(np.argmin(filled))
         raise InputError(
             f"{variable.source(member)}: member {member} has no value of "
-            f"{variable.name}, as after a forecast that failed. Replace it, or leave it out."
+            f"{variable.name}, as after a forecast that failed. Replace it, or leave it out of "
+            "ensemble.files, or of a list in ensemble.select."
         )
     return masked, partly

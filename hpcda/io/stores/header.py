@@ -1,7 +1,7 @@
 """One open member file, with the meaning of its dimensions and coordinate variables."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,11 +55,14 @@ class Header:
     def variable(self, name: str) -> Any:
         return self.store.variable(name)
 
-    def selected(self, dimension: str) -> range:
+    def selected(self, dimension: str) -> Sequence[int]:
         """The indices of a dimension that are in use."""
         length, choice = self.store.dimensions[dimension], self.settings.selection(dimension)
+        chosen: Sequence[int]
         if isinstance(choice, int):
             chosen = range(length)[choice:][:1] if choice >= -length else range(0)
+        elif isinstance(choice, tuple):
+            chosen = choice if choice[-1] < length else ()
         else:
             beyond = any(abs(end or 0) > length for end in (choice.start, choice.stop))
             chosen = range(0) if beyond else range(length)[choice]
@@ -77,7 +80,8 @@ class Header:
         if dimension is None:
             return Span()
         chosen = self.selected(dimension)
-        places = np.arange(chosen.start, chosen.stop, chosen.step)
+        is_range = isinstance(chosen, range)
+        places = np.r_[_covering(chosen)] if is_range else np.array(chosen, np.int64)
         return Span(dimension, places if order is None else places[order])
 
     def own_coordinate(self, dimension: str | None) -> Any:
@@ -112,8 +116,7 @@ class Header:
 
     def stored(self, variable: Any) -> Array:
         """A variable's selected values as they are stored."""
-        chosen = [self.selected(name) for name in variable.dimensions]
-        return variable[tuple(slice(c[0], c[-1] + 1, c.step) for c in chosen)]
+        return _taken(variable, [self.selected(name) for name in variable.dimensions])
 
     def pieces(self, variable: Any) -> Iterator[Floats]:
         """A variable's selected values, a few rows of its longest dimension at a time."""
@@ -123,7 +126,7 @@ class Header:
         step = max(1, _PIECE * lengths[axis] // math.prod(lengths))
         for start in range(0, lengths[axis], step):
             part = [*chosen[:axis], chosen[axis][start : start + step], *chosen[axis + 1 :]]
-            yield coding.decode(variable[tuple(slice(c[0], c[-1] + 1, c.step) for c in part)])
+            yield coding.decode(_taken(variable, part))
 
     def values(self, variable: Any, dimensions: tuple[str, ...] | None = None) -> Floats:
         """A variable's selected values; with ``dimensions``, it must vary along those only."""
@@ -165,3 +168,16 @@ def same_coordinates(first: Floats, other: Floats) -> bool:
     """Whether coordinates agree to single precision."""
     size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
     return bool(np.allclose(other, first, rtol=0, atol=2e-7 * size, equal_nan=True))
+
+
+def _covering(chosen: Sequence[int]) -> slice:
+    return slice(chosen[0], chosen[-1] + 1, getattr(chosen, "step", 1))
+
+
+def _taken(variable: Any, chosen: list[Sequence[int]]) -> Array:
+    """A variable at some ascending indices of each dimension."""
+    values: Array = variable[tuple(map(_covering, chosen))]
+    for axis, indices in enumerate(chosen):
+        if not isinstance(indices, range):
+            values = values.take(np.subtract(indices, indices[0]), axis)
+    return values

@@ -24,8 +24,10 @@ class EnsembleSettings:
     member_dimension: str | None = setting(
         "The dimension along which the members lie, where a file holds several.", None
     )
-    select: dict[str, int | str] = setting(
-        'The part of the files to use: an index or "start:stop" for each dimension, from 0.', {}
+    select: dict[str, int | str | tuple[int, ...]] = setting(
+        'The part of the files to use: an index or "start:stop" for each dimension, from 0. The '
+        "members' dimension also takes a list of indices.",
+        {},
     )
     bounds: dict[str, tuple[float, ...]] = setting(
         "[lowest, highest] by variable, to which the analysis is clipped; inf leaves a side open.",
@@ -98,11 +100,16 @@ class EnsembleSettings:
         for name in self.select:
             self.selection(name)
 
-    def selection(self, dimension: str) -> int | slice:
+    def selection(self, dimension: str) -> int | slice | tuple[int, ...]:
         """What ``select`` takes from a dimension."""
         choice = self.select.get(dimension, ":")
         if isinstance(choice, int):
             return choice
+        if isinstance(choice, tuple):
+            if dimension != self.member_dimension or not choice or min(choice) < 0:
+                problem = "may be a list only for ensemble.member_dimension, of indices from 0."
+                raise SettingError(f"select.{dimension}", f'{problem} Or write "start:stop".')
+            return tuple(sorted(set(choice)))
         match = _RANGE.fullmatch(choice)
         if not match or not choice.strip():
             raise SettingError(

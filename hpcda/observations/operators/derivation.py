@@ -102,6 +102,8 @@ class Derivation:
 
     def _helper(self, step: Step, parent: Step, choose: Chooser) -> Term:
         """An input of a rule. A vertical coordinate is that of the variable being converted."""
+        if isinstance(step, Nearest) and isinstance(step.step, Given):
+            return self._helper(step.step, parent, self._nearest)
         if isinstance(step, Given) and step.name not in self._given and variables(parent):
             return self._interpolated(step, choose(self._anchor_of(parent)), choose)
         return self.at_place(step, choose)
@@ -157,7 +159,7 @@ class Derivation:
 
     def _at_nodes(self, step: Step, stencil: Stencil, choose: Chooser) -> Term:
         """A step at each of a stencil's points. What has no value there is interpolated instead."""
-        if isinstance(step, Apply) and not step.rule.interpolates_first:
+        if isinstance(step, Apply) and not (step.rule.interpolates_first or _spans_levels(step)):
             return _applied(step, [self._at_nodes(each, stencil, choose) for each in step.inputs])
         if isinstance(step, Read) and (not step.total or step.name == stencil.variable.name):
             own = nodes.of_variable(self.sampling, stencil, step.name)
@@ -192,9 +194,9 @@ class Derivation:
 
 
 def _spans_levels(step: Step) -> bool:
-    """Whether what a step converts comes from several levels, and so has no nodes of its own."""
-    first = next((each for each in walk(step) if isinstance(each, Read | Below)), None)
-    return isinstance(first, Below) or (first is not None and first.total)
+    """Whether what a step converts chooses its own levels, and so has no nodes of its own."""
+    first = next((each for each in walk(step) if isinstance(each, Read | Below | Nearest)), None)
+    return first.total if isinstance(first, Read) else first is not None
 
 
 def _applied(step: Apply, terms: list[Term]) -> Term:

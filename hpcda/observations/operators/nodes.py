@@ -8,7 +8,7 @@ import numpy as np
 from hpcda.arrays import Floats, Ints
 from hpcda.errors import InputError
 from hpcda.observations.operators.sampling import Sampling, Stencil
-from hpcda.observations.quantities.rule import LEVEL_PRESSURE
+from hpcda.observations.quantities.rule import ANY_PRESSURE, LEVEL_DEPTH
 from hpcda.observations.sampler import Sampler
 
 
@@ -57,8 +57,10 @@ def coordinate(sampling: Sampling, stencil: Stencil, wanted: str) -> Floats:
     """The pressure in Pa, or the depth in m, at a stencil's nodes: (p, k)."""
     variable, at = stencil.variable, Nodes.of(sampling, stencil)
     units = getattr(getattr(variable, "vertical", None), "units", None)
-    scales = {"Pa": 1.0, "hPa": 100.0} if wanted == LEVEL_PRESSURE else {"m": 1.0}
+    scales = {"m": 1.0} if wanted == LEVEL_DEPTH else {"Pa": 1.0, "hPa": 100.0}
     if variable.levels is None or (scale := scales.get(units or "")) is None:
+        if wanted == ANY_PRESSURE:
+            return np.full(at.level.shape, np.nan)
         raise InputError(
             f"Converting {variable.name} needs {wanted}, but its vertical coordinate does not "
             "give that. Name a variable that does as grid.vertical."

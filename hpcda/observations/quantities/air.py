@@ -7,11 +7,13 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.observations.quantities.rule import (
+    ANY_PRESSURE,
     BELOW,
     ELEVATION,
     LAPSE_RATE,
     LEVEL_PRESSURE,
     NEAREST,
+    OWN,
     SURFACE,
     Rule,
     same,
@@ -100,6 +102,17 @@ def _height_of_pressure(own: Floats, altitude: Floats, virtual: Floats, level: F
     return np.asarray(altitude + _R_DRY / GRAVITY * virtual * np.log(own / level))
 
 
+def _height_of_geopotential(phi: Floats, own: Floats, air: Floats, level: Floats) -> Floats:
+    """The same from a geopotential. A ``level`` is the members' mean pressure, or NaN."""
+    return _height_of_pressure(own, phi / GRAVITY, air, np.where(np.isnan(level), own, level))
+
+
+def _at_ground(lowest: Floats, level: Floats, surface: Floats) -> Floats:
+    """The temperature at the ground, from that at a ``level`` and the standard lapse rate."""
+    rise = np.nan_to_num(np.log(surface / level))
+    return np.asarray(lowest * np.exp(_R_DRY * STANDARD_LAPSE_RATE / GRAVITY * rise))
+
+
 def under_layers(top: float) -> Rule:
     """The rule that gives the surface pressure from the sum of the layers below ``top``."""
     return Rule(PS, (THICKNESS,), lambda total: top + total, "surface", interpolates_first=True)
@@ -158,6 +171,7 @@ RULES = (
     Rule("dew_point_depression", (DEW, T), lambda dew, t: t - dew),
     Rule(P, (PS,), same, "surface"),
     Rule(P, (LEVEL_PRESSURE,), same, "levels"),
+    Rule(HEIGHT, ("geopotential", OWN + P, T, ANY_PRESSURE), _height_of_geopotential, "levels"),
     Rule(HEIGHT, ("geopotential",), lambda phi: phi / GRAVITY),
     Rule(HEIGHT, (P, "altitude", TV, LEVEL_PRESSURE), _height_of_pressure, "levels"),
     Rule(HEIGHT, (BELOW + TV, NEAREST + TV, *_FOOT), _height, "levels", True),
@@ -167,8 +181,10 @@ RULES = (
     Rule(TERRAIN, ("geopotential",), lambda phi: phi / GRAVITY, "surface"),
     Rule(_GROUND, (TV,), same, "surface"),
     Rule(_GROUND, (T,), same, "surface"),
-    Rule(_GROUND, (NEAREST + TV,), same, "surface"),
-    Rule(_GROUND, (NEAREST + T,), same, "surface"),
+    *(
+        Rule(_GROUND, (NEAREST + each, NEAREST + ANY_PRESSURE, PS), _at_ground, "surface")
+        for each in (TV, T)
+    ),
     Rule(
         _GROUND,
         (TERRAIN,),
@@ -185,7 +201,7 @@ RULES = (
 )
 
 #: Quantities for which the first rule that the files allow is the best, however long it is.
-IN_ORDER = (_GROUND,)
+IN_ORDER = (_GROUND, HEIGHT)
 
 _HEIGHTS = (TERRAIN, ELEVATION, LAPSE_RATE)
 #: The quantities that a station measures at its own height, each with the rule that moves the

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hpcda.observations.quantities import air, table
-from hpcda.observations.quantities.rule import BELOW, GIVEN, NEAREST, SURFACE, Rule
+from hpcda.observations.quantities.rule import BELOW, GIVEN, NEAREST, OWN, SURFACE, Rule
 from hpcda.observations.quantities.steps import (
     Apply,
     Below,
@@ -99,6 +99,8 @@ class Planner:
         if quantity in GIVEN:
             return None if source else _Way(_GIVEN, Given(quantity))
         busy |= {(quantity, layered)}
+        if quantity.startswith(OWN):
+            return self._direct(quantity.removeprefix(OWN), layered, source)
         if quantity.startswith(SURFACE):
             return self._best(quantity.removeprefix(SURFACE), False, source, busy)
         for prefix, kind in ((NEAREST, Nearest), (BELOW, Below)):

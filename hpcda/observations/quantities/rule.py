@@ -12,7 +12,12 @@ ELEVATION, LAPSE_RATE = "the station's elevation", "the lapse rate"
 MEAN_SEA_LEVEL = "the observation's mean sea level"
 #: These come from the model's vertical coordinate, in Pa and in m.
 LEVEL_PRESSURE, LEVEL_DEPTH = "the levels' pressure", "the levels' depth"
-GIVEN = (LATITUDE, LONGITUDE, ELEVATION, LAPSE_RATE, MEAN_SEA_LEVEL, LEVEL_PRESSURE, LEVEL_DEPTH)
+#: The same as LEVEL_PRESSURE, but NaN where the vertical coordinate is no pressure.
+ANY_PRESSURE = "the levels' pressure, if they have one"
+_OF_LEVELS = (LEVEL_PRESSURE, ANY_PRESSURE, LEVEL_DEPTH)
+GIVEN = (LATITUDE, LONGITUDE, ELEVATION, LAPSE_RATE, MEAN_SEA_LEVEL, *_OF_LEVELS)
+#: Before a quantity: only as each member stores it, and never by a rule.
+OWN = "the member's own "
 #: Before a quantity: its value at the model's level nearest the ground or the sea's surface.
 NEAREST = "near-surface "
 #: Before a quantity: its integral over ln p, from the observation down to that nearest level.

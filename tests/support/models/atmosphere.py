@@ -110,7 +110,9 @@ def stations(departures, lat, lon):
     """The same for barometers up to 150 m above or below the terrain."""
     elevation = terrain(lat, lon) + np.random.default_rng(2).uniform(-150, 150, len(lat))
     columns = [Air(departure, lat, lon) for departure in departures]
-    each = [dict(zip(AT_STATIONS, (c.pressure(elevation), c.sea_level), strict=True)) for c in columns]
+    each = [
+        dict(zip(AT_STATIONS, (c.pressure(elevation), c.sea_level), strict=True)) for c in columns
+    ]
     return _table(each, AT_STATIONS, lat=lat, lon=lon, elevation=elevation)
 
 

@@ -67,5 +67,7 @@ def write_example(folder, change=lambda dataset: dataset):
         change(member(departure)).to_netcdf(folder / name)
     height = atmosphere.terrain(AXES["lat"][1][:, None], AXES["lon"][1])
     ground = (("lat", "lon"), atmosphere.GRAVITY * height, {"units": "m2/s2"})
-    xr.Dataset({"PHIS": ground, "lat": AXES["lat"], "lon": AXES["lon"]}).to_netcdf(folder / "topo.nc")
+    xr.Dataset({"PHIS": ground, "lat": AXES["lat"], "lon": AXES["lon"]}).to_netcdf(
+        folder / "topo.nc"
+    )
     atmosphere.write_reports(folder, *places(6))
