@@ -38,7 +38,8 @@ _MEANINGS = {
     "ter": means("surface_altitude", "m"),
 }
 _MOIST = "(1 + 461.6 / 287 * qv)"
-_PRESSURES = ("pressure_p + pressure_base", f"1e5 * (rho * 287 * theta * {_MOIST} / 1e5) ** 1.4")
+#: The equation of state comes first, since MPAS applies it to the analysis.
+_PRESSURES = (f"1e5 * (rho * 287 * theta * {_MOIST} / 1e5) ** 1.4", "pressure_p + pressure_base")
 _MESH = {"latCell", "lonCell", "cellsOnEdge"}
 
 
@@ -98,6 +99,7 @@ class MPAS(Convention):
             ("theta", f"theta_m / {_MOIST}"),
             ("rho_zz", "rho / zz"),
             ("rho", "rho_zz * zz"),
+            *((name, _PRESSURES[0]) for name in ("pressure", "pressure_p")),
         ]
         follow(self.file, written, analysed, formulas)
         if self._edges_follow(analysed) and set(self.file.variables) >= _MESH:

@@ -63,6 +63,12 @@ class WRF(Convention):
             Recipe("angle_of_rotation_from_east_to_x", "arctan2(SINALPHA, COSALPHA)", "radian"),
         ]
 
+    def defaults(self) -> dict[str, Any]:
+        """A zero in the air, as PH has at the ground, is a value and no mask."""
+        variables = self.file.variables.items()
+        aloft = [name for name, each in variables if "bottom_top" in "".join(each.dimensions)]
+        return {"ensemble.missing_values": dict.fromkeys(aloft, ())}
+
     def constructed(self) -> Iterator[Constructed]:
         """The first level of a met_em file is the air 2 m, or the wind 10 m, above the ground."""
         for name in ("TT", "RH", "UU", "VV"):

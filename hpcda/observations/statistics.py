@@ -86,6 +86,7 @@ class Tally:
         if not one_of_many:
             worse |= (after > 1.2 * before) & (after > count)
             worse |= (after > before) & (after.sum() > 1.01 * before.sum() + 1e-6 * count.sum())
+        worse &= after > 0.1 * count  # well within the errors, a change means nothing
         for number in np.flatnonzero(worse)[:3]:
             prior, analysis = np.sqrt(np.array([before[number], after[number]]) / count[number])
             log.warning(

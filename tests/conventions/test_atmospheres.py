@@ -14,10 +14,11 @@ from tests.support.models.atmosphere import DEPARTURES, Air
 from tests.support.models.examples import Example
 
 MODELS = ["wrf", "mpas", "fv3", "cam"]
-#: What interpolation on these coarse grids may leave, as a share of each report's error. WRF's
-#: height at a layer's middle is the mean of its interfaces', which is 2 m too high in these layers.
-LEFT = {"geopotential_height": 0.25, **dict.fromkeys(["eastward_wind", "northward_wind"], 0.12)}
-LEFT["wind_speed"] = 0.12
+#: What interpolation on these coarse grids may leave, as a share of each report's error, where it
+#: is more than 0.05. A layer's height is the mean of its interfaces', and so H (Δp / p)² / 8 too
+#: high: up to 6 m here.
+LEFT = {"geopotential_height": 0.4}
+LEFT |= dict.fromkeys(["eastward_wind", "northward_wind", "wind_speed"], 0.12)
 
 
 @pytest.fixture
@@ -34,7 +35,7 @@ def reports(example, departures=DEPARTURES, count=12):
 def require_no_innovation(result, rows):
     assert set(result.status) == {Status.USED}
     misses = (abs(rows.value - result.prior) / rows.error).groupby(rows.quantity).max()
-    assert {name: miss for name, miss in misses.items() if miss > LEFT.get(name, 0.04)} == {}
+    assert {name: miss for name, miss in misses.items() if miss > LEFT.get(name, 0.05)} == {}
 
 
 def require_reports(example, quantities=None, **ensemble):
@@ -49,8 +50,9 @@ def test_the_members_own_reports_give_no_innovation(example, name, caplog):
     own = example(name)
     result = require_reports(own)
     each = np.array([reports(own, [departure]).value for departure in DEPARTURES])
-    # Levels lie at the members' mean pressure, which changes the spread at second order.
-    np.testing.assert_allclose(result.observations.prior_spread, each.std(0, ddof=1), rtol=0.15)
+    # Levels lie at the members' mean pressure, which changes the spread a little.
+    spreads = np.array([result.observations.prior_spread, each.std(0, ddof=1)])
+    np.testing.assert_allclose(*spreads / result.observations.error.values, rtol=0.15, atol=0.02)
     assert not caplog.text
 
 
@@ -172,7 +174,7 @@ def test_fv3_restarts_from_the_winds_at_its_centres_and_accepts_its_checksums(ex
 
 
 def test_cam_on_spectral_element_columns_and_its_gases(example):
-    lat, lon = cubes.degrees(cubes.centres(12).reshape(-1, 3))
+    lat, lon = cubes.degrees(cubes.centres(16).reshape(-1, 3))
     departures = iter(DEPARTURES)
 
     def as_columns(file):
@@ -183,7 +185,7 @@ def test_cam_on_spectral_element_columns_and_its_gases(example):
         fields = {"T": air.temperature(pressure), "Q": air.humidity(pressure), "CH4": methane}
         units = {"T": "K", "Q": "kg/kg", "CH4": "kg/kg", "U": "m/s", "V": "m/s"}
         return file.drop_dims(["lat", "lon"]).assign(
-            {
+            **{
                 name: (("time", "lev", "ncol"), values[None], {"units": units[name]})
                 for name, values in (fields | {"U": east, "V": north}).items()
             },

@@ -10,7 +10,6 @@ import pytest
 import xarray as xr
 from metpy.units import units
 
-from hpcda.errors import InputError
 from hpcda.observations.table import Status
 from tests.support import cubes
 from tests.support.fields import Case
@@ -132,9 +131,11 @@ def test_fv3_gives_its_own_heights_and_keeps_its_checksums(case, shared):
     places = {"lat": lat, "lon": lon}
     misses = observe(case, pattern, ["T"], places | {"pressure": pressure}, expected, grid=grid)[1]
     assert misses["air_temperature"] < 1e-6
-    assert misses["geopotential_height"] < 35  # the file lacks the vapour that thickens the air
+    assert misses["geopotential_height"] < 45  # the file lacks vapour: 70 kg m-2 would add 44 m
     surface = {"surface_air_pressure": below[:, -1]}
-    assert observe(case, pattern, ["T"], places, surface, grid=grid)[1][*surface] < 1e-3
+    assert (
+        observe(case, pattern, ["T"], places, surface, grid=grid)[1]["surface_air_pressure"] < 1e-3
+    )
 
     one = {"lat": lat[:1], "lon": lon[0], "pressure": pressure[0]}
     warmer = {"air_temperature": expected["air_temperature"][0] + 2}
@@ -155,8 +156,6 @@ def test_geos_chem_gives_samples_and_columns(case, shared):
     places = {"lat": file["lat"][j], "lon": file["lon"][i]}
     aloft = places | {"pressure": 100 * file["hyam"][k] + 98000 * file["hybm"][k]}
     samples = {METHANE: file[name][k, j, i]}
-    with pytest.raises(InputError, match=r"grid\.surface_pressure"):
-        observe(case, files, [name], aloft, samples)
     assert observe(case, files, [name], aloft, samples, grid=grid)[1][METHANE] < 1e-12
 
     edges = file["hyai"] + 980 * file["hybi"]

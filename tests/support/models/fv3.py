@@ -48,7 +48,7 @@ def _write(path, dataset):
         variable.attrs = {"units": "none", "checksum": checksum(variable.values)}
     for name, length in dataset.sizes.items():
         dataset[name] = name, np.arange(1.0, length + 1), {"cartesian_axis": name[0].upper()}
-    dataset.to_netcdf(path)
+    dataset.to_netcdf(path, format="NETCDF3_64BIT")
 
 
 def write_example(folder, change=lambda dataset: dataset):

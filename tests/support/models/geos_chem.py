@@ -37,7 +37,7 @@ def member(departure):
 
 
 def write_columns(path, departure, lat, lon):
-    """Retrievals in four layers. Methane is linear in pressure, so a layer's mean is its middle's."""
+    """Retrievals in four layers. Methane is linear in pressure, so a mean is the middle value."""
     air, kernel, prior = Air(departure, lat, lon), np.array([1.1, 1.0, 0.9, 0.6]), 1800.0
     edges = column(np.linspace(1, 0, 5), lat) * Air(0, lat, lon).surface
     value = prior + kernel @ (1e9 * air.methane(middles(edges)) - prior) / 4
