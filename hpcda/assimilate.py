@@ -11,11 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcda.analysis.logarithms import for_logarithms
+from hpcda.analysis.parts import Parts
 from hpcda.analysis.passes import Passes
 from hpcda.analysis.protocol import Method, Outcome
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.errors import RunError, log
+from hpcda.grids.held import Held
 from hpcda.observations import statistics
 from hpcda.observations.block import Observed
 from hpcda.observations.sampler import predict
@@ -30,6 +32,8 @@ CELLS = {
     "not_positive": "%s is not positive in every member at %d cells; log_transform leaves them.",
     "clipped": "the analysis of %s left its bounds in %d of the members' values; they are clipped.",
 }
+#: An outcome; by variable, the cells that have no logarithm, and the values that were clipped.
+_Analysed = tuple[Outcome, Mapping[str, int], Mapping[str, int]]
 
 
 @dataclass(eq=False)
@@ -70,25 +74,17 @@ class Assimilation:
     def _step(
         self, observations: ObservationSet, predicted: Floats, cycle: int, window: Window | None
     ) -> Result:
-        method, state, variables = self.method, self.state, self.state.analysed
+        state, variables = self.state, self.state.analysed
         observed = observations.screen(predicted)
         drift = self._drift(window, predicted) if window else None
         del predicted
         self._passes.prepare(observations, observed, window)
 
         seen = for_logarithms(observations, observed, state)
-        with (
-            transforms.bearings(variables, state.values),
-            transforms.logarithms(variables, state.values) as not_positive,
-        ):
-            if window:
-                outcome = method.assimilate(state.slabs, seen, window)
-            else:
-                # A method breaks down only after its exchanges, so all ranks can be told.
-                told = nullcontext() if observed.again else self._world.together()
-                with self._world.meter.phase["analysis"], told:
-                    outcome = method.analyse(state.slabs, seen, cycle)
-        clipped = {each.name: transforms.clip(each, state.values) for each in variables}
+        if isinstance(state.values[0], Held):
+            outcome, not_positive, clipped = self._in_parts(observations, seen, cycle)
+        else:
+            outcome, not_positive, clipped = self._whole(seen, cycle, window)
         self._passes.finish(outcome, window)
         if window and any(variable.constrained for variable in variables):
             outcome.counts["clipped"] = sum(clipped.values())
@@ -102,6 +98,27 @@ class Assimilation:
         if not self.has_warned_of_fit:
             self.has_warned_of_fit = tally.warn_if_worse(observations.kinds, window is not None)
         return Result(observed, outcome, tally, cells)
+
+    def _whole(self, observed: Observed, cycle: int, window: Window | None) -> _Analysed:
+        method, state, variables = self.method, self.state, self.state.analysed
+        with (
+            transforms.bearings(variables, state.values),
+            transforms.logarithms(variables, state.values) as not_positive,
+        ):
+            if window:
+                outcome = method.assimilate(state.slabs, observed, window)
+            else:
+                # A method breaks down only after its exchanges, so all ranks can be told.
+                told = nullcontext() if observed.again else self._world.together()
+                with self._world.meter.phase["analysis"], told:
+                    outcome = method.analyse(state.slabs, observed, cycle)
+        return outcome, not_positive, {v.name: transforms.clip(v, state.values) for v in variables}
+
+    def _in_parts(self, observations: ObservationSet, observed: Observed, cycle: int) -> _Analysed:
+        parts = Parts(self.state, observations.operators)
+        with self._world.meter.phase["analysis"], self._world.together():
+            outcome = self.method.analyse_parts(parts, observed, cycle)
+        return outcome, parts.not_positive, parts.clipped
 
     def _drift(self, window: Window, predicted: Floats) -> Floats | None:
         """The predictions made during a window, less what its last state would give for them.

@@ -1,7 +1,7 @@
 """The double ensemble Kalman filter (Houtekamer and Mitchell, 1998)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -21,13 +21,15 @@ class DoubleEnkf(Enkf):
     """
 
     fewest_members = 4
+    in_parts = False
 
     def update(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+        self, slabs: Iterable[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
         network, middle = observed.network, self.setup.members // 2
         first, second = slice(None, middle), slice(middle, None)
         noise = self.noise(network, cycle) * network.error[:, None]
+        slabs = list(slabs)
         others = copies(slabs)
         for targets, half in ((others, second), (slabs, first)):
             rows = _rows_with_gain_of(half, observed, noise, factor)

@@ -4,7 +4,7 @@ Their equations are in :mod:`hpcda.analysis.reference`. The classes here prepare
 inflate the ensemble and call the compiled kernels.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -14,6 +14,7 @@ from hpcda.analysis.filter_settings import FilterSettings, PiSettings, SquareRoo
 from hpcda.analysis.inflation.schemes import Inflation
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.iteration import Iteration
+from hpcda.analysis.local.stride import StrideSettings
 from hpcda.analysis.local.update import LocalAnalysis, Transform
 from hpcda.analysis.localization import (
     LocalizationSettings,
@@ -21,6 +22,7 @@ from hpcda.analysis.localization import (
     SubdomainSettings,
     is_disjoint,
 )
+from hpcda.analysis.parts import Parts
 from hpcda.analysis.protocol import Method, Outcome, Setup
 from hpcda.analysis.rotation import Rotation, RotationSettings
 from hpcda.analysis.window import Window
@@ -43,6 +45,7 @@ class EnsembleMethod(Method):
     }
 
     is_filter = True
+    in_parts = True
     localizes_tables = True
 
     def __init__(self, setup: Setup) -> None:
@@ -92,8 +95,22 @@ class EnsembleMethod(Method):
             self._rotation([*slabs, *past], cycle)  # the same for both, so members stay paired
         return outcome
 
+    def analyse_parts(self, parts: Parts, observed: Observed, cycle: int) -> Outcome:
+        inflated = self._inflation.plan_for_parts(parts, observed, cycle)
+        # A node between two parts is solved for both, so with a stride they had better be large.
+        stride = (self.setup.optional(StrideSettings) or StrideSettings()).stride
+        each = parts.analysed(large=stride > 1)
+        if self._rotation:
+            each = self._rotation.after(each, cycle)
+        each = self._inflation.around(each, inflated, cycle)
+        everywhere = self._inflation.settings.where == "everywhere"
+        outcome = self.apply(each, inflated.observed, cycle, inflated.factor, everywhere)
+        outcome.figures |= inflated.figures
+        outcome.fields |= inflated.fields
+        return outcome
+
     def apply(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+        self, slabs: Iterable[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
         """:meth:`update`, for observations whose errors may correlate."""
         outcome = self.update(slabs, observed.whitened(), cycle, factor, everywhere)
@@ -102,12 +119,12 @@ class EnsembleMethod(Method):
         return outcome
 
     def update(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+        self, slabs: Iterable[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
         """Analyse, with ``factor`` on the anomalies of the state and of the predictions.
 
         The observations' errors are independent. Points that none reaches get the factor only if
-        ``everywhere``.
+        ``everywhere``. A method that works ``in_parts`` may go through ``slabs`` only once.
         """
         raise NotImplementedError
 
@@ -142,7 +159,7 @@ class LocalFilter(EnsembleMethod):
         )
 
     def update(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+        self, slabs: Iterable[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
         rows, outcome = self.rows(observed, cycle, factor)
         outcome.counts = self.local.update(slabs, observed.network, rows, factor, everywhere)

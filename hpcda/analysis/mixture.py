@@ -1,6 +1,6 @@
 """The Gaussian-mixture filter (Klimova, 2023), with weights for each subdomain."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -59,7 +59,7 @@ class Mixture(Pi):
         self._every_class = sum({1 << int(each) for rows in classes for each in rows})
 
     def update(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+        self, slabs: Iterable[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
         settings = self.setup.settings(MixtureSettings)
         network, gamma = observed.network, settings.gamma

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, TypeVar
 
+from hpcda.analysis.parts import Parts
 from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Layout, Slab
@@ -93,6 +94,8 @@ class Method:
     #: Whether it is an ensemble filter whose update can also be applied to other slabs, as
     #: smoothers and the estimation of parameters need.
     is_filter: ClassVar[bool] = False
+    #: Whether it has :meth:`analyse_parts`.
+    in_parts: ClassVar[bool] = False
     #: Whether it follows each observation's own radii, and what each may update.
     localizes_tables: ClassVar[bool] = False
     #: Whether it runs the model through the window again from its analysis, and reports the fit.
@@ -131,6 +134,10 @@ class Method:
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
         """Turn the forecast in ``slabs`` into the analysis, in place. Collective."""
+        raise NotImplementedError
+
+    def analyse_parts(self, parts: Parts, observed: Observed, cycle: int) -> Outcome:
+        """The same, to the bit, for members that come a few columns at a time."""
         raise NotImplementedError
 
 

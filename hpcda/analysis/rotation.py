@@ -1,12 +1,13 @@
 """A random rotation of the members that keeps their mean and covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcda._kernels import anomalies
 from hpcda.arrays import Floats
+from hpcda.grids.held import Part
 from hpcda.grids.slab import Slab
 from hpcda.parallel.random import Random
 from hpcda.schema import setting
@@ -37,6 +38,13 @@ class Rotation:
         matrix = self.matrix(cycle)
         for slab in slabs:
             anomalies.transform(slab.entries, matrix)
+
+    def after(self, parts: Iterable[Part], cycle: int) -> Iterator[Part]:
+        """Pass the parts on, and rotate each when it comes back."""
+        matrix = self.matrix(cycle)
+        for part in parts:
+            yield part
+            anomalies.transform(part.entries, matrix)
 
 
 def _anomaly_basis(centred: Floats) -> Floats:

@@ -4,12 +4,13 @@ Along each axis a subdomain's share falls linearly from one to zero over the ``w
 either side of its border, and the shares along the two axes multiply.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hpcda._kernels import local
 from hpcda.arrays import Floats, Ints
+from hpcda.grids.held import Part
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Layout
 from hpcda.grids.unstructured import UnstructuredGrid
@@ -28,7 +29,7 @@ class Blending:
             _check(layouts[0], width)
             plans = [_shares(layout, width) for layout in layouts]
             wanted = np.unique(np.concatenate([sources.ravel() for sources, _ in plans]))
-            self._route = Route(decomposition.world, decomposition.owners[wanted])
+            self._route = Route(decomposition.world, decomposition.owners(wanted))
             self._asked = np.searchsorted(own, self._route.send(wanted))
         else:
             plans = [(x.subdomain[:, None], np.ones((len(x.subdomain), 1))) for x in layouts]
@@ -37,8 +38,8 @@ class Blending:
 
     def mixings(
         self, gamma: float, weights: Floats, parents: Ints, gammas: Floats | None = None
-    ) -> list[local.Mixing]:
-        """One for each slab, from the weights and parents (own subdomains, members).
+    ) -> Callable[[Part], local.Mixing]:
+        """Gives the mixing of any part, from the weights and parents (own subdomains, members).
 
         ``gamma`` is the γ that the observations' rows carry, and ``gammas`` gives each of the own
         subdomains another.
@@ -47,7 +48,13 @@ class Blending:
             weights = self._route.reply(weights[self._asked])
             parents = self._route.reply(parents[self._asked])
             gammas = None if gammas is None else self._route.reply(gammas[self._asked])
-        return [local.Mixing(gamma, weights, parents, *plan, gammas) for plan in self._plans]
+        each = np.full(len(weights), gamma) if gammas is None else gammas
+
+        def mixing(part: Part) -> local.Mixing:
+            sources, shares = map(part.own, self._plans[part.number])
+            return local.Mixing(gamma, weights, parents, sources, shares, each)
+
+        return mixing
 
 
 def _check(layout: Layout, width: int) -> None:

@@ -9,7 +9,7 @@ The observations first update one another, which is sequential and done on rank 
 each value needs only those in its reach.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -22,6 +22,7 @@ from hpcda.analysis.localization import LocalizationSettings
 from hpcda.analysis.on_root import RowsOnRoot
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.errors import InputError
+from hpcda.grids.held import as_parts
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
 
@@ -46,7 +47,7 @@ class Serial(EnsembleMethod):
         self._network: Network | None = None
 
     def update(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+        self, slabs: Iterable[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
         network = observed.network
         if network is not self._network:
@@ -57,12 +58,16 @@ class Serial(EnsembleMethod):
         rows = self._on_root.gather(rows)
         self._among_observations.condition(rows)
         rows = self._neighbourhood.share(self._on_root.scatter(rows))
-        for slab in slabs:
+        for slab in as_parts(slabs):
             layout, (ny, nx, depth, members) = slab.layout, slab.values.shape
-            levels = np.nan if layout.levels is None else layout.levels.astype(float, copy=False)
+            levels = (
+                np.nan
+                if layout.levels is None
+                else slab.own(layout.levels).astype(float, copy=False)
+            )
             self._on_state.update(
                 slab.values.reshape(ny * nx, depth, members),
-                layout.positions,
+                layout.positions[slab.columns],
                 np.broadcast_to(levels, (ny * nx, depth)),
                 rows,
                 factor,

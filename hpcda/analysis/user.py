@@ -6,7 +6,7 @@ built-in local filters, down to the search for each site's observations.
 """
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -75,11 +75,13 @@ class UserFilter(LocalFilter):
 
     transform = "enkf"  # only for the layout of the observations' rows
 
+    in_parts = False
+
     def update(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+        self, slabs: Iterable[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
         rows, outcome = self.rows(observed, cycle, factor)
-        sites = self.local.each_site(slabs, observed.network, rows)
+        sites = self.local.each_site(list(slabs), observed.network, rows)
         analyses = observations = 0
         solved: tuple[Floats, ...] = ()
         with self.setup.world.together():

@@ -106,7 +106,8 @@ class Patch:
         )
         home = self.layout.subdomain[:, None]
         weights, parents = np.full((1, members), 1 / members), np.arange(members)[None]
-        mixings = [local.Mixing(_GAMMA, weights, parents, home, np.ones(home.shape))] * mixes
+        mixing = local.Mixing(_GAMMA, weights, parents, home, np.ones(home.shape))
+        mixings = (lambda _: mixing) if mixes else None
         rows = self.rows(method)
         analysis.neighbourhood(self.network)
         return analysis, lambda slab: analysis.update([slab], self.network, rows, mixings=mixings)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcda.analysis.protocol import Method
 from hpcda.assimilate import Assimilation, Result, named_cells
+from hpcda.commands.resources import Resources
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError
@@ -15,11 +16,12 @@ from hpcda.experiment.domain import Domain
 from hpcda.experiment.output_settings import OutputSettings
 from hpcda.experiment.sources import Sources
 from hpcda.experiment.time_window import apply_time_windows, cycle_of
+from hpcda.grids.held import Held
 from hpcda.grids.slab import mean_and_spread
 from hpcda.io.providers.settings import input_files
 from hpcda.io.results.estimates import read_estimates, write_estimates
 from hpcda.io.results.folder import Results
-from hpcda.io.results.moments import write_moments
+from hpcda.io.results.moments import moments_file
 from hpcda.io.results.observations import write_observations
 from hpcda.io.stores.increments import write_increments
 from hpcda.io.stores.members import write_members
@@ -27,7 +29,6 @@ from hpcda.observations import statistics
 from hpcda.observations.innovations import compare_with_prior
 from hpcda.observations.placement import count_by_subdomain, send_to_owners
 from hpcda.observations.sets import TableSet
-from hpcda.parallel import memory
 from hpcda.parallel.world import World
 from hpcda.state.state import State
 
@@ -46,6 +47,7 @@ class SingleAnalysis:
             )
         self.domain = Domain(world, config, self.choice)
         self.ensemble, self.settings = self.domain.ensemble, self.domain.settings
+        self.resources = Resources(world, config, self.choice, self.ensemble)
         self.sources = Sources(world, config, self.domain.targets(), self.domain.holdings)
         self.domain.add_auxiliary(self.sources.auxiliary)
         self.inputs: list[Path] = [*self.domain.inputs, *input_files(self.sources.tables)]
@@ -60,44 +62,41 @@ class SingleAnalysis:
         observations.screen(observations.predict(state.slabs))
         innovations = compare_with_prior(self.world, observations)
         self._method(state)
-        values = sum(each.size for each in state.values)
         return {
             **self.domain.facts(),
             **self.sources.facts(),
             "observations": self._usable(statistics.totals(self.world, observations.table)),
             "observed_minus_prior": innovations,
-            **memory.estimate(self.world, values, self.ensemble.members),
+            **self.resources.facts(state),
         }
 
     def run(self, results: Results) -> dict[str, Any]:
         """Analyse, and write the members, analysis.nc and observations.nc. Returns the summary."""
-        ensemble, (state, observations) = self.ensemble, self.load()
-        priors = [mean_and_spread(values) for values in state.values]
+        ensemble, (state, observations) = self.ensemble, self.load(results.folder)
+        priors = [mean_and_spread(each) for each in state.values if not isinstance(each, Held)]
         method, result = self.analyse(state, observations)
         with self.world.meter.phase["write"]:
             decompositions, fields = state.decompositions, result.outcome.fields
-            if folder := self.output.members_folder:
-                members = results.path(folder)
-                write_members(ensemble, decompositions, state.values, members)
+            given = (ensemble, decompositions, priors, state.values, self.settings)
+            with moments_file(*given, results.path("analysis.nc"), fields) as moments:
+                if folder := self.output.members_folder:
+                    members = results.path(folder)
+                    write_members(ensemble, decompositions, state.values, members, moments)
             if self.output.increments:
                 write_increments(self.world, ensemble, None, members, results.path("increments"))
-            path = results.path("analysis.nc")
-            write_moments(
-                ensemble, decompositions, priors, state.values, self.settings, path, fields
-            )
             if self.inflation.estimates:
                 path = results.path("inflation.nc")
                 write_estimates(path, method.setup.layouts, method.fields, method.notes)
             self._write_observations(results.path("observations.nc"), observations, result)
-        return self.summary(state, result)
+        return self.summary(state, result) | self.resources.summary(state)
 
     def withheld_error(self) -> float:
         """Analyse without writing, and give :func:`statistics.withheld_error`."""
         _, result = self.analyse(*self.load())
         return statistics.withheld_error(result.tally.by_type(self.sources.catalogue.kinds))
 
-    def load(self) -> tuple[State, TableSet]:
-        """Read the observations, and then the members."""
+    def load(self, output: Path | None = None) -> tuple[State, TableSet]:
+        """Read the observations, and then the members. Scratch files may go in ``output``."""
         world, ensemble, sources = self.world, self.ensemble, self.sources
         with world.meter.phase["read"]:
             grids = [horizontal.grid for horizontal in ensemble.grids]
@@ -108,7 +107,8 @@ class SingleAnalysis:
             counts = count_by_subdomain(world, table, self.domain.tiling)
             decompositions = self.domain.decompose(counts)
             table = send_to_owners(table, decompositions[0])
-            state = self.domain.load(decompositions)
+            room = self.resources.room(decompositions, len(table), output)
+            state = self.domain.load(decompositions, room=room)
         operators, layout = (
             sources.operators(table, state, np.arange(len(table))),
             state.slabs[0].layout,

@@ -174,7 +174,7 @@ def _check_halves(
                 )
     if world.reduce(int(differs), "max"):
         problem = f"{model.name}.step gives other numbers {_HALO_ADVICE} and no random numbers"
-        if world.size - decomposition.idle > 1:
+        if world.reduce(int(decomposition.box.size > 0), "sum") > 1:
             raise InputError(f"{problem}; or run it on one rank.")
         log.warning("%s, or it can run on one rank only.", problem)
 

@@ -25,6 +25,7 @@ from hpcda.io.meanings.conventions import recognise
 from hpcda.io.providers.globe import are_on_globe
 from hpcda.io.stores.describe import describe
 from hpcda.io.stores.ensemble import Ensemble, Field
+from hpcda.io.stores.holding import Room, hold_members
 from hpcda.io.stores.read import read_members
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.stores.tiles import on_disk
@@ -130,10 +131,18 @@ class Domain:
         first.warn_if_idle()
         return for_each_grid(ensemble, first)
 
-    def load(self, decompositions: list[Decomposition], members: int | None = None) -> State:
-        """Read the members, or the first few, with their vertical coordinates."""
-        state = _load(self.ensemble, decompositions, members)
-        self.load_auxiliary(state, self._auxiliary, members)
+    def load(
+        self,
+        decompositions: list[Decomposition],
+        members: int | None = None,
+        room: Room | None = None,
+    ) -> State:
+        """Read the members, or the first few, with their vertical coordinates.
+
+        Given a ``room``, all members are held in their files' precision, within that room.
+        """
+        state = _load(self.ensemble, decompositions, members, room)
+        self.load_auxiliary(state, self._auxiliary, members, room)
         self._levels.attach(state)
         self._reach.mark([slab.layout for slab in state.slabs])
         self._state, self._files = state, self.ensemble.files
@@ -201,13 +210,17 @@ class Domain:
             mask_land(variable, values, numbers, self.world, "ensemble.missing_values")
 
     def load_auxiliary(
-        self, state: State, parts: Sequence[Ensemble], members: int | None = None
+        self,
+        state: State,
+        parts: Sequence[Ensemble],
+        members: int | None = None,
+        room: Room | None = None,
     ) -> None:
         """Read the variables that are not analysed into a state, in place of any that it has."""
         state.auxiliary = []
         for part in parts:
             owners = [follow(state.decompositions[0], own.grid) for own in part.grids]
-            read = _load(part, owners, members if part.members > 1 else None)
+            read = _load(part, owners, *((members, room) if part.members > 1 else (None, None)))
             for name, variable in read.variables.items():
                 self._mask_missing(variable, read.values)
                 state.variables[name] = replace(variable, slab=len(state.auxiliary) + variable.slab)
@@ -273,9 +286,15 @@ def _spacing(grid: Grid) -> tuple[float, float]:
     return steps[0], steps[1]
 
 
-def _load(ensemble: Ensemble, decompositions: list[Decomposition], members: int | None) -> State:
+def _load(
+    ensemble: Ensemble, decompositions: list[Decomposition], members: int | None, room: Room | None
+) -> State:
+    if room:
+        read = hold_members(ensemble, decompositions, room)
+    else:
+        read = read_members(ensemble, decompositions, members)
     slabs = []
-    for slab, values in enumerate(read_members(ensemble, decompositions, members)):
+    for slab, values in enumerate(read):
         names = np.full(ensemble.rows(slab), "", object)
         for field in ensemble.fields:
             if field.slab == slab:

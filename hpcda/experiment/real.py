@@ -1,5 +1,6 @@
 """Cycle an ensemble of netCDF files through calendar time, on real observations."""
 
+import math
 import shutil
 import tempfile
 import weakref
@@ -66,6 +67,8 @@ class RealRun(Experiment):
         self._domain = Domain(world, config, self.choice)
         self.ensemble = ensemble = self._domain.ensemble
         self.members = ensemble.members
+        values = sum(math.prod(field.view.shape[TIME:]) for field in ensemble.fields)
+        memory.require_room(ensemble.files[0], values, self.members, memory.capacity(world))
         self._check_ensemble()
         calendar = ensemble.fields[0].calendar
         self.clock = self.settings.clock(calendar, world.on_root(lambda: self._date(calendar)))

@@ -17,17 +17,23 @@ _CHUNK = 4096  # columns at a time, to bound the memory
 
 
 def noise(
-    layout: Layout, random: Random, cycle: int, width: int, length_scale: float | None = None
+    layout: Layout,
+    random: Random,
+    cycle: int,
+    width: int,
+    length_scale: float | None = None,
+    columns: slice = slice(None),
 ) -> Floats:
     """Draw ``width`` independent random fields of unit variance, as (this rank's columns, width).
 
-    Without a ``length_scale``, neighbouring columns are uncorrelated.
+    Without a ``length_scale``, neighbouring columns are uncorrelated. ``columns`` picks some.
     """
     if not length_scale:
-        return random.normal(cycle, layout.decomposition.columns, width)
-    fields = np.empty((len(layout.positions), width))
+        return random.normal(cycle, layout.decomposition.columns[columns], width)
+    positions = layout.positions[columns]
+    fields = np.empty((len(positions), width))
     for start in range(0, len(fields), _CHUNK):
-        nodes, weights = _lattice(layout, layout.positions[start : start + _CHUNK], length_scale)
+        nodes, weights = _lattice(layout, positions[start : start + _CHUNK], length_scale)
         needed, index = np.unique(nodes, return_inverse=True)
         draws = random.normal(cycle, needed, width)
         smooth = kernels.combine(draws, draws, index.reshape(nodes.shape), weights)

@@ -61,6 +61,11 @@ class Coding:
             return self.valid_unpacked
         return self._unpacked(self.valid if self.dtype.kind == "f" else self._usable)
 
+    @property
+    def is_single(self) -> bool:
+        """Whether single precision holds every value exactly."""
+        return not self.packed and bool(np.can_cast(self.dtype, np.float32))
+
     def missing(self, raw: Array) -> Bools:
         stored = self._stored(raw)
         missing = ~np.isfinite(stored)
@@ -77,7 +82,7 @@ class Coding:
         within = self.valid[0] <= low <= high <= self.valid[1] and np.isfinite([low, high]).all()
         return bool(within and not any(low <= fill <= high for fill in self.fills))
 
-    def decode(self, raw: Array, out: Floats | None = None) -> Floats:
+    def decode(self, raw: Array, out: Array | None = None) -> Floats:
         """The values, with NaN for those that are missing."""
         values = np.empty(raw.shape) if out is None else out
         with np.errstate(invalid="ignore"):

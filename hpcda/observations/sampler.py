@@ -7,7 +7,9 @@ import numpy as np
 
 from hpcda._kernels import rows as kernels
 from hpcda.arrays import Bools, Floats, Ints
+from hpcda.grids.held import Held
 from hpcda.grids.slab import Slab, values_of
+from hpcda.grids.sums import Sums
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.gather import Gather, Scatter
 
@@ -34,8 +36,14 @@ class Sampler:
 
     def __call__(self, values: Floats) -> Floats:
         """The samples (n, members) of a slab's values (ny, nx, rows, members)."""
+        if isinstance(values, Held):
+            return values.take(self, self.sums()).result()
         flat = values.reshape(-1, values.shape[-1])
         return kernels.combine(flat, self._gather.ghosts(flat), self._gather.index, self.weights)
+
+    def sums(self) -> Sums:
+        """The samples, as sums that are still to be taken from held members."""
+        return Sums(self._gather, self.weights)
 
     def read(self, fields: Sequence[Floats]) -> Floats:
         """The samples of its own slab, given the values of all the analysed slabs.
@@ -120,10 +128,20 @@ class ObservationOperator:
 
 def predict(operators: Iterable[ObservationOperator], slabs: Sequence[Slab], count: int) -> Floats:
     """The predictions (count, members), with NaN where no operator gives one. Collective."""
+    operators = list(operators)
+    expect(operators, slabs)
     predicted = np.full((count, slabs[0].values.shape[-1]), np.nan)
     for operator in operators:
         operator.predict(slabs, predicted)
     return predicted
+
+
+def expect(operators: Iterable[ObservationOperator], slabs: Sequence[Slab]) -> None:
+    """Have the next pass over held members take all the samples of some operators."""
+    for sampler in (each for operator in operators for each in operator.samplers):
+        slab = slabs[sampler.slab] if isinstance(sampler.slab, int) else sampler.slab
+        if isinstance(slab.values, Held):
+            slab.values.wanted.setdefault(sampler, sampler.sums())
 
 
 def places_of(rows: Ints, count: int) -> Ints:

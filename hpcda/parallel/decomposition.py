@@ -6,6 +6,7 @@ rectangle of whole subdomains, its box, which may be empty.
 """
 
 import copy
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,6 +36,11 @@ class Box(NamedTuple):
     @property
     def slices(self) -> tuple[slice, slice]:
         return slice(self.y0, self.y1), slice(self.x0, self.x1)
+
+    def meets(self, other: "Box") -> bool:
+        """Whether they share a cell."""
+        along_y = max(self.y0, other.y0) < min(self.y1, other.y1)
+        return along_y and max(self.x0, other.x0) < min(self.x1, other.x1)
 
 
 class Tiling:
@@ -72,11 +78,11 @@ class Decomposition:
     """Which rank owns which subdomains. Building one needs no communication.
 
     ``work`` (shaped ``tiling.counts``, the same on every rank) is what to balance; by default
-    the number of columns.
+    the number of columns. A rank works out only those boxes that it asks about.
     """
 
     def __init__(self, world: World, tiling: Tiling, work: Floats | None = None) -> None:
-        self._place(world, tiling, partition(tiling, world.size, work))
+        self._place(world, tiling, _Bisection(tiling, world.size, work))
 
     def stretched(self, shape: tuple[int, int]) -> "Decomposition":
         """The same owners on a staggered grid of ``shape``."""
@@ -85,14 +91,26 @@ class Decomposition:
     def with_tiling(self, tiling: Tiling) -> "Decomposition":
         """The same owners for as many subdomains of another grid."""
         other = object.__new__(Decomposition)
-        other._place(self.world, tiling, self._tiles)
+        other._place(self.world, tiling, self._bisection)
         return other
 
-    def _place(self, world: World, tiling: Tiling, tiles: list[Box]) -> None:
-        self.world, self.tiling, self.shape, self._tiles = world, tiling, tiling.shape, tiles
-        ys, xs = tiling.edges(0).tolist(), tiling.edges(1).tolist()
-        self.boxes = [Box(ys[t.y0], ys[t.y1], xs[t.x0], xs[t.x1]) for t in tiles]
-        self.box = self.boxes[world.rank]
+    def _place(self, world: World, tiling: Tiling, bisection: "_Bisection") -> None:
+        self.world, self.tiling, self.shape = world, tiling, tiling.shape
+        self._bisection, self._edges = bisection, (tiling.edges(0), tiling.edges(1))
+        self.box = self.box_of(world.rank)
+
+    def _columns_of(self, tiles: Box) -> Box:
+        ys, xs = self._edges
+        return Box(int(ys[tiles.y0]), int(ys[tiles.y1]), int(xs[tiles.x0]), int(xs[tiles.x1]))
+
+    def box_of(self, rank: int) -> Box:
+        """The box of any rank."""
+        return self._columns_of(self._bisection.of_rank(rank))
+
+    def meeting(self, box: Box) -> list[tuple[int, Box]]:
+        """The ranks that own some of a box of columns, ascending, each with its own box."""
+        found = self._bisection.leaves(lambda tiles, _: self._columns_of(tiles).meets(box))
+        return [(rank, self._columns_of(tiles)) for rank, tiles in found]
 
     @cached_property
     def columns(self) -> Ints:
@@ -102,27 +120,19 @@ class Decomposition:
     @cached_property
     def subdomains(self) -> Ints:
         """This rank's subdomains, ascending."""
-        return _indices(self._tiles[self.world.rank], self.tiling.counts[1])
+        return _indices(self._bisection.of_rank(self.world.rank), self.tiling.counts[1])
 
-    @cached_property
-    def owners(self) -> Ints:
-        """The rank that owns each subdomain."""
-        owners = np.empty(self.tiling.counts, np.int64)
-        for rank, tiles in enumerate(self._tiles):
-            owners[tiles.slices] = rank
-        return owners.ravel()
-
-    @property
-    def idle(self) -> int:
-        """How many ranks own nothing."""
-        return sum(tiles.size == 0 for tiles in self._tiles)
+    def owners(self, subdomains: Ints) -> Ints:
+        """The rank that owns each of some subdomains."""
+        return self._bisection.owners(subdomains)
 
     def warn_if_idle(self) -> None:
-        if self.idle:
+        """Collective."""
+        if idle := int(self.world.reduce(int(not len(self.subdomains)), "sum")):
             log.warning(
                 "%d of %d ranks sit idle, since the grid has %d subdomains. Use fewer ranks, or "
                 "a smaller subdomains.size.",
-                *(self.idle, self.world.size, self.tiling.count),
+                *(idle, self.world.size, self.tiling.count),
             )
 
     def by_subdomain(self, own: Floats) -> Floats:
@@ -133,7 +143,7 @@ class Decomposition:
 
     def owner(self, columns: Ints) -> Ints:
         """The rank that owns each global column."""
-        return self.owners[self.tiling.subdomain(columns)]
+        return self.owners(self.tiling.subdomain(columns))
 
     def holds(self, columns: Ints) -> Bools:
         """Whether each global column is in this rank's box."""
@@ -151,26 +161,57 @@ def _indices(box: Box, width: int) -> Ints:
 
 
 def partition(tiling: Tiling, ranks: int, work: Floats | None = None) -> list[Box]:
-    """Each rank's rectangle of subdomains, by recursive bisection of ``work``.
+    """Every rank's rectangle of subdomains."""
+    bisection = _Bisection(tiling, ranks, work)
+    return [bisection.of_rank(rank) for rank in range(ranks)]
+
+
+class _Bisection:
+    """Rectangles of subdomains by recursive bisection of ``work``; a cut is made when it is needed.
 
     No rank gets more than twice an equal share of the columns, unless whole subdomains leave no
     choice.
     """
-    cells = tiling.cells().astype(float)
-    loads = np.stack([cells if work is None else work, cells, np.ones_like(cells)])
-    limit = 2 * cells.sum() / ranks
 
-    def split(box: Box, count: int) -> list[Box]:
-        if count == 1 or box.size == 1:
-            return [box] + [Box(0, 0, 0, 0)] * (count - 1)
-        axis, cut, first = _best_cut(loads[:, *box.slices], count, limit)
-        if axis == 0:
-            low, high = box._replace(y1=box.y0 + cut), box._replace(y0=box.y0 + cut)
-        else:
-            low, high = box._replace(x1=box.x0 + cut), box._replace(x0=box.x0 + cut)
-        return split(low, first) + split(high, count - first)
+    def __init__(self, tiling: Tiling, ranks: int, work: Floats | None) -> None:
+        cells = tiling.cells().astype(float)
+        self._loads = np.stack([cells if work is None else work, cells, np.ones_like(cells)])
+        self._limit, self._ranks = 2 * cells.sum() / ranks, range(ranks)
+        self._cuts: dict[Box, tuple[int, int, int]] = {}
+        self._owners = np.full(tiling.counts, -1)
 
-    return split(Box(0, tiling.counts[0], 0, tiling.counts[1]), ranks)
+    def of_rank(self, rank: int) -> Box:
+        found = dict(self.leaves(lambda _, ranks: rank in ranks))
+        return found.get(rank, Box(0, 0, 0, 0))
+
+    def owners(self, subdomains: Ints) -> Ints:
+        known = self._owners.reshape(-1)
+        if (unknown := known[subdomains] < 0).any():
+            wanted = np.zeros(self._owners.shape, bool)
+            wanted.flat[subdomains[unknown]] = True
+            for rank, box in self.leaves(lambda box, _: bool(wanted[box.slices].any())):
+                self._owners[box.slices] = rank
+        return known[subdomains]
+
+    def leaves(self, wanted: Callable[[Box, range], bool]) -> Iterator[tuple[int, Box]]:
+        """The ranks and rectangles that are ``wanted``, as is every half that holds them."""
+        ny, nx = self._owners.shape
+        halves = [(Box(0, ny, 0, nx), self._ranks)]
+        while halves:
+            box, ranks = halves.pop()
+            if not wanted(box, ranks):
+                continue
+            if len(ranks) == 1 or box.size == 1:
+                yield ranks[0], box
+                continue
+            if box not in self._cuts:
+                self._cuts[box] = _best_cut(self._loads[:, *box.slices], len(ranks), self._limit)
+            axis, cut, first = self._cuts[box]
+            if axis == 0:
+                low, high = box._replace(y1=box.y0 + cut), box._replace(y0=box.y0 + cut)
+            else:
+                low, high = box._replace(x1=box.x0 + cut), box._replace(x0=box.x0 + cut)
+            halves += [(high, ranks[first:]), (low, ranks[:first])]
 
 
 def _best_cut(loads: Floats, ranks: int, limit: float) -> tuple[int, int, int]:

@@ -37,17 +37,24 @@ class Gather:
         self.index = np.where(mine, local(entries), -1)
         self.index[theirs] = self.owned + slot[which]
         self._route = Route(self.world, owners)
-        self._asked = local(self._route.send(ghosts))
+        #: The own entries that other ranks want.
+        self.asked = local(self._route.send(ghosts))
 
     def start(self, values: Floats) -> tuple[Floats, list[Any]]:
         """Post the exchange for ``values`` (owned, width). The ghosts are in after the wait."""
-        return self._route.start(kernels.pack(values, self._asked), back=True)
+        return self._route.start(kernels.pack(values, self.asked), back=True)
 
     def ghosts(self, values: Floats) -> Floats:
         """The entries of other ranks, for ``values`` (owned, width)."""
         if self.world.size == 1:
             return values[:0]
         ghosts, requests = self.start(values)
+        self.world.wait(requests)
+        return ghosts
+
+    def answered(self, asked: Floats) -> Floats:
+        """The same, for the values of :attr:`asked` alone."""
+        ghosts, requests = self._route.start(asked, back=True)
         self.world.wait(requests)
         return ghosts
 

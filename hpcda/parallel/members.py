@@ -60,7 +60,7 @@ def _exchange(
         return _pieces(np.moveaxis(part, -1, 0))
 
     def in_members(peer: int) -> Iterator[Floats]:
-        box: Box = decomposition.boxes[peer]
+        box: Box = decomposition.box_of(peer)
         return _pieces(whole[:, *box.slices])
 
     sources, targets = (in_members, in_box) if to_boxes else (in_box, in_members)

@@ -1,4 +1,4 @@
-"""Refuse an ensemble that cannot fit, before any of it is read."""
+"""The memory that the ranks have, and what an ensemble needs of it."""
 
 import os
 import resource
@@ -7,19 +7,41 @@ from pathlib import Path
 
 from hpcda.errors import InputError
 from hpcda.parallel.cgroups import memory_limits
+from hpcda.parallel.meter import peak_memory_mb
 from hpcda.parallel.world import World
+
+#: The part of a rank's share that it plans to use. The rest is for the system and its caches.
+USABLE = 0.8
 
 
 def capacity(world: World) -> int:
-    """The bytes that all ranks have between them. Collective.
+    """The bytes that all ranks have between them. Collective."""
+    return int(world.reduce(min(share(world), _address_limit()), "sum"))
+
+
+def share(world: World) -> int:
+    """This rank's bytes. Collective.
 
     The ranks of a node share its memory, and those of a control group share that group's limit.
     """
     limits = {0: os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), **memory_limits()}
     sharing = Counter(group for groups in world.collect_on_node(list(limits)) for group in groups)
-    share = min(limit // sharing[group] for group, limit in limits.items())
+    return min(limit // sharing[group] for group, limit in limits.items())
+
+
+def left(limit: int) -> int:
+    """The bytes that this process can still take, if it is to stay within ``limit``."""
+    try:
+        pages = Path("/proc/self/statm").read_text().split()[:2]
+        mapped, resident = (int(count) * os.sysconf("SC_PAGE_SIZE") for count in pages)
+    except OSError:
+        mapped = resident = int(peak_memory_mb() * 2**20)
+    return min(limit - resident, int(USABLE * (_address_limit() - mapped)))
+
+
+def _address_limit() -> int:
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return int(world.reduce(share if limit == resource.RLIM_INFINITY else min(share, limit), "sum"))
+    return 1 << 50 if limit == resource.RLIM_INFINITY else limit
 
 
 def needed(values: int, members: int) -> int:
@@ -27,9 +49,14 @@ def needed(values: int, members: int) -> int:
     return 8 * values * (members + 4)
 
 
-def require_room(path: Path, values: int, members: int, available: int) -> None:
-    """Raise unless ``members`` of ``values`` each fit in ``available`` bytes."""
-    if needed(values, members) > available:
+def require_room(
+    path: Path, values: int, members: int, available: int, in_parts: bool = False
+) -> None:
+    """Raise unless ``members`` of ``values`` each fit in ``available`` bytes.
+
+    To work ``in_parts``, it is enough that a few fields of that size do.
+    """
+    if needed(values, 0 if in_parts else members) > available:
         raise InputError(
             f"{path}: {members} members of {values:,} values need "
             f"{needed(values, members) / 2**30:,.1f} GiB of memory, and the ranks have "

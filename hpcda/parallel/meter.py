@@ -3,6 +3,8 @@
 import resource
 import sys
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import perf_counter
 
 
@@ -38,6 +40,14 @@ class Meter:
         self.flops = 0.0
         #: The grid rows and columns that this rank owns, (y0, y1, x0, x1), once they are settled.
         self.box: tuple[int, ...] | None = None
+
+    @contextmanager
+    def instead(self, running: str, other: str) -> Iterator[None]:
+        """Count a block in an ``other`` phase, and not in the one that is ``running``."""
+        start = perf_counter()
+        with self.phase[other]:
+            yield
+        self.phase[running].seconds -= perf_counter() - start
 
     def seconds(self) -> dict[str, float]:
         """The total so far, and each phase."""

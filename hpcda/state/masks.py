@@ -45,12 +45,12 @@ def _looks_like_land(variable: Variable, slabs: list[Floats], world: World) -> i
     zero. A level that is zero throughout is a lid.
     """
     step = variable.rounding
-    found = any((np.abs(part[..., 0]) <= step).any() for part in variable.parts(slabs))
+    found = any((np.abs(part[..., 0]) <= step).any() for part in variable.parts(slabs, False))
     if not world.reduce(int(found), "max"):
         return 0
     members = slabs[variable.slab].shape[-1]
     counts, ends = np.zeros((4, variable.rows.stop - variable.row), np.int64), np.full(3, np.inf)
-    for part in variable.parts(slabs):
+    for part in variable.parts(slabs, changes=False):
         sizes = np.abs(part)
         zeros, masked = np.count_nonzero(sizes <= step, axis=2), np.isnan(part[..., 0])
         kinds = (zeros == members, zeros > 0, masked, (zeros == 0) & ~masked)
@@ -76,8 +76,8 @@ def _ends_at_a_floor(variable: Variable, slabs: list[Floats], world: World) -> b
     # For each end of the columns: gaps in the zeros; and by level, the sum and the count of the
     # sizes just before a zero. Then the same of all sizes.
     gaps, sums = np.zeros(2, np.int64), np.zeros((3, 2, variable.depth))
-    for part in variable.parts(slabs):
-        sizes = np.nan_to_num(np.abs(part[..., 0])).reshape(-1, variable.depth)
+    for part in variable.parts(slabs, changes=False):
+        sizes = np.nan_to_num(np.abs(part[..., 0], dtype=float)).reshape(-1, variable.depth)
         wet = sizes > variable.rounding
         padded = np.pad(wet, ((0, 0), (1, 1)), constant_values=True)
         above, below = padded[:, :-2], padded[:, 2:]
@@ -97,15 +97,16 @@ def unify_masks(variable: Variable, slabs: list[Floats], world: World) -> tuple[
     Counts this rank's cells that all members lack, and those that only some do.
     """
     masked, partly, filled = 0, 0, np.zeros(slabs[variable.slab].shape[-1], np.int64)
-    for part in variable.parts(slabs):
+    for part in variable.parts(slabs, changes=False):
         missing = np.isnan(part)
         if not missing.any():
             filled[:] = 1
         else:
             filled |= ~missing.all(axis=(0, 1))
             anywhere, everywhere = missing.any(axis=2), int(missing.all(axis=2).sum())
-            part[anywhere] = np.nan
             masked, partly = masked + everywhere, partly + int(anywhere.sum()) - everywhere
+    for part in variable.parts(slabs) if partly else ():
+        part[np.isnan(part).any(axis=2)] = np.nan
     filled = world.reduce(filled, "max")
     if filled.any() and not filled.all():
         member = int(np.argmin(filled))

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from hpcda.arrays import PIECE, Floats
+from hpcda.grids.held import Held
 from hpcda.state.variables import UNBOUNDED, Variable
 
 _SINGLE = float(np.finfo(np.float32).eps)
@@ -89,19 +90,29 @@ def _clip_sum(variable: Variable, part: Floats) -> int:
 @contextmanager
 def bearings(variables: Sequence[Variable], slabs: list[Floats]) -> Iterator[None]:
     """Hold directions so that the members lie together, as 359 and 361 degrees, meanwhile."""
-    parts = [
-        (part, part.copy(), 2 * np.pi if (each.units or "").startswith("rad") else 360.0)
-        for each in variables
-        if each.meaning.is_direction
-        for part in each.parts(slabs)
-    ]
-    for part, prior, turn in parts:
-        part[...] = _together(prior, turn)
+    parts = [(part, part.copy(), turn) for part, turn in _directions(variables, slabs)]
+    join_bearings(variables, slabs)
     yield
     for part, prior, turn in parts:
         lowest = np.where((prior < 0).any(axis=2, keepdims=True), -turn / 2, 0.0)
         wrapped = (part - lowest) % turn + lowest
         part[...] = np.where(part == _together(prior, turn), prior, wrapped)
+
+
+def join_bearings(variables: Sequence[Variable], slabs: list[Floats]) -> None:
+    """The first half of :func:`bearings`, for members that are not kept."""
+    for part, turn in _directions(variables, slabs):
+        part[...] = _together(part, turn)
+
+
+def _directions(variables: Sequence[Variable], slabs: list[Floats]) -> list[tuple[Floats, float]]:
+    """The parts of the variables that are directions, each with a full turn in its units."""
+    return [
+        (part, 2 * np.pi if (each.units or "").startswith("rad") else 360.0)
+        for each in variables
+        if each.meaning.is_direction
+        for part in each.parts(slabs)
+    ]
 
 
 def _together(angles: Floats, turn: float) -> Floats:
@@ -113,11 +124,16 @@ def _together(angles: Floats, turn: float) -> Floats:
 
 def not_finite(variable: Variable, slabs: list[Floats]) -> int:
     """Count the cells at which some member is NaN or infinite."""
+    if isinstance(held := slabs[variable.slab], Held):
+        return held.variable(variable.rows).not_finite
     flags = (np.isfinite(part) for part in variable.parts(slabs))
     return sum(int((~each.all(axis=2)).sum()) for each in flags if not each.all())
 
 
 def members_agree(values: Floats) -> bool:
     """Whether a slab's members are copies of one another."""
+    if isinstance(values, Held):
+        pieces = (piece for each in values.variables for piece in values.pieces(each.rows, False))
+        return not any((np.abs(piece - piece[..., :1]) > 0).any() for piece in pieces)
     parts = np.array_split(values.reshape(-1, values.shape[-1]), 1 + values.size // PIECE)
     return not any((np.abs(part - part[:, :1]) > 0).any() for part in parts)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from hpcda.arrays import PIECE, Floats
+from hpcda.grids.held import Held
 
 UNBOUNDED = (-math.inf, math.inf)
 
@@ -95,9 +96,15 @@ class Variable:
         """Whether it has bounds, or is analysed as a logarithm."""
         return self.logarithmic or self.bounds != UNBOUNDED or self.sum_bounds != UNBOUNDED
 
-    def parts(self, slabs: list[Floats]) -> Iterator[Floats]:
-        """Views (columns, rows, members) that cover this variable, each of bounded size."""
+    def parts(self, slabs: list[Floats], changes: bool = True) -> Iterator[Floats]:
+        """Views (columns, rows, members) that cover this variable, each of bounded size.
+
+        Those of held members are in their own precision, and come one at a time. A caller that
+        only reads them saves time by turning ``changes`` off.
+        """
         slab = slabs[self.slab]
+        if isinstance(slab, Held):
+            return slab.pieces(self.rows, changes)
         values = slab.reshape(-1, *slab.shape[2:])[:, self.rows]
         step = max(1, PIECE // (values.shape[1] * values.shape[2]))
         return (values[start : start + step] for start in range(0, len(values), step))

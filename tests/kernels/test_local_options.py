@@ -252,7 +252,7 @@ def test_the_mixture_takes_a_gamma_and_a_blend_by_subdomain(world, monkeypatch, 
     mixing = local.Mixing(0.8, weights, parents, home[:, None], np.ones((len(home), 1)), gammas)
     slab, expected = Slab(problem.layout, problem.prior.copy()), members_of(problem)
     analysis = analysis_of(problem, "pi", mixes=True, exact_gain=exact_gain)
-    analysis.update([slab], network, rows, mixings=[mixing])
+    analysis.update([slab], network, rows, mixings=lambda _: mixing)
     pi = with_exact_gain if exact_gain else twins.in_singular_basis(reference.pi)
     monkeypatch.setattr(reference, "pi", pi)
     for column, row, taper in each_value(problem):

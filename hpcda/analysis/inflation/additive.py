@@ -1,7 +1,6 @@
 """Additive noise, with a size and a length scale for each variable."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.logarithms import noise_in_logarithms, same_means
 from hpcda.analysis.protocol import Setup
 from hpcda.arrays import Floats
+from hpcda.grids.held import Part
 from hpcda.grids.noise import noise
-from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.parallel.random import Random
 
@@ -37,20 +36,18 @@ class AdditiveNoise:
             notes[_NOTE] = np.zeros(2 * max(len(names), 1))
             notes[_NOTE][::2] = np.square(first)
 
-    def add(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, shares: Sequence[Floats]
-    ) -> None:
-        """Add noise to the members, and what it changes in the operators to the predictions.
+    def sizes(self) -> float | dict[str, float]:
+        """The present size of the noise, or that for each variable."""
+        if not self._settings.estimate_model_error:
+            return self._settings.additive
+        sizes: list[float] = np.sqrt(self._states()[:, 0]).tolist()
+        return dict(zip(self._names, sizes, strict=True)) if self._names else sizes[0]
 
-        ``shares`` are 1 for each entry of a slab that takes noise, and else 0.
-        """
-        before = observed.sample(slabs)
-        with same_means(slabs):
-            for number, (slab, share) in enumerate(zip(slabs, shares, strict=True)):
-                if not slab.layout.parameters:
-                    self._add_to(slab, number, cycle, share)
-        change = observed.sample(slabs) - before
-        np.add(observed.predicted, change, out=observed.predicted, where=np.isfinite(change))
+    def add(self, part: Part, cycle: int, size: float | dict[str, float], share: Floats) -> None:
+        """Add noise to the members. ``share`` is 1 for each entry that takes it, and else 0."""
+        if not part.layout.parameters:
+            with same_means([part]):
+                self._add_to(part, cycle, size, share)
 
     def learn(self, inflated: Observed) -> dict[str, float]:
         """Update the estimates from the innovations, and return them as figures."""
@@ -71,12 +68,11 @@ class AdditiveNoise:
         self._notes[_NOTE] = np.resize(self._notes[_NOTE], 2 * max(len(self._names), 1))
         return self._notes[_NOTE].reshape(-1, 2)
 
-    def _add_to(self, slab: Slab, number: int, cycle: int, share: Floats) -> None:
+    def _add_to(
+        self, slab: Part, cycle: int, size: float | dict[str, float], share: Floats
+    ) -> None:
+        number, columns = slab.number, slab.columns
         layout, given, (_, _, depth, members) = slab.layout, self._settings, slab.values.shape
-        size = given.additive
-        if given.estimate_model_error:
-            sizes = np.sqrt(self._states()[:, 0]).tolist()
-            size = dict(zip(self._names, sizes, strict=True)) if self._names else sizes[0]
         amplitude = share.reshape(slab.values.shape[:3]) * by_row(size, layout, depth)
         for rows in layout.logarithmic:
             logarithms = slab.values[:, :, rows]
@@ -84,6 +80,7 @@ class AdditiveNoise:
         parts = []
         for rows, scale in runs_of(by_row(given.additive_length_scale, layout, depth)):
             random = Random(self._seed, f"additive {number}" + f" {rows.start}" * (rows.start > 0))
-            parts.append(noise(layout, random, cycle, (rows.stop - rows.start) * members, scale))
+            width = (rows.stop - rows.start) * members
+            parts.append(noise(layout, random, cycle, width, scale, columns))
         draws = parts[0] if len(parts) == 1 else np.hstack(parts)
         anomalies.add(slab.entries, draws.reshape(-1, members), amplitude.ravel())

@@ -6,7 +6,8 @@ after it            xᵃ ← (1 − α) xᵃ + α x         relaxation to the pr
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.local.update import LocalAnalysis
 from hpcda.analysis.localization import LocalizationSettings, is_disjoint
 from hpcda.analysis.logarithms import same_means
+from hpcda.analysis.parts import Parts
 from hpcda.analysis.protocol import Setup
 from hpcda.arrays import Array, Floats
+from hpcda.grids.held import Part, as_parts
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
 from hpcda.observations.sampler import predict
@@ -35,6 +38,11 @@ class Inflated:
     factor: float = 1.0
     #: The inflated members, if they are to be relaxed to.
     priors: list[Floats] = dataclasses.field(default_factory=list)
+    #: For each slab, by site (columns or 1, levels): whether it is inflated, and by what factor.
+    sites: list[Array] = dataclasses.field(default_factory=list)
+    factors: list[Floats] = dataclasses.field(default_factory=list)
+    #: Those of the noise, as they were before this analysis had estimated them anew.
+    sizes: float | dict[str, float] = 0.0
     figures: dict[str, float] = dataclasses.field(default_factory=dict)
     fields: dict[tuple[str, int], Floats] = dataclasses.field(default_factory=dict)
 
@@ -72,20 +80,33 @@ class Inflation:
 
     def inflate(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Inflated:
         """Inflate the members in place, and a copy of their predictions."""
-        settings = self.settings
-        # The update's own factor would move the mean of a variable that is held as logarithms.
-        if settings.plain and (observed.tangent is None or settings.multiplicative == 1):
-            return Inflated(observed, settings.multiplicative)
-        result = Inflated(dataclasses.replace(observed, predicted=observed.predicted.copy()))
-        with same_means(slabs, result.observed):
-            inflating = self._scale(slabs, result.observed, result)
-        if settings.adds:
-            shares = [self._by_value(*pair) for pair in zip(slabs, inflating, strict=True)]
-            self._noise.add(slabs, result.observed, cycle, shares)
-        if settings.estimate_model_error:
-            result.figures |= self._noise.learn(result.observed)
-        result.priors = [slab.entries.copy() for slab in slabs if settings.relaxes]
+        result = self._plan(observed)
+        for part in as_parts(slabs):
+            self._scale(result, part)
+        if self.settings.adds:
+            before = observed.sample(slabs)
+            for part in as_parts(slabs):
+                self._add(result, cycle, part)
+            self._follow_noise(result, observed.sample(slabs) - before)
+        result.priors = [slab.entries.copy() for slab in slabs if self.settings.relaxes]
         return result
+
+    def plan_for_parts(self, parts: Parts, observed: Observed, cycle: int) -> Inflated:
+        """Inflate a copy of the predictions, and leave the members to :meth:`around`."""
+        result = self._plan(observed)
+        if self.settings.adds:
+            before = parts.sample(observed, partial(self._scale, result))
+            after = parts.sample(observed, partial(self._inflate, result, cycle))
+            self._follow_noise(result, after - before)
+        return result
+
+    def around(self, parts: Iterable[Part], inflated: Inflated, cycle: int) -> Iterator[Part]:
+        """Pass each part on inflated, and relax it when it comes back."""
+        for part in parts:
+            self._inflate(inflated, cycle, part)
+            inflated.priors = [part.entries.copy()] if self.settings.relaxes else []
+            yield part
+            self.relax([part], inflated)
 
     def relax(self, slabs: Sequence[Slab], inflated: Inflated) -> None:
         """Relax the analysed members to the prior perturbations or spread."""
@@ -105,12 +126,17 @@ class Inflation:
         sums = self._notes["observation_error"]
         return estimates.observation_error(self._world, sums, observed, analysed)
 
-    def _scale(self, slabs: Sequence[Slab], observed: Observed, own: Inflated) -> list[Array]:
-        """Apply the factor. Returns whether each site (columns, levels) is to be inflated."""
+    def _plan(self, observed: Observed) -> Inflated:
+        """Find each site's factor, and apply it to a copy of the predictions."""
         settings, network = self.settings, observed.network
-        tapers = factors = [np.ones((1, 1))] * len(slabs)
+        # The update's own factor would move the mean of a variable that is held as logarithms.
+        if settings.plain and (observed.tangent is None or settings.multiplicative == 1):
+            return Inflated(observed, settings.multiplicative)
+        observed = dataclasses.replace(observed, predicted=observed.predicted.copy())
+        own = Inflated(observed, sizes=self._noise.sizes())
+        tapers = factors = [np.ones((1, 1))] * len(self._layouts)
         if settings.adaptive:
-            states = [self._fields[STATE, number] for number in range(len(slabs))]
+            states = [self._fields[STATE, number] for number in range(len(self._layouts))]
             tapers = self._adaptive.learn(states, observed)
             factors = [np.exp(state[..., 0] / 2).reshape(-1, state.shape[2]) for state in states]
             at_observations = np.exp(self._adaptive.at_observations(states[0], network) / 2)
@@ -122,20 +148,44 @@ class Inflation:
                 tapers = [each[..., 0] for each in sums]
             factors = [settings.multiplicative * factor for factor in factors]
             at_observations = np.full(len(network), settings.multiplicative)
-        inflating = [(taper > 0) | (settings.where == "everywhere") for taper in tapers]
+        own.sites = [(taper > 0) | (settings.where == "everywhere") for taper in tapers]
         if settings.adaptive or settings.multiplicative != 1:
-            anomalies.scale(observed.predicted, at_observations)
-            for number, slab in enumerate(slabs):
-                applied = self._by_value(slab, np.where(inflating[number], factors[number], 1.0))
-                anomalies.scale(slab.entries, applied)
-                if settings.adaptive:
-                    own.fields[STATE, number] = applied.reshape(slab.values.shape[:3])
-        return inflating
+            with same_means([], observed):
+                anomalies.scale(observed.predicted, at_observations)
+            own.factors = [np.where(*pair, 1.0) for pair in zip(own.sites, factors, strict=True)]
+        return own
 
-    def _by_value(self, slab: Slab, by_site: Floats) -> Floats:
+    def _inflate(self, own: Inflated, cycle: int, part: Part) -> None:
+        self._scale(own, part)
+        self._add(own, cycle, part)
+
+    def _scale(self, own: Inflated, part: Part) -> None:
+        if own.factors:
+            applied = self._by_value(part, own.factors[part.number])
+            with same_means([part]):
+                anomalies.scale(part.entries, applied)
+            if self.settings.adaptive:
+                box, rows = part.layout.decomposition.box, part.values.shape[2]
+                if (STATE, part.number) not in own.fields:
+                    own.fields[STATE, part.number] = np.empty((*box.shape, rows))
+                field = own.fields[STATE, part.number].reshape(-1, rows)
+                field[part.columns] = applied.reshape(-1, rows)
+
+    def _add(self, own: Inflated, cycle: int, part: Part) -> None:
+        if self.settings.adds:
+            self._noise.add(part, cycle, own.sizes, self._by_value(part, own.sites[part.number]))
+
+    def _follow_noise(self, own: Inflated, change: Floats) -> None:
+        """Add to the predictions what the noise changes in the operators, and learn from them."""
+        predicted = own.observed.predicted
+        np.add(predicted, change, out=predicted, where=np.isfinite(change))
+        if self.settings.estimate_model_error:
+            own.figures |= self._noise.learn(own.observed)
+
+    def _by_value(self, slab: Part, by_site: Floats) -> Floats:
         """A figure for each site (columns or 1, levels) as one for each of the slab's entries."""
         ny, nx, depth, _ = slab.values.shape
-        result = np.empty((ny * nx, depth))
+        result, by_site = np.empty((ny * nx, depth)), slab.own(by_site)
         if by_site.shape[1] == 1:
             result[:] = by_site
         else:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
+from hpcda.grids.held import Part
 from hpcda.grids.slab import Layout
 
 _TILE = 16
@@ -24,6 +25,22 @@ class Sites(NamedTuple):
     levels: Floats  #: (columns or 1, sites); NaN where vertical localization does not apply
     classes: Ints  #: (sites,) the class of each site's rows; −1 where rows have no classes
     whole: bool = False  #: whether the one column stands for the whole box
+
+    def of_part(self, part: Part) -> "Sites":
+        """Those of some columns, counted from the first of them."""
+        ny, nx, rows, _ = part.values.shape
+        if ny * nx == len(self.position):
+            return self
+        if self.whole:
+            return self._replace(
+                order=np.arange(ny * nx * rows), bounds=np.array([0, ny * nx * rows])
+            )
+        return self._replace(
+            tiles=tiles_of(ny, nx),
+            position=self.position[part.columns],
+            subdomain=self.subdomain[part.columns],
+            levels=part.own(self.levels),
+        )
 
 
 def sites_of(layout: Layout, rows: int, vertical: bool) -> Sites:

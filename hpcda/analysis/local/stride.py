@@ -43,6 +43,12 @@ class Block(NamedTuple):
     corners: Ints  #: (m, 4) each column's nodes
     shares: Floats  #: (m, 4); the first is 1 for a column that is itself a node
 
+    def within(self, columns: slice) -> "Block":
+        """The same for a run of the slab's columns, counted from the first of them."""
+        kept = (self.columns >= columns.start) & (self.columns < columns.stop)
+        own = self.columns[kept] - columns.start
+        return Block(self.nodes, own, self.corners[kept], self.shares[kept])
+
 
 def blocks_of(
     layout: Layout, sites: Sites, stride: int, radius: float, members: int

@@ -1,7 +1,7 @@
 """The R-localized analysis that the ensemble filters share."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from hpcda.analysis.local.stride import FURTHEST_NODE, Block, blocks_of
 from hpcda.analysis.localization import LocalizationSettings
 from hpcda.arrays import Floats, Ints
 from hpcda.errors import RunError, log
+from hpcda.grids.held import Part, as_parts
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations.block import Network
 
@@ -109,34 +110,36 @@ class LocalAnalysis:
 
     def update(
         self,
-        slabs: Sequence[Slab],
+        slabs: Iterable[Slab],
         network: Network,
         rows: Floats,
         inflation: float = 1.0,
         everywhere: bool = True,
-        mixings: Sequence[local.Mixing] | None = None,
+        mixings: Callable[[Part], local.Mixing] | None = None,
     ) -> dict[str, int]:
-        """Analyse the slabs in place, from this rank's ``local.observation_rows``.
+        """Analyse slabs or their parts in place, from this rank's ``local.observation_rows``.
 
         ``rows`` must already carry the ``inflation``; the state gets it here.
         """
         neighbourhood = self.neighbourhood(network)
         rows = neighbourhood.share(rows)
         counts = {"pi_fallbacks": 0, "local_analyses": 0, "local_observations": 0}
-        for number, slab in enumerate(slabs):
+        for slab in as_parts(slabs):
             ny, nx, depth, members = slab.values.shape
             shape = (1, ny * nx * depth) if self._global else (ny * nx, depth)
             values = slab.values.reshape(*shape, members)
             sites = self._sites_of(slab.layout, depth, self._vertical, self._global)
             given = neighbourhood.index, rows, inflation, everywhere
             strides = self._stride > 1 and not self._global
-            for block in self._blocks_of(slab.layout, sites) if strides else [None]:
+            blocks = self._blocks_of(slab.layout, sites) if strides else []
+            own = (block.within(slab.columns) for block in blocks)
+            for block in (b for b in own if len(b.columns)) if strides else [None]:
                 try:
                     if block:
                         found = local.update_from_nodes(self.kernel, values, block, *given)
                     else:
-                        mixing = mixings[number] if mixings else None
-                        found = self.kernel.update(values, sites, *given, mixing)
+                        mixing = mixings(slab) if mixings else None
+                        found = self.kernel.update(values, sites.of_part(slab), *given, mixing)
                 except FloatingPointError as error:
                     raise RunError(f"the analysis broke down: {error}.") from None
                 slab.layout.decomposition.world.meter.flops += self.kernel.flops

@@ -115,6 +115,10 @@ class _ReadOnly(StoredVariable):
     def __init__(self, name: str, like: StoredVariable) -> None:
         self.path, self.name, self.dtype = like.path, name, like.dtype
         self.dimensions, self.shape = like.dimensions, like.shape
+        self._like = like
+
+    def block(self, writing: bool) -> tuple[int, ...]:
+        return self._like.block(writing)
 
     def __setitem__(self, key: Key, values: Array) -> None:
         raise TypeError("An interpreted store is for reading only.")

@@ -1,25 +1,58 @@
-"""Share out the blocks of a format that can only be decoded or encoded a block at a time.
+"""Share out the reading and the writing of an ensemble's files, block by block.
 
-A GRIB field or a Zarr chunk may cover the boxes of all ranks. So each block goes to one rank,
-which decodes it and sends the others their parts, or collects their parts and encodes it.
+A GRIB field or a compressed chunk may cover the boxes of all ranks, and a file that every rank
+opens burdens the file system. So each block goes to one rank, which decodes it and sends the
+others their parts, or collects their parts and encodes it. A rank's blocks come from few files.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcda.arrays import PIECE, Floats, Ints
+from hpcda.arrays import PIECE, Array, Floats, Ints
 from hpcda.io.coding import Coding
 from hpcda.io.stores.ensemble import Field
-from hpcda.io.stores.gather import GuardedWriter, guarded_writer, in_box
+from hpcda.io.stores.formats import in_blocks
+from hpcda.io.stores.gather import GuardedWriter, around, guarded_writer, in_box
 from hpcda.io.stores.hyperslabs import MEMBER, Ranges, View, assign, meet, outer
 from hpcda.io.stores.store import Store
-from hpcda.parallel.decomposition import Box, Decomposition
+from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.world import World
+
+
+@dataclass(eq=False)
+class Cut:
+    """A hyperslab of a variable, and the boxes that it meets. Like files share theirs."""
+
+    view: View  #: of the members in a file that are wanted
+    ranges: Ranges
+    decomposition: Decomposition
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.ranges)
+
+    @cached_property
+    def own(self) -> list[Ints] | None:
+        """Its places in this rank's box along each of the five axes, if it has any."""
+        places = in_box(*meet(self.view.spans, self.ranges), self.decomposition.box)[0]
+        return places if all(map(len, places)) else None
+
+    @cached_property
+    def holders(self) -> dict[int, tuple[tuple[Any, ...], tuple[int, ...]]]:
+        """The ranks whose boxes it meets, each with the index and the shape of its part."""
+        whole, found = meet(self.view.spans, self.ranges), {}
+        for rank, box in self.decomposition.meeting(around(whole[0])):
+            if all(map(len, inner := in_box(*whole, box)[1])):
+                found[rank] = outer(inner), tuple(map(len, inner))
+        return found
 
 
 class Block(NamedTuple):
@@ -27,14 +60,42 @@ class Block(NamedTuple):
 
     file: int  #: its place among the field's files
     field: Field
-    view: View  #: of the members in that file that are wanted
-    ranges: Ranges
+    cut: Cut
+    #: This rank's box (member, time, level, y, x): an array, or anything that is indexed like one.
+    values: Any
+    first: int  #: the place of the file's first member in ``values``
 
-    def places(self) -> tuple[list[Ints], list[Ints]]:
-        """Along each of the five axes: the ensemble's places that it holds, and where in it."""
-        places, inner = meet(self.view.spans, self.ranges)
-        places[MEMBER] = places[MEMBER] + self.file * self.field.per_file
-        return places, inner
+    def own(self) -> tuple[Any, ...]:
+        """The index of its part of ``values``."""
+        assert self.cut.own is not None
+        return outer([self.cut.own[MEMBER] + self.first, *self.cut.own[1:]])
+
+
+class Further:
+    """A new file that rank 0 writes, alone or while the ranks write the members.
+
+    ``cut`` gives its blocks for a number of values in each, and ``store`` writes one.
+    """
+
+    def __init__(
+        self, path: Path, cut: Callable[[int], list[Block]], store: Callable[[Block, Array], None]
+    ) -> None:
+        self.path, self._cut, self.store = path, cut, store
+        self._is_taken = False
+
+    def take(self, like: Sequence[Block] = ()) -> list[Block]:
+        """The blocks, which are given only once. Each costs about as much as one of ``like``."""
+        if self._is_taken:
+            return []
+        self._is_taken = True
+        sizes = [math.prod(block.cut.shape) * block.values.dtype.itemsize for block in like]
+        return self._cut(max(sum(sizes) // len(sizes) // 8, PIECE // 8) if like else PIECE)
+
+    def write(self, world: World) -> None:
+        """Write the blocks, unless they have been taken. Collective."""
+        with guarded_writer(world) as own:
+            for block, values in gathered_blocks(world, [self.take()]):
+                own.attempt(self.path, self.store, block, values)
 
 
 class OneOpen:
@@ -61,121 +122,151 @@ def own_share(world: World, count: int) -> range:
     return range(count * world.rank // world.size, count * (world.rank + 1) // world.size)
 
 
-def rounds(
-    world: World, fields: Sequence[Field], members: int, writing: bool
-) -> Iterator[dict[int, Block]]:
-    """The blocks of the first ``members``, in rounds of at most one for each rank. Collective."""
-    files, per_file = fields[0].files, fields[0].per_file
-    shapes = []
-    with world.together():
-        for file in own_share(world, -(-members // per_file)):
-            with fields[0].opener(files[file]) as store:
-                shapes.append([store.variable(field.name).block(writing) for field in fields])
-    shapes = [each for share in world.collect(shapes) for each in share]
+def blocks_by_file(
+    fields: Sequence[Field],
+    slabs: Sequence[Floats],
+    decompositions: Sequence[Decomposition],
+    members: int,
+    writing: bool,
+) -> list[list[Block]]:
+    """The blocks of the first ``members`` of fields that share their files. Collective."""
+    world, files, per_file = decompositions[0].world, fields[0].files, fields[0].per_file
+    count = -(-members // per_file)
+
+    def shapes_of(file: int) -> list[tuple[int, ...]]:
+        with fields[0].opener(files[file]) as store:
+            return [store.variable(field.name).block(writing) for field in fields]
+
+    if writing and in_blocks(world, files):  # ranks share a file, and must not share a block
+        with world.together():
+            own = [shapes_of(file) for file in own_share(world, count)]
+        shapes = [each for share in world.collect(own) for each in share]
+    else:
+        shapes = [world.on_root(lambda: shapes_of(0))] * count
     total = members * sum(math.prod(field.view.shape[1:]) for field in fields)
-    room = min(PIECE, total // (4 * world.size))
-    blocks = []
-    for file, row in enumerate(shapes):
-        for field, shape in zip(fields, row, strict=True):
-            view = field.view.narrowed({MEMBER: slice(members - file * per_file)})
-            blocks += [Block(file, field, view, ranges) for ranges in _cover(view, shape, room)]
+    room = max(1, min(PIECE, total // (4 * world.size)))
+    known: dict[Any, list[Cut]] = {}
+    blocks: list[list[Block]] = [[] for _ in shapes]
+    for place, field in enumerate(fields):
+        values, owners = field.within(slabs[field.slab]), decompositions[field.slab]
+        for file, row in enumerate(shapes):
+            wanted = min(per_file, members - file * per_file)
+            if (key := (place, row[place], wanted)) not in known:
+                view = field.view.narrowed({MEMBER: slice(wanted)})
+                known[key] = [Cut(view, each, owners) for each in cover(view, row[place], room)]
+            blocks[file] += [Block(file, field, cut, values, file * per_file) for cut in known[key]]
+    return blocks
+
+
+def evenly(world: World, by_file: Sequence[Sequence[Block]]) -> list[Sequence[Block]]:
+    """A run of the blocks for each rank."""
+    blocks = [block for each in by_file for block in each]
     starts = [len(blocks) * rank // world.size for rank in range(world.size + 1)]
-    for turn in range(-(-len(blocks) // world.size)):
-        ranks = (rank for rank in range(world.size) if starts[rank] + turn < starts[rank + 1])
-        yield {rank: blocks[starts[rank] + turn] for rank in ranks}
+    return [blocks[starts[rank] : starts[rank + 1]] for rank in range(world.size)]
 
 
 def read_blocks(
     fields: Sequence[Field],
-    slabs: list[Floats],
+    slabs: Sequence[Floats],
     decompositions: Sequence[Decomposition],
     members: int,
-) -> None:
-    """Fill the slabs with the first ``members`` of fields that share their files. Collective."""
+) -> list[Field]:
+    """Fill the slabs with the first ``members`` of fields that share their files. Collective.
+
+    Returns the fields that are held in single precision, though some file has them in another.
+    """
     world, files, opener = decompositions[0].world, fields[0].files, fields[0].opener
+    queues = evenly(world, blocks_by_file(fields, slabs, decompositions, members, writing=False))
+    rounded: set[Field] = set()
     with guarded_writer(world) as own, closing(OneOpen(lambda n: opener(files[n]))) as stores:
-        for turn in rounds(world, fields, members, writing=False):
+        for turn in _rounds(queues):
             sends = {}
             if (mine := turn.get(world.rank)) is not None:
-                values = _decoded(mine, stores, own)
-                for rank, inner in _holders(mine, decompositions):
-                    sends[rank] = np.ascontiguousarray(values[outer(inner)])
-            parts = _own_parts(turn, decompositions)
-            arriving = {rank: np.empty([len(p) for p in places]) for rank, places in parts.items()}
-            for rank, values in _exchanged(world, sends, arriving).items():
-                field = turn[rank].field
-                assign(field.within(slabs[field.slab]), outer(parts[rank]), values)
+                values = _decoded(mine, stores, own, rounded)
+                sends = {rank: values[key] for rank, (key, _) in mine.cut.holders.items()}
+            arriving = {
+                rank: np.empty([len(places) for places in block.cut.own], block.values.dtype)
+                for rank, block in turn.items()
+                if block.cut.own is not None and rank != world.rank
+            }
+            for rank, part in _exchanged(world, sends, arriving).items():
+                own.attempt(files[turn[rank].file], _put, turn[rank], part)
+    flags = world.reduce([int(field in rounded) for field in fields], "max")
+    return [field for field, flag in zip(fields, flags, strict=True) if flag]
 
 
 def gathered_blocks(
-    fields: Sequence[Field], slabs: list[Floats], decompositions: Sequence[Decomposition]
-) -> Iterator[tuple[Block, Floats]]:
+    world: World, queues: Sequence[Sequence[Block]]
+) -> Iterator[tuple[Block, Array]]:
     """This rank's blocks with their values, NaN where a value is not analysed. Collective."""
-    world = decompositions[0].world
-    for turn in rounds(world, fields, slabs[0].shape[-1], writing=True):
-        sends = {}
-        for rank, places in _own_parts(turn, decompositions).items():
-            field = turn[rank].field
-            sends[rank] = np.ascontiguousarray(field.within(slabs[field.slab])[outer(places)])
-        mine = turn.get(world.rank)
-        parts = {} if mine is None else dict(_holders(mine, decompositions))
-        arriving = {rank: np.empty([len(each) for each in inner]) for rank, inner in parts.items()}
-        arrived = _exchanged(world, sends, arriving)
-        if mine is not None:
-            values = np.full([part.stop - part.start for part in mine.ranges], np.nan)
-            for rank, inner in parts.items():
-                values[outer(inner)] = arrived[rank]
-            yield mine, values
+    for turn in _rounds(queues):
+        sends = {r: b.values[b.own()] for r, b in turn.items() if b.cut.own is not None}
+        if (mine := turn.get(world.rank)) is None:
+            _exchanged(world, sends, {})
+            continue
+        holders, shape, dtype = mine.cut.holders, mine.cut.shape, mine.values.dtype
+        values = np.empty(shape, dtype)
+        if sum(math.prod(own) for _, own in holders.values()) < values.size:
+            values.fill(np.nan)
+        arriving = {r: np.empty(own, dtype) for r, (_, own) in holders.items() if r != world.rank}
+        for rank, part in _exchanged(world, sends, arriving).items():
+            key, own = holders[rank]
+            if own == shape and all(isinstance(each, slice) for each in key):
+                values = part[tuple(slice(None, None, each.step) for each in key)]
+            else:
+                values[key] = part
+        yield mine, values
 
 
-def _cover(view: View, shape: tuple[int, ...], room: int) -> Iterator[Ranges]:
+def cover(view: View, shape: tuple[int, ...], room: int) -> Iterator[Ranges]:
     """Hyperslabs that cover a view and share no block. Small blocks are joined, up to ``room``."""
     lengths = dict(zip(view.dimensions, shape, strict=True))
     steps = [lengths.get(span.dimension or "", 1) for span in view.spans]
     cuts, room = [], max(1, room // math.prod(steps))
     for span, step in reversed(list(zip(view.spans, steps, strict=True))):
         places = np.sort(span.places)
-        joined = min(room, int(places[-1] // step - places[0] // step) + 1)
-        groups = (places // step - places[0] // step) // joined
-        runs = np.split(places, np.flatnonzero(np.diff(groups)) + 1)
-        cuts.append([slice(int(run[0]), int(run[-1]) + 1) for run in runs])
+        face, row = np.divmod(places, span.height) if span.faces else (0 * places, places)
+        blocks = row // step - row.min() // step
+        joined = min(room, int(blocks.max()) + 1)
+        ends = np.flatnonzero(np.diff(blocks // joined) | np.diff(face)) + 1
+        cuts.append([slice(int(run[0]), int(run[-1]) + 1) for run in np.split(places, ends)])
         room //= joined
     return product(*reversed(cuts))
 
 
-def _decoded(block: Block, stores: OneOpen, own: GuardedWriter) -> Floats:
+def _rounds(queues: Sequence[Sequence[Block]]) -> Iterator[dict[int, Block]]:
+    for turn in range(max(map(len, queues))):
+        yield {rank: queue[turn] for rank, queue in enumerate(queues) if turn < len(queue)}
+
+
+def _decoded(block: Block, stores: OneOpen, own: GuardedWriter, rounded: set[Field]) -> Array:
     """A block's values. After a failure they are arbitrary, and the error is raised later."""
-    values = np.empty([part.stop - part.start for part in block.ranges])
+    dtype = block.values.dtype
 
-    def decode() -> None:
+    def decode() -> Array:
         variable = stores(block.file).variable(block.field.name)
-        Coding.of(variable).decode(block.view.load(variable, block.ranges), values)
+        coding, raw = Coding.of(variable), block.cut.view.load(variable, block.cut.ranges)
+        if dtype == np.float32 and not coding.is_single:
+            rounded.add(block.field)
+            return np.zeros(raw.shape, dtype)
+        in_place = raw.dtype == dtype and not coding.packed
+        return coding.decode(raw, raw if in_place else np.empty(raw.shape, dtype))
 
-    own.attempt(block.field.files[block.file], decode)
-    return values
-
-
-def _holders(
-    block: Block, decompositions: Sequence[Decomposition]
-) -> Iterator[tuple[int, list[Ints]]]:
-    """The ranks whose boxes meet a block, each with its places in the block."""
-    whole = block.places()
-    for rank, box in enumerate(decompositions[block.field.slab].boxes):
-        if all(map(len, inner := in_box(*whole, Box(*box))[1])):
-            yield rank, inner
+    values = own.attempt(block.field.files[block.file], decode)
+    return np.zeros(block.cut.shape, dtype) if values is None else values
 
 
-def _own_parts(
-    turn: dict[int, Block], decompositions: Sequence[Decomposition]
-) -> dict[int, list[Ints]]:
-    """For each rank whose block meets this rank's box: the places in the box."""
-    parts = {r: in_box(*b.places(), decompositions[b.field.slab].box)[0] for r, b in turn.items()}
-    return {rank: places for rank, places in parts.items() if all(map(len, places))}
+def _put(block: Block, part: Array) -> None:
+    if isinstance(block.values, np.ndarray) and not block.values.flags.c_contiguous:
+        assign(block.values, block.own(), part)
+    else:
+        block.values[block.own()] = part
 
 
 def _exchanged(
-    world: World, sends: dict[int, Floats], arriving: dict[int, Floats]
-) -> dict[int, Floats]:
+    world: World, sends: dict[int, Array], arriving: dict[int, Array]
+) -> dict[int, Array]:
     own = {world.rank: sends.pop(world.rank)} if world.rank in sends else {}
-    world.wait(world.post(sends, {r: a for r, a in arriving.items() if r != world.rank}))
+    sends = {rank: np.ascontiguousarray(part) for rank, part in sends.items()}
+    world.wait(world.post(sends, arriving))
     return arriving | own

@@ -99,7 +99,7 @@ def _describe(
             * len(item.files)
             for item in items
         )
-        memory.require_room(files[0], values // members, members, room)
+        memory.require_room(files[0], values // members, members, room, in_parts=True)
         grids, slabs = _grids(items, items[:analysed])
         fields: list[Field] = []
         for number, item in enumerate(items):

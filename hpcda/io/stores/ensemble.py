@@ -6,6 +6,7 @@ from pathlib import Path
 import cftime
 
 from hpcda.arrays import Floats
+from hpcda.grids.held import Held
 from hpcda.io.clock import EPOCH
 from hpcda.io.geometry.masks import Mask
 from hpcda.io.levels.coordinate import Vertical
@@ -41,6 +42,8 @@ class Field(Variable):
 
     def within(self, values: Floats) -> Floats:
         """This field in a slab (ny, nx, rows, members), as a view (member, time, level, y, x)."""
+        if isinstance(values, Held):
+            return values.variable(self.rows).members
         ny, nx, _, members = values.shape
         shape = (ny, nx, self.view.shape[TIME], self.view.shape[LEVEL], members)
         return values[:, :, self.rows].reshape(shape).transpose(4, 2, 3, 0, 1)

@@ -17,8 +17,6 @@ from hpcda.io.stores.hyperslabs import (
     Ranges,
     Span,
     View,
-    X,
-    Y,
     assign,
     meet,
     outer,
@@ -71,7 +69,6 @@ def gathered(
     writer's members over those ranges, with NaN at places that the view leaves out.
     """
     world, mine = decomposition.world, writers.get(decomposition.world.rank)
-    boxes = np.array(decomposition.boxes)
     for ranges in view.pieces():
         places, inner = meet(view.spans[TIME:], ranges)
         own, own_inner = in_box(places, inner, decomposition.box)
@@ -83,9 +80,10 @@ def gathered(
                 assign(sends[rank], (slice(None),), cut)
         parts, arriving = {}, {}
         if mine is not None:
-            for rank in _senders(boxes, places):
-                if rank != world.rank:
-                    parts[rank] = [_all(mine), *in_box(places, inner, Box(*boxes[rank]))[1]]
+            for rank, box in decomposition.meeting(around(places)):
+                theirs = in_box(places, inner, box)[1]
+                if rank != world.rank and all(map(len, theirs)):
+                    parts[rank] = [_all(mine), *theirs]
                     arriving[rank] = np.empty([len(each) for each in parts[rank]])
         world.wait(world.post(sends, arriving))
         if mine is not None:
@@ -118,12 +116,10 @@ def in_box(places: list[Ints], inner: list[Ints], box: Box) -> tuple[list[Ints],
     return places, inner
 
 
-def _senders(boxes: Ints, places: list[Ints]) -> list[int]:
-    y, x = (
-        np.searchsorted(places[Y - 1], boxes[:, :2]),
-        np.searchsorted(places[X - 1], boxes[:, 2:]),
-    )
-    return np.flatnonzero((y[:, 1] > y[:, 0]) & (x[:, 1] > x[:, 0])).tolist()
+def around(places: list[Ints]) -> Box:
+    """The smallest box that holds a piece. The last two axes are y and x."""
+    y, x = places[-2:]
+    return Box(int(y[0]), int(y[-1]) + 1, int(x[0]), int(x[-1]) + 1)
 
 
 def write_view(

@@ -8,20 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.arrays import Floats, Ints
+from hpcda.arrays import Array, Floats, Ints
 from hpcda.errors import log
+from hpcda.grids.held import Held
 from hpcda.io.attributes import attribute
 from hpcda.io.coding import UNBOUNDED, Coding
 from hpcda.io.meanings.finishing import finish_members
 from hpcda.io.output import writing
-from hpcda.io.stores.blocks import Block, OneOpen, gathered_blocks, own_share
+from hpcda.io.stores.blocks import (
+    Block,
+    Further,
+    OneOpen,
+    blocks_by_file,
+    evenly,
+    gathered_blocks,
+    own_share,
+)
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import output_names
-from hpcda.io.stores.formats import format_of, in_blocks
+from hpcda.io.stores.formats import format_of, in_blocks, open_store
 from hpcda.io.stores.gather import GuardedWriter, gathered, guarded_writer
 from hpcda.io.stores.hyperslabs import BATCH, MEMBER, Ranges
 from hpcda.io.stores.store import Store
 from hpcda.parallel.decomposition import Decomposition
+from hpcda.parallel.world import World
 
 
 class _Patch:
@@ -29,7 +39,6 @@ class _Patch:
 
     def __init__(self, field: Field, store: Store, extremes: tuple[float, float]) -> None:
         self.field, self.variable = field, store.variables[field.name]
-        field.view.cache(self.variable)
         self.old = Coding.of(self.variable)
         given = attribute(self.variable, "scale_factor", attribute(self.variable, "add_offset"))
         precision = np.float32 if isinstance(given, np.float32) else np.float64
@@ -46,37 +55,50 @@ class _Patch:
             {"scale_factor": precision(self.new.scale), "add_offset": precision(self.new.offset)}
         )
 
-    def apply(self, ranges: Ranges, values: Floats) -> None:
+    def apply(self, ranges: Ranges, values: Array) -> None:
         """Store ``values``, except where they are NaN or are what the file holds already."""
-        if self.new.dtype.kind == "f" and not self.new.packed and self.field.bounds == UNBOUNDED:
+        view, (low, high) = self.field.view, self.field.bounds
+        if self.new.dtype.kind == "f" and not self.new.packed:
             with np.errstate(over="ignore"):
                 raw = values.astype(self.new.dtype, copy=False)
-            if self.new.is_complete(raw):  # floats that did not change come back bit for bit
-                self.field.view.store(self.variable, ranges, raw)
+            # Floats that did not change come back bit for bit.
+            if self.field.bounds == UNBOUNDED and self.new.is_complete(raw):
+                view.store(self.variable, ranges, raw)
                 return
-        raw = self.field.view.load(self.variable, ranges)
+            ends = np.array([each.reduce(raw, axis=None) for each in (np.fmin, np.fmax)])
+            if low <= float(ends[0]) and float(ends[1]) <= high and self.new.is_complete(ends):
+                if (masked := np.isnan(raw)).any():
+                    raw = np.where(masked, view.load(self.variable, ranges), raw)
+                view.store(self.variable, ranges, raw)
+                return
+        raw, values = view.load(self.variable, ranges), values.astype(np.float64, copy=False)
         changed = (self.new.decode(raw) != values) & ~np.isnan(values)
         if changed.any():
             encoded = self.new.encode(values, self.field.bounds)
             np.copyto(raw, encoded, where=changed, casting="unsafe")
-            self.field.view.store(self.variable, ranges, raw)
+            view.store(self.variable, ranges, raw)
 
 
 def write_members(
-    ensemble: Ensemble, decompositions: Sequence[Decomposition], slabs: list[Floats], folder: Path
+    ensemble: Ensemble,
+    decompositions: Sequence[Decomposition],
+    slabs: list[Floats],
+    folder: Path,
+    further: Further | None = None,
 ) -> None:
-    """Write every file under ``folder``, in its own format. Collective."""
+    """Write every file under ``folder``, in its own format. Collective.
+
+    Rank 0 writes a ``further`` file meanwhile, and is given fewer members for that.
+    """
     world, names = decompositions[0].world, output_names(ensemble.files)
     for files, fields in ensemble.by_files().items():
-        extremes = [_extremes(f, decompositions[f.slab], slabs[f.slab]) for f in fields]
-        write = (
-            _write_by_blocks
-            if in_blocks(world, files) and not fields[0].horizontal.y.faces
-            else _write_by_files
-        )
-        repacked = write(
-            fields, extremes, decompositions, slabs, [folder / names[f] for f in files]
-        )
+        extremes = [_extremes(f, world, slabs) for f in fields]
+        given = (fields, extremes, decompositions, slabs, [folder / names[f] for f in files])
+        shared = in_blocks(world, files) and not fields[0].horizontal.y.faces
+        if shared or isinstance(slabs[0], Held):
+            repacked = _write_by_blocks(*given, shared, further)
+        else:
+            repacked = _write_by_files(*given)
         for field, count in zip(fields, world.reduce(repacked, "sum"), strict=True):
             if count:
                 log.warning(
@@ -84,6 +106,8 @@ def write_members(
                     "and add_offset in %d of %d files.",
                     *(field.name, count, len(files)),
                 )
+    if further:
+        further.write(world)
     finish_members(world, ensemble, {path: folder / names[path] for path in ensemble.files})
 
 
@@ -94,7 +118,10 @@ def _write_by_files(
     slabs: list[Floats],
     paths: list[Path],
 ) -> Ints:
-    """Different ranks write different files. Gives, by field, how many this rank has repacked."""
+    """Different ranks write different files, several at once, which suits a slab's order.
+
+    Gives, by field, how many this rank has repacked.
+    """
     world, files, repacked = decompositions[0].world, fields[0].files, np.zeros(len(fields), int)
     each = min(BATCH, -(-len(files) // world.size)) if fields[0].per_file == 1 else 1
     shares = [range(len(files))[start : start + each] for start in range(0, len(files), each)]
@@ -109,6 +136,9 @@ def _write_by_files(
                     for n in mine
                 ]
                 repacked[place] += sum(p.new is not p.old for _, p in patches if p)
+                for _, patch in patches:
+                    if patch:
+                        field.view.cache(patch.variable)
                 values = field.within(slabs[field.slab])
                 _stream(field, decompositions[field.slab], values, turn, patches, own)
             for n, store in copies.items():
@@ -123,10 +153,12 @@ def _write_by_blocks(
     decompositions: Sequence[Decomposition],
     slabs: list[Floats],
     paths: list[Path],
+    shared: bool,
+    further: Further | None,
 ) -> Ints:
-    """Like :func:`_write_by_files`, but different ranks write different blocks of each file."""
+    """Like :func:`_write_by_files`, but by blocks. Several ranks may write a ``shared`` file."""
     world, files, repacked = decompositions[0].world, fields[0].files, np.zeros(len(fields), int)
-    mine, few = own_share(world, len(files)), len(files) < world.size
+    mine, few = own_share(world, len(files)), shared and len(files) < world.size
     with world.together():
         for n in range(len(files)) if few else mine:
             with writing(paths[n]):
@@ -140,19 +172,47 @@ def _write_by_blocks(
                     patch = _Patch(field, copies(n), extremes[place][n])
                     repacked[place] += patch.new is not patch.old
 
-    def change(block: Block, values: Floats) -> None:
-        _Patch(block.field, copies(block.file), (np.inf, -np.inf)).apply(block.ranges, values)
+    def change(block: Block, values: Array) -> None:
+        _Patch(block.field, copies(block.file), (np.inf, -np.inf)).apply(block.cut.ranges, values)
 
+    by_file = blocks_by_file(fields, slabs, decompositions, slabs[0].shape[-1], writing=True)
+    if shared:
+        queues = evenly(world, by_file)
+    else:
+        queues = _whole_files(world, fields, by_file, further.take(by_file[0]) if further else [])
     with guarded_writer(world) as own:
         path = paths[0]
-        for block, values in gathered_blocks(fields, slabs, decompositions):
-            own.attempt(path := paths[block.file], change, block, values)
+        for block, values in gathered_blocks(world, queues):
+            if further and block.field not in fields:
+                own.attempt(further.path, further.store, block, values)
+            else:
+                own.attempt(path := paths[block.file], change, block, values)
         own.close(path, copies)
     with world.together():
         for n in mine:
             with writing(paths[n]):
                 _finish(files[n], paths[n])
     return repacked
+
+
+def _whole_files(
+    world: World, fields: list[Field], by_file: list[list[Block]], further: list[Block]
+) -> list[Sequence[Block]]:
+    """The blocks of a run of files for each rank. The ``further`` ones go to rank 0."""
+
+    def is_compressed() -> bool:
+        with open_store(fields[0].files[0]) as store:
+            return any(store.variables[field.name].is_compressed for field in fields)
+
+    # The further blocks, counted in files. Beside compression they cost next to nothing.
+    extra = 0.0
+    if further and world.size > 1 and not world.on_root(is_compressed):
+        extra = len(further) / len(by_file[0])
+    first = max(0, round((len(by_file) + extra) / world.size - extra)) or (not extra)
+    rest, others = len(by_file) - first, max(world.size - 1, 1)
+    starts = [0, *(first + rest * rank // others for rank in range(world.size))]
+    queues = [[b for blocks in by_file[i:j] for b in blocks] for i, j in itertools.pairwise(starts)]
+    return [queues[0] + further, *queues[1:]]
 
 
 def _finish(source: Path, target: Path) -> None:
@@ -165,18 +225,14 @@ def _copy(source: Path, target: Path) -> Store:
     return store.open_copy(source, target)
 
 
-def _extremes(field: Field, decomposition: Decomposition, slab: Floats) -> Floats:
+def _extremes(field: Field, world: World, slabs: list[Floats]) -> Floats:
     """The lowest and the highest value that each file is to hold, if it is packed: (files, 2)."""
     if not field.packed:
         return np.zeros((len(field.files), 2))
-    values = slab[:, :, field.rows]
-    ends = np.stack(
-        [
-            np.fmin.reduce(values, axis=(0, 1, 2), initial=np.inf),
-            -np.fmax.reduce(values, axis=(0, 1, 2), initial=-np.inf),
-        ]
-    )
-    ends = decomposition.world.reduce(ends.reshape(2, len(field.files), -1).min(axis=2), "min")
+    ends = np.full((2, slabs[field.slab].shape[-1]), np.inf)
+    for part in field.parts(slabs, changes=False):
+        ends = np.fmin(ends, [np.fmin.reduce(part, (0, 1)), -np.fmax.reduce(part, (0, 1))])
+    ends = world.reduce(ends.reshape(2, len(field.files), -1).min(axis=2), "min")
     return ends.T * (1, -1)
 
 

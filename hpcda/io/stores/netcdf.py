@@ -11,7 +11,7 @@ from typing import Any, Self
 import netCDF4
 import numpy as np
 
-from hpcda.arrays import Array
+from hpcda.arrays import PIECE, Array
 from hpcda.io.netcdf import is_numeric, open_raw, reading
 from hpcda.io.stores.netcdf_like import fill_like
 from hpcda.io.stores.store import Key, Store, StoredVariable
@@ -19,6 +19,8 @@ from hpcda.io.truncation import require_whole
 
 #: In place of an attribute's leading underscore. A name of another length would move the data.
 _HIDDEN = "H"
+#: A variable of fewer values is not worth the choice of a cache.
+_SMALL = 1 << 14
 
 
 class NetcdfStore(Store):
@@ -88,6 +90,7 @@ class _Variable(StoredVariable):
         self._names = {_HIDDEN + key[1:]: key for name, key in store.hidden if name == self.name}
         plain = isinstance(variable.datatype, np.dtype)
         self.dtype = variable.dtype if plain else np.dtype(object)
+        self._is_cached: bool | None = None
 
     @cached_property
     def attributes(self) -> dict[str, Any]:  # type: ignore[override]
@@ -96,11 +99,13 @@ class _Variable(StoredVariable):
 
     def __getitem__(self, key: Key) -> Array:
         with self._guard():
+            self._choose_cache(key)
             return np.asarray(self._variable[key])
 
     def __setitem__(self, key: Key, values: Array) -> None:
         # netCDF4 would round to the attribute least_significant_digit, and has no switch for that.
         vars(type(self._variable))["_has_lsd"].__set__(self._variable, False)
+        self._choose_cache(key)
         self._variable[key] = values
 
     def set_attributes(self, attributes: Mapping[str, Any]) -> None:
@@ -111,15 +116,42 @@ class _Variable(StoredVariable):
             elif key in self._variable.ncattrs():
                 self._variable.delncattr(key)
 
-    def block(self, writing: bool) -> tuple[int, ...]:
+    @cached_property
+    def _chunks(self) -> tuple[int, ...] | None:
         chunks = self._variable.chunking()
-        is_filtered = isinstance(chunks, list) and any(self._variable.filters().values())
-        return tuple(chunks) if is_filtered else (1,) * self.ndim
+        return tuple(chunks) if isinstance(chunks, list) else None
+
+    @property
+    def is_compressed(self) -> bool:
+        return self._chunks is not None and any(self._variable.filters().values())
+
+    def block(self, writing: bool) -> tuple[int, ...]:
+        if self._chunks and (math.prod(self._chunks) <= PIECE or self.is_compressed):
+            return self._chunks
+        return (1,) * self.ndim
+
+    def _choose_cache(self, key: Key) -> None:
+        """Go without a cache for as long as only whole chunks are asked for.
+
+        It would take memory and a copy, and would put off compression until the file is closed.
+        """
+        if self._is_cached or math.prod(self.shape) < _SMALL or self._chunks is None:
+            return
+        spans = [range(length)[part] for length, part in zip(self.shape, key, strict=True)]
+        whole = all(
+            span.start % chunk == 0 and (span.stop % chunk == 0 or span.stop == length)
+            for span, chunk, length in zip(spans, self._chunks, self.shape, strict=True)
+        )
+        if whole and self._is_cached is None:
+            self._variable.set_var_chunk_cache(1)
+        elif not whole and self._is_cached is not None:
+            self._variable.set_var_chunk_cache(netCDF4.get_chunk_cache()[0])
+        self._is_cached = not whole
 
     def expect(self, extent: Mapping[str, int]) -> None:
         """Cache the compressed chunks that a piece touches, so that each is inflated once."""
-        variable, chunks = self._variable, self._variable.chunking()
-        if not isinstance(chunks, list) or not any(variable.filters().values()):
+        variable, chunks, self._is_cached = self._variable, self._chunks, True
+        if chunks is None or not self.is_compressed:
             return
         count = math.prod(
             math.ceil(extent.get(name, 1) / size)

@@ -1,4 +1,4 @@
-"""Read this rank's box of an ensemble, in bounded pieces."""
+"""Read the members into each rank's box, in bounded pieces."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.arrays import Floats
+from hpcda.arrays import Bools, Floats
 from hpcda.grids.scattered import ScatteredGrid
 from hpcda.io.coding import Coding
 from hpcda.io.stores.blocks import read_blocks
@@ -15,6 +15,7 @@ from hpcda.io.stores.formats import in_blocks
 from hpcda.io.stores.hyperslabs import BATCH, MEMBER, View, X, Y, assign, meet, outer
 from hpcda.io.stores.store import StoredVariable
 from hpcda.parallel.decomposition import Box, Decomposition
+from hpcda.parallel.scratch import Storage
 
 
 def read_members(
@@ -31,12 +32,10 @@ def read_members(
     ]
     world = decompositions[0].world
     for files, fields in ensemble.by_files().items():
-        if in_blocks(world, files) and not fields[0].horizontal.y.faces:
+        if world.size > 1 or in_blocks(world, files):
             read_blocks(fields, slabs, decompositions, members)
-            continue
-        with world.together():
-            if any(slabs[field.slab].size for field in fields):
-                _read_fields(fields, slabs, decompositions, members)
+        else:  # several members at once, which suits the cache
+            _read_fields(fields, slabs, decompositions, members)
     apply_masks(ensemble, decompositions, slabs)
     return slabs
 
@@ -46,12 +45,11 @@ def apply_masks(
 ) -> None:
     """Put NaN in the cells that have no position, or that the grid's masks hide. Collective."""
     world = decompositions[0].world
-    for values, horizontal, decomposition in zip(
-        slabs, ensemble.grids, decompositions, strict=True
-    ):
-        if isinstance(horizontal.grid, ScatteredGrid):
-            placed = horizontal.grid.has_position(decomposition.columns)
-            values[~placed.reshape(values.shape[:2])] = np.nan
+    for field in ensemble.fields:
+        grid, owners = ensemble.grids[field.slab].grid, decompositions[field.slab]
+        if isinstance(grid, ScatteredGrid):
+            placed = grid.has_position(owners.columns).reshape(owners.box.shape)
+            _hide(field.within(slabs[field.slab]), ~placed)
     if any(field.mask for field in ensemble.fields):
         with world.together():
             for field in ensemble.fields:
@@ -62,7 +60,18 @@ def _apply_mask(field: Field, slab: Floats, box: Box) -> None:
     if field.mask and box.size:
         with field.opener(field.files[0]) as store:
             wet = field.mask.wet(store, boxed(field.view, box))
-        np.copyto(field.within(slab), np.nan, where=~wet)
+        _hide(field.within(slab), ~wet)
+
+
+def _hide(values: Storage, hidden: Bools) -> None:
+    """Put NaN in ``values`` (member, time, level, y, x), at the same cells of every member."""
+    if isinstance(values, np.ndarray):
+        np.copyto(values, np.nan, where=hidden)
+    elif hidden.any():
+        hidden = np.broadcast_to(hidden, values.shape)
+        for plane in np.ndindex(*values.shape[:3]):
+            key = tuple(slice(index, index + 1) for index in plane)
+            values[key] = np.where(hidden[key], np.nan, values[key])
 
 
 def _read_fields(

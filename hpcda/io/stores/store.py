@@ -64,6 +64,11 @@ class StoredVariable(ABC):
         """The shape of the blocks that are only decoded, or only encoded, whole."""
         return self.shape
 
+    @property
+    def is_compressed(self) -> bool:
+        """Whether writing it takes much longer than writing its bytes."""
+        return False
+
     def keys(self) -> Iterator[Key]:
         """Hyperslabs that cover it: whole blocks, as many at once as make a piece."""
         block = [max(1, step) for step in self.block(writing=True)]

@@ -245,6 +245,13 @@ class _Variable(StoredVariable):
         for part in self._parts:
             part.set_attributes(attributes)
 
+    @property
+    def is_compressed(self) -> bool:
+        return self._parts[0].is_compressed
+
+    def block(self, writing: bool) -> tuple[int, ...]:
+        return (1,) * (not self._is_shared) + self._parts[0].block(writing)
+
     def expect(self, extent: Mapping[str, int]) -> None:
         for part in self._parts:
             part.expect(extent)

@@ -104,6 +104,9 @@ class _Variable(StoredVariable):
     def is_numeric(self) -> bool:
         return self._given.dtype.kind == "f" or super().is_numeric  # the first loads nothing
 
+    def block(self, writing: bool) -> tuple[int, ...]:
+        return (1,) * self.ndim
+
     def __getitem__(self, key: Key) -> Array:
         return np.array(self._values[key])
 

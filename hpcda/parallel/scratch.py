@@ -1,0 +1,98 @@
+"""Arrays that a rank keeps in a scratch file when they would not fit in its memory."""
+
+import itertools
+import math
+import os
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcda.arrays import Array, Ints
+from hpcda.errors import RunError
+
+
+class ScratchArray:
+    """An array (..., ny, nx) in a file that has no name, and so goes when the process does.
+
+    It takes a slice or an array of indices for each axis, and applies them independently. It is
+    read and written by system calls: the pages of a mapped file would count as the rank's memory.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, folder: Path) -> None:
+        self.shape, self.dtype, self._folder = shape, np.dtype(dtype), folder
+        size = math.prod(shape) * self.dtype.itemsize
+        try:
+            self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+            weakref.finalize(self, self._file.close)
+            if size and hasattr(os, "posix_fallocate"):  # a full disk shows now, before any work
+                os.posix_fallocate(self._file.fileno(), 0, size)
+            self._file.truncate(size)
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def __getitem__(self, key: tuple[Any, ...]) -> Array:
+        *leading, y, x = self._indices(key)
+        shape = (*map(len, leading), len(y), len(x))
+        if not math.prod(shape):
+            return np.empty(shape, self.dtype)
+        first, count, inner = self._stretch(y, x)
+        values = self._read(self._planes(leading), first, count)
+        return (values if inner is None else values[:, inner]).reshape(shape)
+
+    def __setitem__(self, key: tuple[Any, ...], values: Array) -> None:
+        *leading, y, x = self._indices(key)
+        if values.size:
+            planes, (first, count, inner) = self._planes(leading), self._stretch(y, x)
+            values = values.reshape(len(planes), -1)
+            if inner is not None:
+                values, given = self._read(planes, first, count), values
+                values[:, inner] = given
+            self._move(os.pwritev, planes, first, np.ascontiguousarray(values, self.dtype))
+
+    def _indices(self, key: tuple[Any, ...]) -> list[Ints]:
+        parts = itertools.zip_longest(self.shape, key, fillvalue=slice(None))
+        return [np.arange(length)[part].ravel() for length, part in parts]  # type: ignore[arg-type]
+
+    def _planes(self, leading: list[Ints]) -> Ints:
+        return np.ravel(np.ravel_multi_index(np.ix_(*leading), self.shape[:-2]))
+
+    def _stretch(self, y: Ints, x: Ints) -> tuple[int, int, Ints | None]:
+        """The start and length of what covers them in a plane; their places, unless it is all."""
+        nx = self.shape[-1]
+        if (np.diff(y) == 1).all() and (np.diff(x) == 1).all() and (len(y) == 1 or len(x) == nx):
+            return int(y[0] * nx + x[0]), len(y) * len(x), None
+        places = (y[:, None] * nx + x).ravel()
+        return int(places.min()), int(np.ptp(places)) + 1, places - places.min()
+
+    def _read(self, planes: Ints, first: int, count: int) -> Array:
+        values = np.empty((len(planes), count), self.dtype)
+        self._move(os.preadv, planes, first, values)
+        return values
+
+    def _move(self, call: Any, planes: Ints, first: int, values: Array) -> None:
+        offsets = (planes * math.prod(self.shape[-2:]) + first) * self.dtype.itemsize
+        descriptor = self._file.fileno()
+        try:
+            for offset, row in zip(offsets.tolist(), values.view(np.uint8), strict=True):
+                done = 0
+                while done < len(row):
+                    if not (moved := call(descriptor, [row[done:]], offset + done)):
+                        raise OSError("it ends early")
+                    done += moved
+        except OSError as error:
+            raise self._failure(error) from None
+
+    def _failure(self, error: OSError) -> RunError:
+        size = math.prod(self.shape) * self.dtype.itemsize / 2**20
+        return RunError(
+            f"{self._folder}: cannot keep a scratch file of {size:,.0f} MB "
+            f"({error.strerror or error}). Make free space there, choose another "
+            "resources.scratch, or give each rank more memory."
+        )
+
+
+#: An array in memory or in a scratch file.
+Storage = Array | ScratchArray
