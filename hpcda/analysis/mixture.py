@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from hpcda._kernels import dispatch, local
+from hpcda.analysis import mixture_choice
 from hpcda.analysis.filter_settings import PiSettings
 from hpcda.analysis.filters import Pi
 from hpcda.analysis.protocol import Outcome, Setup
-from hpcda.analysis.seams import Blending
+from hpcda.analysis.seams import Blending, widest
 from hpcda.arrays import Floats
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
@@ -22,8 +23,9 @@ from hpcda.schema import setting
 class MixtureSettings(PiSettings):
     """``[analysis]`` of ``mixture``."""
 
-    gamma: float = setting(
-        "Each member is the centre of a Gaussian with gamma² of the ensemble's covariance.",
+    gamma: float | Literal["auto"] = setting(
+        "Each member is the centre of a Gaussian with gamma² of the ensemble's covariance. "
+        '`"auto"` chooses it and `weight_blend` for each subdomain and cycle.',
         0.8,
         at_least=0.01,
         at_most=1,
@@ -31,15 +33,17 @@ class MixtureSettings(PiSettings):
     weight_blend: float = setting(
         "The share of the likelihood weights; the rest is uniform.", 0.3, at_least=0, at_most=1
     )
-    seam_width: int = setting(
+    seam_width: int | None = setting(
         "Grid points on each side of a border over which the subdomains' resampling is blended; "
-        "at most half a subdomain.",
-        0,
+        'at most half a subdomain. Default: 0, or that half with `gamma = "auto"`.',
+        None,
         at_least=0,
     )
 
     def idle(self) -> Iterator[tuple[str, str]]:
-        if self.seam_width and not self.weight_blend:
+        if self.gamma == "auto" and self.weight_blend != MixtureSettings.weight_blend:
+            yield "weight_blend", 'while gamma is "auto"'
+        elif self.seam_width and not self.weight_blend:
             yield "seam_width", "while weight_blend is 0"
 
 
@@ -54,29 +58,35 @@ class Mixture(Pi):
         self._draws = Random(setup.seed, "resampling")
         self._isa = dispatch.chosen()
         self._subdomains = setup.layouts[0].decomposition.subdomains
-        self._blending = Blending(setup.layouts, setup.settings(MixtureSettings).seam_width)
+        self._settings = settings = setup.settings(MixtureSettings)
+        width = settings.seam_width
+        if width is None:
+            width = widest(setup.layouts[0]) if settings.gamma == "auto" else 0
+        self._blending = Blending(setup.layouts, width)
         classes = [each.row_classes for each in setup.layouts if each.row_classes is not None]
         self._every_class = sum({1 << int(each) for rows in classes for each in rows})
 
     def update(
         self, slabs: Iterable[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
-        settings = self.setup.settings(MixtureSettings)
-        network, gamma = observed.network, settings.gamma
+        settings, network, members = self._settings, observed.network, self.setup.members
+        gamma = 1.0 if settings.gamma == "auto" else settings.gamma
         rows, outcome = self.rows(observed, cycle, gamma * factor)
         bounds = np.append(np.searchsorted(network.subdomain, self._subdomains), len(network))
         index = self.local.neighbourhood(network).own_index
+        weighing = self._weighing(rows, network)
+        gammas, blend = None, np.full(len(self._subdomains), settings.weight_blend)
+        if settings.gamma == "auto":
+            world, Y = self.setup.world, local.split_rows(weighing, members)[0]
+            gammas, blend = mixture_choice.choose(world, Y, bounds)
+            chosen = {"gamma": gammas, "weight_blend": blend}
+            outcome.by_subdomain |= chosen
+            outcome.figures |= {f"mean_{name}": world.mean(each) for name, each in chosen.items()}
         weights = local.mixture_weights(
-            index,
-            self._weighing(rows, network),
-            bounds,
-            self.setup.members,
-            gamma,
-            settings.weight_blend,
-            self._isa,
+            index, weighing, bounds, members, gamma, blend, self._isa, gammas
         )
         parents = local.resample(weights, self._draws.uniform(cycle, self._subdomains))
-        mixings = self._blending.mixings(gamma, weights, parents)
+        mixings = self._blending.mixings(gamma, weights, parents, gammas)
         outcome.counts = self.local.update(slabs, network, rows, factor, everywhere, mixings)
         outcome.by_subdomain["effective_sample_size"] = 1 / np.square(weights).sum(axis=1)
         return outcome

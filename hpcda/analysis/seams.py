@@ -57,9 +57,18 @@ class Blending:
         return mixing
 
 
-def _check(layout: Layout, width: int) -> None:
+def widest(layout: Layout) -> int:
+    """The largest width that the grid and its subdomains allow."""
+    return 0 if isinstance(layout.grid, UnstructuredGrid) else min(_sizes(layout), default=0) // 2
+
+
+def _sizes(layout: Layout) -> list[int]:
     tiling = layout.decomposition.tiling
-    sizes = [size for size, count in zip(tiling.size, tiling.counts, strict=True) if count > 1]
+    return [size for size, count in zip(tiling.size, tiling.counts, strict=True) if count > 1]
+
+
+def _check(layout: Layout, width: int) -> None:
+    sizes = _sizes(layout)
     if isinstance(layout.grid, UnstructuredGrid):
         problem = "needs a grid with rows and columns, and this one is a list of points."
     elif not sizes:
