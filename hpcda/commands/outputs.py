@@ -33,8 +33,9 @@ def _run(run: Any) -> list[str]:
             "offsets.csv",
             "inflow.csv",
             "posterior.nc",
+            "concentration.nc",
         ]
-        names += [] if config.has("twin") else ["observations.nc"]
+        names += ["observations.nc"] if config.has("observations") else []
     elif not config.has("twin"):
         names += _members(experiment)
     return names

@@ -81,6 +81,10 @@ class Config:
             self._document[name] = table
         return table
 
+    def replace(self, name: str, table: dict[str, Any]) -> None:
+        """Put a table in the place of a section, before that is read."""
+        self._document[name] = table
+
     def discard(self, name: str) -> None:
         """Forget a section."""
         self._document.pop(name, None)

@@ -17,6 +17,7 @@ from hpcda.analysis.classical.objective import InfluenceSettings
 from hpcda.analysis.classical.polynomial import Polynomial
 from hpcda.analysis.denkf import Denkf
 from hpcda.analysis.double import DoubleEnkf
+from hpcda.analysis.exact import Exact
 from hpcda.analysis.filters import Enkf, Letkf, Pi
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.localization import LocalizationSettings, TileSettings
@@ -59,6 +60,7 @@ METHODS: dict[str, type[Method]] = {
     "hybrid-3dvar": Hybrid3DVar,
     "hybrid-4dvar": Hybrid4DVar,
     "4denvar": FourDEnVar,
+    "exact": Exact,
 }
 FILTERS = "Choose an ensemble filter: pi, enkf, letkf or mixture."
 
@@ -172,6 +174,8 @@ def _built_in(config: Config, with_model: bool) -> Choice:
     if with_model and config.has("flux") and not (cls.fits_fluxes or cls.is_filter):
         problem = f"is {name!r}, which cannot estimate fluxes. {FILTERS}"
         raise SettingError("analysis.method", problem)
+    if cls is Exact:
+        _size_for_exact(config)
     wanted = sections_of(name)
     _drop_leftovers(config, name, _keys(name))
     _refuse_other_methods_keys(config, name)
@@ -182,6 +186,16 @@ def _built_in(config: Config, with_model: bool) -> Choice:
     if getattr(sections["analysis"], "ensemble_weight", 0) == 1:
         config.note_idle("[background]", "while analysis.ensemble_weight is 1")
     return Choice(name, cls, config.seed, sections)
+
+
+def _size_for_exact(config: Config) -> None:
+    """The exact inversion starts from one state, the prior's mean."""
+    if not config.has("flux"):
+        problem = "is 'exact', which estimates only fluxes. Add [flux], or choose kf."
+        raise SettingError("analysis.method", problem)
+    if config.raw("ensemble").get("size", 1) != 1:
+        config.note_idle("ensemble.size", "with method 'exact'")
+    config.replace("ensemble", config.raw("ensemble") | {"size": 1})
 
 
 def _with_smoother(config: Config, choice: Choice) -> Choice:

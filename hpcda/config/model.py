@@ -21,6 +21,7 @@ MODELS = {
     "external": "hpcda.coupling.external:External",
     "footprints": "hpcda.models.footprints:Footprints",
     "external-transport": "hpcda.coupling.transport:ExternalTransport",
+    "user-transport": "hpcda.coupling.user_transport:UserTransport",
 }
 #: The keys of a transport model that only turn fluxes into mole fractions.
 FLUX_KEYS = ("layer_pressure", "molar_mass")
@@ -44,7 +45,10 @@ def choose_model(config: Config, estimates: Mapping[str, ParameterSettings] | No
     else:
         name = config.choice("model", "name", MODELS)
         cls = builtin(MODELS[name])
-        if name == "external":
+        if name == "user-transport" and not (config.has("flux") and config.has("observations")):
+            problem = "is 'user-transport', which needs [flux] and [[observations]]."
+            raise SettingError("model.name", f"{problem} Add them.")
+        if name in ("external", "user-transport"):
             table = config.raw("model")
             for key in {"command", "launcher"} & set(table):
                 table[key] = anchored(table[key], config.folder)

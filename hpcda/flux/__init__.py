@@ -21,10 +21,10 @@ def choose(world: World, config: Config) -> Experiment:
         raise SettingError("model.estimate", "cannot go with [flux]. Keep one.")
     model = choose_model(config)
     if model.on_files:
-        problem = "names a model that takes no fluxes. Choose external-transport or footprints."
+        problem = "names a model that takes no fluxes. Choose user-transport or footprints."
         raise SettingError("model.name", problem)
     on_sphere = model.grid.metric.spherical
-    if config.has("twin"):
+    if config.has("twin") and not (on_sphere and config.has("observations")):
         return Inversion(world, config, TwinCase(world, config, on_sphere))
     if not on_sphere:
         raise SettingError(

@@ -27,6 +27,7 @@ class Inflow:
     def __init__(self, air: Footprints, window: int) -> None:
         self._air, self._window, settings = air, window, air.settings.inflow
         self.parts = list(product(EDGES, pairwise([0.0, *settings.heights, None])))
+        self.names = [f"{edge} from {bottom:g} m" for edge, (bottom, _) in self.parts]
         days = window * air.dt / 86400
         memory = math.exp(-days / settings.correlation_days) if settings.correlation_days else 0.0
         step = settings.error * math.sqrt(1 - memory**2)

@@ -1,7 +1,7 @@
 """The record of each window's prior and posterior fluxes: their scores, maps and totals."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,9 +57,9 @@ class Estimates:
             totals = self.problem.regions.totals(self.layout, fluxes, window)
             self.notes[f"{stage} {window}"] = totals
 
-    def scores(self, window: int) -> dict[str, Floats]:
+    def scores(self, window: int, stage: str = "posterior") -> dict[str, Floats]:
         """The RMS over the grid of the flux's spread and error, at each step of a window."""
-        estimate, truth = self.fields[f"posterior {window}", 0], self.true_flux(window)
+        estimate, truth = self.fields[f"{stage} {window}", 0], self.true_flux(window)
         squares = {}
         if self.has_spread:
             squares["spread_flux"] = summed(np.square(estimate[..., 1:]))
@@ -72,21 +72,18 @@ class Estimates:
             for name, each in squares.items()
         }
 
-    def final_scores(self, windows: int, discard: int) -> dict[str, float]:
+    def final_scores(
+        self, windows: int, discard: int, stage: str = "posterior"
+    ) -> dict[str, float]:
         """The scores of each window's last estimate, as means over the steps after ``discard``."""
-        scores = [self.scores(window) for window in range(windows)]
+        scores = [self.scores(window, stage) for window in range(windows)]
         return {
             name: float(np.concatenate([each[name] for each in scores])[discard:].mean())
             for name in scores[0]
         }
 
-    def write(
-        self, results: Results, windows: int, discard: int, exact: Mapping[str, Floats]
-    ) -> dict[str, Any]:
-        """Write fluxes.nc and the totals. Returns further keys for the summary.
-
-        ``exact`` has totals by stage, as :class:`Totals` takes them, in place of the members'.
-        """
+    def write(self, results: Results, windows: int, discard: int) -> dict[str, Any]:
+        """Write fluxes.nc and the totals. Returns further keys for the summary."""
         model, regions = self.problem.model, self.problem.regions
         names, firsts = [source.name for source in model.sources], np.arange(windows) * model.window
         units = UNITS if regions else "1"
@@ -95,7 +92,7 @@ class Estimates:
                 file.write(window, self._maps(window))
             if not regions:
                 return {}
-            totals = Totals(self.problem, {**self._totals(windows), **exact})
+            totals = Totals(self.problem, self._totals(windows))
             file.write_totals(totals.times, regions.names, totals.by_window())
         world, first = self.layout.decomposition.world, discard // model.window
         return {"totals": world.on_root(lambda: totals.write(results, first))}

@@ -40,7 +40,7 @@ class Offsets:
     been loaded, and before the slab is. Every method is collective.
     """
 
-    def __init__(self, stream: ObservationStream, model: Sourced, error: float | None) -> None:
+    def __init__(self, stream: ObservationStream, model: Sourced) -> None:
         table, tables, catalogue = stream.table, stream.sources.tables, stream.sources.catalogue
         self._world, self._model, numbers = stream.world, model, stream.table_numbers()
         by = np.array([each.bias or "" for each in tables])[numbers]
@@ -66,7 +66,8 @@ class Offsets:
             taken[row] |= set(columns.tolist())
             by_station = tables[source].bias == "station"
             name = catalogue.stations[key[1]] if by_station else catalogue.kinds[int(key[1])].name
-            size = error or float(self._world.reduce(own[mine, 3].max(initial=0), "max"))
+            largest = float(self._world.reduce(own[mine, 3].max(initial=0), "max"))
+            size = getattr(tables[source], "bias_error", None) or largest
             self.all.append(Offset(source, name, size, columns, first + row))
         model.carry(len(taken))
         if self.all:
@@ -78,11 +79,11 @@ class Offsets:
         for each in self.all:
             yield each, decomposition.local(each.columns[decomposition.holds(each.columns)])
 
-    def draw(self, layout: Layout, values: Floats, random: Random) -> None:
-        """Put the prior's members in the first slab's values."""
+    def draw(self, layout: Layout, values: Floats, random: Random, centred: bool = True) -> None:
+        """Put draws from the prior in the first slab's values."""
         flat, members = values.reshape(-1, *values.shape[2:]), values.shape[3]
         draws = random.normal(0, np.arange(len(self.all)), members)
-        draws = standardized(draws) if members > 1 else draws
+        draws = standardized(draws) if centred else draws
         for (offset, columns), own in zip(self.places(layout), draws, strict=True):
             flat[columns, offset.row] = offset.error * own
 

@@ -104,5 +104,7 @@ def centred(
 
 def standardized(draws: Floats) -> Floats:
     """Draws (n, members), moved and scaled so that each row has mean zero and variance one."""
+    if draws.shape[1] == 1:
+        return np.zeros_like(draws)
     mean, variance = rows.moments(draws)
     return (draws - mean[:, None]) / np.sqrt(variance)[:, None]

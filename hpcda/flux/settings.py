@@ -124,16 +124,9 @@ class RealInversionSettings(InversionSettings):
     """``[flux]`` on real observations"""
 
     windows: int = setting("The length of the run, in windows.", at_least=1, at_most=10**6)
-    initial_error: float = setting("Of model.background, in model.units.", at_least=0)
+    initial_error: float = setting("Of the first mole fractions, in model.units.", at_least=0)
     initial_correlation: float | None = setting(
         "L, in km, if that error correlates as exp(-d² / 2L²).", None, at_least=1
-    )
-
-    offset_error: float | None = setting(
-        "The prior error of the offsets that observations.bias asks for, in model.units. Default: "
-        "the largest error of each offset's observations.",
-        None,
-        above=0,
     )
 
     def idle(self) -> Iterator[tuple[str, str]]:
@@ -145,9 +138,14 @@ class RealInversionSettings(InversionSettings):
 class TrueFactorSettings:
     """``[twin.source]`` on the sphere"""
 
-    factors: dict[str, float] = setting("The true flux over the inventories', by region.")
+    factors: dict[str, float] = setting("The true flux over the inventories', by region.", {})
+    from_prior: bool = setting(
+        "In place of `factors`, draw the truth from the prior, to test the uncertainties.", False
+    )
 
     def __post_init__(self) -> None:
+        if self.from_prior and self.factors:
+            raise SettingError("factors", "cannot go with `from_prior`. Keep one.")
         for name, factor in self.factors.items():
             if not 0 < factor < float("inf"):
                 raise SettingError(f"factors.{name}", f"must be above 0, not {factor}.")
@@ -170,3 +168,13 @@ class StationTwinSettings(TwinSettings):
         super().__post_init__()
         if self.stations and self.observe_stride > 1:
             raise SettingError("observe_stride", "has no effect with stations. Keep one.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedSettings:
+    """``[twin]`` with ``[flux]`` and ``[[observations]]``"""
+
+    source: TrueFactorSettings = setting(
+        "The true flux, as a table [twin.source]. The files' values are replaced by what it gives "
+        "at their places and times, plus their errors."
+    )

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from hpcda.analysis.exact import Exact
 from hpcda.analysis.filters import EnsembleMethod
 from hpcda.analysis.iteration import Iteration
 from hpcda.analysis.protocol import Method, Outcome, Wrapper
@@ -13,6 +14,7 @@ from hpcda.analysis.window import Window, propagate
 from hpcda.arrays import Floats
 from hpcda.config.method import FILTERS, Choice
 from hpcda.errors import log
+from hpcda.flux.exact import ExactSmoother
 from hpcda.flux.positive import CurvedFluxes, KalmanGain
 from hpcda.flux.problem import Problem
 from hpcda.grids.slab import Slab, copies
@@ -31,8 +33,13 @@ _PASSES = 10
 
 
 def for_fluxes(choice: Choice, problem: Problem, errors: FluxErrors | None = None) -> Choice:
-    """The chosen filter as a flux smoother, or 4D-Var with the ``errors`` of the fluxes."""
+    """The chosen filter as a flux smoother, the exact answer, or 4D-Var with these ``errors``."""
     flux = problem.settings
+    if choice.cls is Exact:
+        if not all(source.linear for source in problem.model.sources):
+            reason = "makes the problem nonlinear, so method 'exact' cannot solve it."
+            raise SettingError("flux.inventory.positive", f"{reason} Remove it, or choose letkf.")
+        return replace(choice, smoother=partial(ExactSmoother, problem=problem))
     if choice.cls.fits_fluxes and errors and problem.model.offers("adjoint"):
         if flux.lag > 1:
             raise SettingError("flux.lag", f"must be 1 with method {choice.name!r}.")

@@ -4,6 +4,7 @@
 (ny, nx, categories, steps of a window), or has one step if it is constant.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,9 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.flux.problem import Problem
 from hpcda.flux.settings import TrueFactorSettings, TrueSourceSettings
+from hpcda.grids.noise import noise
 from hpcda.grids.slab import Layout
+from hpcda.parallel.random import Random
 
 
 @dataclass
@@ -51,3 +54,47 @@ class ScaledInventories:
     def flux(self, layout: Layout, window: int) -> Floats:
         model = self._problem.model
         return model.fluxes(self.unknowns(layout, window * model.window), window)
+
+
+class DrawnFromPrior:
+    """One draw from the prior, of the fluxes and of any inflow."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._problem, self._seed = problem, seed
+        self._drawn: list[Floats] = []
+
+    def unknowns(self, layout: Layout, step: int) -> Floats:
+        while len(self._drawn) <= step // self._problem.settings.window:
+            window, rows = len(self._drawn), []
+            for number, prior in enumerate(self._problem.priors):
+                random, mean = Random(self._seed, f"true flux {number}"), prior.mean
+                if window:
+                    kept = prior.memory * (self._drawn[-1][:, :, number] - mean)
+                    rows.append(
+                        mean + kept + prior.step * field(layout, random, window, prior.step_length)
+                    )
+                else:
+                    rows.append(mean + prior.error * field(layout, random, 0, prior.length))
+            self._drawn.append(np.stack(rows, axis=2))
+        return self._drawn[step // self._problem.settings.window]
+
+    def flux(self, layout: Layout, window: int) -> Floats:
+        model = self._problem.model
+        return model.fluxes(self.unknowns(layout, window * model.window), window)
+
+
+def on_sphere(
+    source: TrueFactorSettings, problem: Problem, seed: int
+) -> ScaledInventories | DrawnFromPrior:
+    """The truth that ``[twin.source]`` describes."""
+    return (
+        DrawnFromPrior(problem, seed) if source.from_prior else ScaledInventories(source, problem)
+    )
+
+
+def field(layout: Layout, random: Random, cycle: int, length: float | None) -> Floats:
+    """One field of unit variance, (ny, nx, 1)."""
+    shape = (*layout.decomposition.box.shape, 1)
+    if length == math.inf:
+        return np.full(shape, random.normal(cycle, np.zeros(1, np.int64), 1)[0, 0])
+    return noise(layout, random, cycle, 1, length).reshape(shape)

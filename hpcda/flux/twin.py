@@ -13,6 +13,8 @@ from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.experiment.twin import Twin
 from hpcda.flux import problem as problems
+from hpcda.flux import truth as truths
+from hpcda.flux.offsets import Offset
 from hpcda.flux.prior import centred
 from hpcda.flux.settings import (
     FluxSettings,
@@ -21,9 +23,7 @@ from hpcda.flux.settings import (
     StationTwinSettings,
 )
 from hpcda.flux.smoother import for_fluxes
-from hpcda.flux.truth import GrowingSource, ScaledInventories
 from hpcda.grids.cells import Cells
-from hpcda.grids.noise import noise
 from hpcda.grids.slab import Slab
 from hpcda.io.results.folder import Results
 from hpcda.models.atmosphere import Atmosphere
@@ -41,17 +41,20 @@ class TwinCase:
     """An ordinary twin experiment, whose model has sources and whose truth has known fluxes."""
 
     live: tuple[str, ...] = ()
-    _truth: GrowingSource | ScaledInventories
+    offsets: Sequence[Offset] = ()
+    _truth: truths.GrowingSource | truths.ScaledInventories | truths.DrawnFromPrior
 
     def __init__(self, world: World, config: Config, on_sphere: bool) -> None:
         twin = Twin(world, config, StationTwinSettings if on_sphere else SourceTwinSettings)
         self.twin, settings, errors = twin, twin.settings, None
         if isinstance(twin.model, Footprints):
-            raise SettingError("[twin]", "cannot go with footprints, which need real observations.")
+            raise SettingError(
+                "[twin]", "needs [[observations]] with footprints, to say when they see."
+            )
         if isinstance(settings, SourceTwinSettings):
             flux = config.section("flux", FluxSettings)
             self.problem = problems.on_plane(flux, twin.model)
-            self._truth = GrowingSource(settings.source, flux.window)
+            self._truth = truths.GrowingSource(settings.source, flux.window)
             walk = flux.drift, flux.drift_correlation
             errors = FluxErrors(flux.window, flux.error, *walk, settings.initial_error)
             if config.has("background"):
@@ -60,13 +63,14 @@ class TwinCase:
             assert isinstance(settings, StationTwinSettings) and isinstance(twin.model, Atmosphere)
             own = config.section("flux", InversionSettings)
             self.problem = problems.on_sphere(own, twin.model, settings.steps // own.window)
-            self._truth = ScaledInventories(settings.source, self.problem)
+            self._truth = truths.on_sphere(settings.source, self.problem, twin.seed)
             if settings.stations:
                 twin.stations = spread_evenly(twin.model.cells, settings.stations)
         twin.model, twin.force = self.problem.model, self._force
         self.choice = twin.choice = for_fluxes(twin.choice, self.problem, errors)
         self.members, self.discard, self.inputs = twin.members, twin.discard, twin.inputs
         self.fields, self.notes = twin.fields, twin.notes
+        self.initial = settings.initial_error, settings.initial_correlation
         self.cycles = settings.steps // self.problem.settings.window
 
     @property
@@ -81,7 +85,8 @@ class TwinCase:
         last = min(self.problem.settings.lag, self.cycles) - 1
         return self.twin.check(), self.twin.unobserved(last)
 
-    def start(self, values: Floats) -> None:
+    def start(self, slabs: Sequence[Slab]) -> None:
+        values = slabs[0].values
         twin, flux, settings = self.twin, self.problem.settings, self.twin.settings
         truth, scale = Slab(twin.layout, self.fields["truth", 0]), settings.initial_correlation
         twin.spin_up(truth)
@@ -116,9 +121,7 @@ class TwinCase:
 
     def _draw(self, purpose: str, length: float | None = None) -> Floats:
         """One field of unit variance, (ny, nx, 1)."""
-        layout = self.twin.layout
-        field = noise(layout, Random(self.twin.seed, purpose), 0, 1, length)
-        return field.reshape(*layout.decomposition.box.shape, 1)
+        return truths.field(self.twin.layout, Random(self.twin.seed, purpose), 0, length)
 
 
 def spread_evenly(cells: Cells, count: int) -> Ints:

@@ -22,8 +22,9 @@ class Subcells:
         )
         y, x = ((e[:-1] + e[1:]) / 2 for e in (self.pieces.latitudes, self.pieces.longitudes))
         self._count = cells.areas.size
-        self._parents = _cell_of(cells, y, x)
-        self._others = _cell_of(other, y, west + (x - west) % 360)
+        #: The column of ``cells`` that holds each piece.
+        self.parents = cell_of(cells, y[:, None], x)
+        self._others, self._other_count = cell_of(other, y[:, None], x), other.areas.size
 
     def spread(self, field: Floats) -> tuple[Ints, Floats]:
         """The pieces in which a ``field`` on the other grid is not zero, and its values there."""
@@ -33,16 +34,21 @@ class Subcells:
 
     def gather(self, pieces: Ints, amounts: Floats) -> Floats:
         """Add up the ``amounts`` of some pieces in the cells that hold them: (columns,)."""
-        return np.bincount(self._parents[pieces], amounts, self._count).astype(np.float64)
+        return np.bincount(self.parents[pieces], amounts, self._count).astype(np.float64)
+
+    def gather_other(self, amounts: Floats) -> Floats:
+        """Add up the ``amounts`` of all pieces in the cells of the other grid."""
+        return np.bincount(self._others + 1, amounts, self._other_count + 1)[1:].astype(np.float64)
 
 
 def _cut(edges: Floats, others: Floats) -> Floats:
     return np.union1d(edges, others[(others > edges[0]) & (others < edges[-1])])
 
 
-def _cell_of(cells: Cells, y: Floats, x: Floats) -> Ints:
-    """The column of the cell around each pair of the coordinates; −1 outside."""
-    (ny, nx), row = cells.areas.shape, np.searchsorted(cells.latitudes, y)[:, None] - 1
-    column = np.searchsorted(cells.longitudes, x) - 1
+def cell_of(cells: Cells, y: Floats, x: Floats) -> Ints:
+    """The column of the cell around each point, of coordinates that broadcast; −1 outside."""
+    (ny, nx), west = cells.areas.shape, cells.longitudes[0]
+    row = np.searchsorted(cells.latitudes[:-1], y, "right") - 1 + (y > cells.latitudes[-1])
+    column = np.searchsorted(cells.longitudes, west + (x - west) % 360, "right") - 1
     inside = (row >= 0) & (row < ny) & (column >= 0) & (column < nx)
     return np.asarray(np.where(inside, row * nx + column, -1).ravel())

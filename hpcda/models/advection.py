@@ -21,6 +21,9 @@ from hpcda.parallel.convolution import Convolution
 from hpcda.parallel.random import Random
 from hpcda.schema import SettingError, setting
 
+#: The largest Courant number, and the largest κ Δt / Δx².
+_LONGEST = 1e12
+
 
 @dataclass(frozen=True, kw_only=True)
 class AdvectionSettings:
@@ -56,6 +59,9 @@ class Advection(Model):
         axes = zip(settings.shape, settings.length, settings.velocity, strict=True)
         for axis, (cells, length, velocity) in enumerate(axes, 2 - len(settings.shape)):
             dx = length / cells
+            if max(abs(velocity) / dx, settings.diffusivity / dx**2) * settings.dt > _LONGEST:
+                problem = f"is {settings.dt:g}, in which the tracer crosses its domain many times."
+                raise SettingError("model.dt", f"{problem} Shorten it, or check the other units.")
             offset, taps = _departure_stencil(velocity * settings.dt / dx, settings.interpolation)
             green = _diffusion_weights(settings.diffusivity * settings.dt / dx**2, cells)
             self.stencils[axis] = (offset - len(green) // 2, np.convolve(taps, green))

@@ -16,7 +16,9 @@ from hpcda.schema import SettingError, setting
 #: In g mol⁻¹.
 MOLAR_MASSES = {"ch4": 16.043, "co2": 44.009, "n2o": 44.013, "co": 28.010, "sf6": 146.06}
 _PARTS = {"ppm": 1e6, "ppb": 1e9, "ppt": 1e12}
-_AIR, _GRAVITY = 28.9647, 9.80665
+#: The molar mass of dry air, in kg mol⁻¹.
+AIR = 28.9647 / 1000
+_GRAVITY = 9.80665
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +90,7 @@ class Atmosphere(Model):
     @property
     def gain(self) -> float:
         """The mole fraction that 1 kg m⁻² s⁻¹ adds to the layer in a step, in its units."""
-        air = 100 * self.settings.layer_pressure / _GRAVITY / (_AIR / 1000)  # mol m⁻²
+        air = 100 * self.settings.layer_pressure / _GRAVITY / AIR  # mol m⁻²
         return self.parts * self.dt / self.molar_mass / air
 
     def time(self, step: float) -> float:

@@ -45,7 +45,14 @@ class Sourced(Model):
         self.transport, self.sources, self.window, self.gain = transport, sources, window, gain
         self.grid, self.dt, self.rows = transport.grid, transport.dt, 1 + len(sources)
         self.carried = 1
+        #: The slab and the rows that hold the concentration.
+        self.tracer = (0, slice(0, 1))
         self._conversions: Mapping[int, Callable[[Floats], Floats]] = {}
+
+    @property
+    def depth(self) -> int:
+        """The numbers that a member carries between windows, for each cell of the fluxes."""
+        return self.carried
 
     def carry(self, count: int) -> slice:
         """Add rows that pass from one window to the next, before the slabs are made."""
@@ -68,7 +75,8 @@ class Sourced(Model):
 
     def concentration(self, slabs: Sequence[Slab]) -> Slab:
         """A copy of the concentration."""
-        return _tracer(slabs[0])
+        slab, rows = slabs[self.tracer[0]], self.tracer[1]
+        return Slab(slab.layout, slab.values[:, :, rows].copy())
 
     def fluxes(self, unknowns: Floats, window: int) -> Floats:
         """Convert a window's unknowns to the sources' fluxes (ny, nx, categories, members)."""

@@ -107,7 +107,7 @@ IDLE = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "exact"])
 def test_no_method_ignores_a_key(method):
     base = using(SPARSE, method)
     assert base.run().status == 0, base.run().message

@@ -58,7 +58,7 @@ def build_operators(
         everything = Sampling(table, mine, state, anchor_of(name, derived))
         sampling = everything.select(~table.has("predicted")[mine])
         place_levels(everything, any(catalogue.kinds[number].at_end for number in kinds))
-        operators += _derived(sampling, derived[name]) if name in derived else _direct(sampling)
+        operators += _derived(sampling, derived[name]) if name in derived else direct(sampling)
     return operators
 
 
@@ -67,7 +67,7 @@ def _derived(sampling: Sampling, derived: Derived) -> Iterator[ObservationOperat
     yield from [built] if isinstance(built, ObservationOperator) else built
 
 
-def _direct(sampling: Sampling) -> Iterator[ObservationOperator]:
+def direct(sampling: Sampling) -> Iterator[ObservationOperator]:
     """The operators of observations of a variable itself."""
     table, rows = sampling.table, sampling.rows
     brought = {key: table.has(key)[rows] for key in OPERATORS if key in table.extra}
