@@ -22,6 +22,7 @@ class Centred(Letkf):
 
     is_filter = False  # a smoother could not update that mean
     localizes_tables = False  # the covariance behind that mean has one localization
+    in_parts = False  # the minimisation needs the whole state
     name: ClassVar[str]
     sections: ClassVar[Mapping[str, type]] = {
         "localization": LocalizationSettings,

@@ -122,7 +122,8 @@ class Inflation:
         if not self.settings.estimate_observation_error:
             return {}
         current = [operator for operator in observed.operators if operator.step == (end or 0)]
-        analysed = predict(current, slabs, len(observed.network))
+        count = len(observed.network)
+        analysed = observed.sample(slabs) if end is None else predict(current, slabs, count)
         sums = self._notes["observation_error"]
         return estimates.observation_error(self._world, sums, observed, analysed)
 
