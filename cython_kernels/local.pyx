@@ -14,7 +14,7 @@ from libc.stdint cimport INT64_MAX, int64_t
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport dgemm
-from scipy.linalg.cython_lapack cimport dgees, dgesv, dgesvd, dpotrf, dtrsyl
+from scipy.linalg.cython_lapack cimport dgees, dgesv, dgesvd, dtrsyl
 
 import numpy as np
 
@@ -51,7 +51,6 @@ cdef class Analyser:
     cdef object rules
     cdef Buffer vectors, packed, work
     # One call's arguments and results.
-    cdef Index index
     cdef Mixing mixing
     cdef bint mixes, inflate_everywhere, whole
     cdef double[:, :, ::1] values
@@ -101,7 +100,7 @@ cdef class Analyser:
         self.whole = sites.whole
         cdef Failure failure = FINE
         cdef Py_ssize_t t, site
-        cdef Local local
+        cdef Nearby local
         with nogil:
             for t in range(tiles.shape[0]):
                 failure = self.reach.search(&tiles[t, 0], position, subdomain)
@@ -122,13 +121,14 @@ cdef class Analyser:
         self, double[:, :, ::1] values, Index index, const double[:, ::1] rows, double inflation,
         bint inflate_everywhere, Mixing mixing,
     ):
-        self.values, self.index, self.rows, self.mixing = values, index, rows, mixing
+        self.values, self.rows, self.mixing = values, rows, mixing
         self.inflation, self.inflate_everywhere = inflation, inflate_everywhere
         self.tile.problem.width = rows.shape[1]
         self.fallbacks = self.sites = self.pairs = 0
         self.tile.flops = self.alone.site.flops = 0
         memset(self.taken, 0, sizeof(self.taken))
         self.reach.use(index)
+        self.alone.use(rows)
 
     cdef finish(self, Failure failure):
         self.values = self.rows = None
@@ -136,26 +136,15 @@ cdef class Analyser:
         return self.fallbacks, self.sites, self.pairs
 
     cdef Failure analyse(
-        self, const int64_t* columns, const int64_t* group, int size, Local near
+        self, const int64_t* columns, const int64_t* group, int size, Nearby near
     ) noexcept nogil:
         """Update the values ``group`` of the tile's columns: one site in each."""
-        cdef int64_t* which = near.which
-        cdef double* taper = near.taper
-        cdef Py_ssize_t j, count = near.count
-        cdef double[16] local, informed, correlated
+        cdef double[16] local, informed
         cdef int[16] done  # how many of the lane's values are finished
         cdef bint[16] quick
         cdef int lane, r, values = ALL_VALUES if self.whole else size
         cdef bint any_quick = False
-        cdef double norm, scale
-        for lane in range(TILE):
-            local[lane] = informed[lane] = correlated[lane] = 0
-        for j in range(count):
-            norm, scale = self.rows[which[j], 1], self.index.scale[which[j]]
-            for lane in range(TILE):
-                local[lane] += 1.0 if taper[j * TILE + lane] > 0 else 0.0
-                informed[lane] += taper[j * TILE + lane] * norm
-                correlated[lane] += taper[j * TILE + lane] * scale
+        self.alone.tally(&near, local, informed)
         for lane in range(TILE):
             done[lane], quick[lane] = size, False
             if columns[lane] < 0 or not self.wet(columns[lane], group, size):
@@ -164,20 +153,21 @@ cdef class Analyser:
             self.pairs += <int64_t>local[lane]
             if local[lane] > 0 and (informed[lane] != 0 or self.mixes):
                 done[lane] = 0
-                quick[lane] = correlated[lane] == 0 and self.alone.choose(
-                    <int>local[lane], values, informed[lane], self.ratio(columns[lane]), self.solver
-                ).krylov
+                quick[lane] = self.alone.takes_krylov(
+                    &near, lane, <int>local[lane], informed[lane], self.ratio(columns[lane]),
+                    values, self.solver,
+                )
                 any_quick |= quick[lane]
             elif self.inflation != 1 and (local[lane] > 0 or self.inflate_everywhere):
                 for r in range(size):
                     inflate(self.members, &self.values[columns[lane], group[r], 0], self.inflation)
         if any_quick:
             if not (
-                reserve(&self.packed, (count + 4) * self.rows.shape[1])
-                and reserve(&self.work, tile_work(self.stride, count))
+                reserve(&self.packed, (near.count + 4) * self.rows.shape[1])
+                and reserve(&self.work, tile_work(self.stride, near.count))
             ):
                 return NO_MEMORY
-            self.pack(which, taper, count)
+            self.pack(near.which, near.taper, near.count)
             for r in range(size):
                 self.by_krylov(columns, group[r], quick, done)
 
@@ -186,8 +176,7 @@ cdef class Analyser:
             self.taken[<int>KRYLOV] += quick[lane]
             if done[lane] < size:
                 failure = self.alone.prepare(
-                    self.index, &self.rows[0, 0], self.rows.shape[1], which, count, taper + lane,
-                    self.ratio(columns[lane]), values, self.solver,
+                    &near, lane, self.ratio(columns[lane]), values, self.solver
                 )
                 if failure:
                     return failure

@@ -62,7 +62,7 @@ def test_earlier_observations_of_a_window_take_the_increment_at_its_end(world, t
     """The model adds 1 each hour, so the increment is the same at every time."""
     cycles = Cycles(world, tmp_path)
     cycling = {"end": "2024-02-28T06:00", "keep_observations": True}
-    cycles({"time": at(2), "x": [3], "value": [9.0]}, cycling=cycling)
+    cycles({"time": at(2), "x": [3], "value": [9.0]}, cycling=cycling, analysis={"method": "denkf"})
     prior = cycles.prior.u.values[:, 3] + 2
     gain = prior.var(ddof=1) / (prior.var(ddof=1) + 0.25)
     found = cycles.read("observations/20240228T060000.nc").analysis_mean.item()

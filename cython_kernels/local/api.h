@@ -38,6 +38,13 @@ typedef struct {
     const double *rows; /* [count][width] */
 } Problem;
 
+/* The observations that reach a tile's sites, in the global order. */
+typedef struct {
+    ptrdiff_t count;
+    int64_t *which;
+    double *taper; /* [count][TILE]; zero where an observation does not reach that site */
+} Nearby;
+
 /* Up to TILE columns that share one list of observations, each with its own taper. Arrays over
  * the members are [stride][TILE]. */
 typedef struct {
@@ -62,7 +69,7 @@ typedef struct {
 
 /* How a site is to be solved; choose.h decides. */
 typedef struct {
-    int krylov, lapack;     /* the solver to try first, and whether the direct one is ruled out */
+    int lapack;             /* the direct solver is ruled out */
     int among_observations; /* the direct solver's matrix is p by p, and not N by N */
     int function_as_matrix; /* `pi` forms the function of its Hessenberg matrix */
     int cross_as_matrix;    /* Y'Y or Z'Y is formed, and not applied through the observations */
@@ -80,8 +87,9 @@ typedef struct {
 /* One site for the direct solver. Its observation j is root_taper[j] times row which[j]. */
 typedef struct {
     Problem problem;
-    const int64_t *which;
-    const double *root_taper;
+    int64_t *which;
+    double *root_taper;
+    double *sum;       /* room for `stride` doubles */
     double ratio;      /* a further factor on Y, and not on S */
     double trace;      /* of Y'Y */
     double overlap;    /* about how many times its own observations a tile of such sites has */
@@ -106,7 +114,10 @@ typedef struct {
                        const double *point, double *out);
     void (*vertical)(const Taper *, const double *radii, int each, const double *levels,
                      double level, const double *in, double *out);
-    void (*choose)(Site *, int solver);
+    void (*tally)(const Problem *, const Nearby *, double *counts, double *traces);
+    double (*keep)(Site *, const Nearby *, int lane);
+    double (*choose)(Site *, int solver);
+    int (*takes_krylov)(Site *, const Nearby *, int lane, int solver);
     void (*begin)(Tile *);
     void (*solve)(Tile *);
     size_t (*site_work)(Site *);

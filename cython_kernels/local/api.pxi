@@ -29,6 +29,11 @@ cdef extern from "local/api.h" nogil:
         int method, members, stride, width, exact_gain, count
         const double* rows
 
+    ctypedef struct Nearby:
+        Py_ssize_t count
+        int64_t* which
+        double* taper
+
     ctypedef struct Tile:
         Problem problem
         const double* taper
@@ -47,12 +52,13 @@ cdef extern from "local/api.h" nogil:
         double* GY
 
     ctypedef struct Plan:
-        int krylov, lapack, among_observations, whole
+        int lapack, among_observations, whole
 
     ctypedef struct Site:
         Problem problem
-        const int64_t* which
-        const double* root_taper
+        int64_t* which
+        double* root_taper
+        double* sum
         double ratio, trace, overlap, flops
         int values, mixes
         const Rule* rules
@@ -73,7 +79,10 @@ cdef extern from "local/api.h" nogil:
         ) noexcept nogil
         void (*begin)(Tile*) noexcept nogil
         void (*solve)(Tile*) noexcept nogil
-        void (*choose)(Site*, int) noexcept nogil
+        void (*tally)(const Problem*, const Nearby*, double*, double*) noexcept nogil
+        double (*keep)(Site*, const Nearby*, int) noexcept nogil
+        double (*choose)(Site*, int) noexcept nogil
+        int (*takes_krylov)(Site*, const Nearby*, int, int) noexcept nogil
         size_t (*site_work)(Site*) noexcept nogil
         int (*prepare)(Site*) noexcept nogil
         void (*analyse)(Site*, int, const double*, double*, double*, double*) noexcept nogil
@@ -87,22 +96,15 @@ cdef extern from "local/api.h" nogil:
 cdef enum Failure:
     FINE
     NO_MEMORY
-    SINGULAR_ERRORS
     NO_CONVERGENCE
 
 
 cdef int raise_for(Failure failure) except -1:
     if failure == NO_MEMORY:
         raise MemoryError("no room for one column's local observations")
-    if failure == SINGULAR_ERRORS:
-        raise SingularErrors
     if failure == NO_CONVERGENCE:
         raise FloatingPointError("a local analysis met numbers that are not finite")
     return 0
-
-
-class SingularErrors(ArithmeticError):
-    pass
 
 
 cdef struct Buffer:

@@ -89,20 +89,24 @@ static double krylov_cost(const Site *site, double steps)
     return product + site->values * each;
 }
 
-/* The steps that Krylov is expected to need: a fit to fields from white to smooth, which it misses
- * by up to half either way. Arnoldi ends at the rank, and Lanczos's rounding takes it past that. */
-static double krylov_steps(const Site *site)
+/* The steps that Krylov is expected to need, where `independent` of the observations differ. It is
+ * a fit to random problems from white to smooth, most of which it misses by less than a quarter.
+ * Arnoldi ends at the rank, and Lanczos's rounding takes it past that. */
+static double krylov_steps(const Site *site, double independent)
 {
     const Problem *p = &site->problem;
     const double rank = p->count < p->members ? p->count : p->members;
-    const double orders = log(0.1 + site->trace);
-    if (p->method == PI)
-        return fmin(rank + 1, 10 * exp(0.19 * orders));
-    return 1 + fmin(rank * (0.5 + 0.13 * fmax(orders, 1)), 5.7 * exp(0.27 * orders));
+    const double orders = log(1 + site->trace);
+    const double *c = p->method == PI ? (const double[]){1.88, 0.126, 0.405, 0.041, 0.073}
+                                      : (const double[]){1.32, 0.239, 0.448, 0.045, 0.123};
+    const double slope = c[2] + c[3] * orders, rough = fmin(log(independent), slope / (2 * c[4]));
+    const double steps = exp(c[0] + c[1] * orders + rough * (slope - c[4] * rough));
+    return fmin(steps, 1 + rank * (p->method == PI ? 1 : 0.5 + 0.13 * fmax(orders, 1)));
 }
 
-/* Fill in the site's plan, from its count of observations, its values and its trace. */
-static void choose(Site *site, int solver)
+/* Plan the direct solver, from the site's count of observations, its values and its trace.
+ * Returns the cost. */
+static double choose(Site *site, int solver)
 {
     const double nodes = nodes_for(site);
     Plan members = {0}, observations = {.among_observations = 1};
@@ -114,9 +118,24 @@ static void choose(Site *site, int solver)
             direct = other, site->plan = observations;
     }
     site->plan.lapack = solver == LAPACK || !(site->trace <= DIRECT_TRACE);
+    return direct;
+}
+
+INLINE int krylov_is_cheaper(const Site *site, double steps, double direct)
+{
+    return steps < 0.7 * MOST_STEPS && krylov_cost(site, steps) < direct;
+}
+
+/* Whether the site of one lane tries Krylov first. Smoothness is measured only where it decides. */
+static int takes_krylov(Site *site, const Nearby *near, int lane, int solver)
+{
     if (site->values == ALL_VALUES || site->ratio != 1 || !(site->trace <= KRYLOV_TRACE))
-        return;
-    const double steps = krylov_steps(site);
-    const int cheaper = steps < 0.7 * MOST_STEPS && krylov_cost(site, steps) < direct;
-    site->plan.krylov = solver == KRYLOV || (solver == CHEAPEST && cheaper);
+        return 0;
+    if (solver != CHEAPEST)
+        return solver == KRYLOV;
+    const double direct = choose(site, solver);
+    if (krylov_is_cheaper(site, krylov_steps(site, site->problem.count), direct))
+        return 1;
+    return krylov_is_cheaper(site, krylov_steps(site, 1), direct) &&
+           krylov_is_cheaper(site, krylov_steps(site, independent_count(site, near, lane)), direct);
 }

@@ -42,7 +42,7 @@ APART double *lay_out(Site *site, Parts *parts, double *work)
     parts->n = n, parts->row = n % 32 ? n : n + 8;
     parts->Y = take(&work, (size_t)run * parts->row);
     parts->Z = has_z(site) ? take(&work, (size_t)run * parts->row) : parts->Y;
-    parts->d = take(&work, run), parts->YTd = take(&work, n), parts->mean = take(&work, n);
+    parts->d = take(&work, run), parts->YTd = take(&work, n), parts->mean = take(&work, 4 * n);
     for (int k = 0; k < 2; k++) {
         Reduced *r = k ? &site->gain : &site->root;
         r->order = order, r->n = padded, r->row = row_for(padded);
@@ -64,9 +64,9 @@ static size_t site_work(Site *site)
     return lay_out(site, &parts, (double *)sizeof(double)) - (double *)sizeof(double);
 }
 
-/* Taper `count` observations from `first` on into Y, Z and d, and add them to `YTd` if there is one.
- * Rows of zeros follow, up to a multiple of GRAIN. */
-APART void gather(const Site *site, const Parts *parts, int first, int count, double *YTd)
+/* Taper `count` observations from `first` on into Y, Z and d, and add their Y'd to four `sums` in
+ * turn, if there are any. Rows of zeros follow, up to a multiple of GRAIN. */
+APART void gather(const Site *site, const Parts *parts, int first, int count, double *sums)
 {
     const Problem *p = &site->problem;
     const ptrdiff_t n = parts->n, row = parts->row, stride = p->stride;
@@ -76,9 +76,9 @@ APART void gather(const Site *site, const Parts *parts, int first, int count, do
         const double *source = p->rows + site->which[first + j] * p->width, *y = source + HEAD;
         const double root = site->root_taper[first + j];
         const vec d = SPLAT(parts->d[j] = root * source[0]), on_y = SPLAT(root * ratio);
-        if (YTd)
-            for (ptrdiff_t i = 0; i < n; i += LANES)
-                AT(YTd + i) = FMA(d, AT(Y + i) = on_y * AT(y + i), AT(YTd + i));
+        if (sums)
+            for (ptrdiff_t i = 0, at = j % 4 * n; i < n; i += LANES)
+                AT(sums + at + i) = FMA(d, AT(Y + i) = on_y * AT(y + i), AT(sums + at + i));
         else
             for (ptrdiff_t i = 0; i < n; i += LANES)
                 AT(Y + i) = on_y * AT(y + i);
@@ -113,9 +113,10 @@ static void form(Site *site, const Parts *parts, double *symmetric, double *gene
         memset(parts->YTd, 0, sizeof(double) * n);
         for (int first = 0, count; first < p; first += count) {
             count = p - first < RUN ? p - first : RUN;
-            gather(site, parts, first, count, memset(parts->mean, 0, sizeof(double) * n));
-            for (int i = 0; i < n; i += LANES)
-                AT(parts->YTd + i) += AT(parts->mean + i);
+            double *sums = memset(parts->mean, 0, sizeof(double) * 4 * n);
+            gather(site, parts, first, count, sums);
+            for (int i = 0; i < n; i += LANES, sums += LANES)
+                AT(parts->YTd + i) += (AT(sums) + AT(sums + n)) + (AT(sums + 2 * n) + AT(sums + 3 * n));
             if (symmetric)
                 multiply(n, n, count, YT, parts->Y, parts->row, symmetric, row,
                          LOWER | (first ? ADD : 0));

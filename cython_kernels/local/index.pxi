@@ -1,4 +1,4 @@
-# The observations' positions: search, and the correlation of their errors.
+# The search for observations near a point.
 
 cdef enum:
     LEAF = 8
@@ -35,8 +35,8 @@ cdef class Index:
     """
 
     cdef const double[:, ::1] position
-    cdef const double[::1] level, scale, radius, vertical_radius
-    cdef const int64_t[::1] subdomain, group, updates
+    cdef const double[::1] level, radius, vertical_radius
+    cdef const int64_t[::1] subdomain, updates
     cdef bint has_vertical_radii
     cdef double[3] period
     cdef double sphere
@@ -44,14 +44,12 @@ cdef class Index:
     cdef Node* nodes
 
     def __init__(
-        self, position, level, subdomain, group, scale, radius, vertical_radius, updates, periods,
-        double sphere,
+        self, position, level, subdomain, radius, vertical_radius, updates, periods, double sphere
     ):
         self.radius, self.vertical_radius, self.updates = radius, vertical_radius, updates
         self.has_vertical_radii = not np.isnan(vertical_radius).all()
         self.position, self.level, self.subdomain = position, level, subdomain
-        self.group, self.scale, self.sphere = group, scale, sphere
-        self.period = [periods[0], periods[1], 0]
+        self.period, self.sphere = [periods[0], periods[1], 0], sphere
         self.count, self.leaves = self.position.shape[0], 1
         while self.leaves * LEAF < self.count:
             self.leaves *= 2
@@ -129,104 +127,3 @@ cdef class Index:
                 found[count] = i
                 count += 1
         return count
-
-    cdef double distance(self, int64_t a, int64_t b) noexcept nogil:
-        cdef double gap, total = 0
-        cdef int axis
-        for axis in range(3):
-            gap = self.position[a, axis] - self.position[b, axis]
-            if self.period[axis]:
-                gap -= self.period[axis] * rint(gap / self.period[axis])
-            total += gap * gap
-        if self.sphere:
-            return 2 * self.sphere * asin(min(sqrt(total) / (2 * self.sphere), 1.0))
-        return sqrt(total)
-
-    cdef Failure correlate(
-        self, const int64_t* which, Py_ssize_t count, double* rows, int width, bint inverse,
-        Buffer* work,
-    ) noexcept nogil:
-        """Multiply the rows of the observations ``which`` by L, or by its inverse.
-
-        L is the Cholesky factor of the errors' correlation, block by block.
-        """
-        cdef Py_ssize_t first, j, end = 0, start = 0
-        cdef int size, a, b, info
-        cdef int64_t* block
-        cdef double* factor
-        for first in range(count):
-            if first == end:
-                start = first
-                while end < count and self.subdomain[which[end]] == self.subdomain[which[first]]:
-                    end += 1
-            if self.scale[which[first]] == 0 or not self.leads(which, start, first):
-                continue
-            size = 0
-            for j in range(first, end):
-                size += self.group[which[j]] == self.group[which[first]]
-            if not reserve(work, <size_t>size * (size + 1)):
-                return NO_MEMORY
-            factor, block = work.data, <int64_t*>(work.data + <size_t>size * size)
-            size = 0
-            for j in range(first, end):
-                if self.group[which[j]] == self.group[which[first]]:
-                    block[size] = j
-                    size += 1
-            for a in range(size):
-                for b in range(a + 1):
-                    factor[<size_t>a * size + b] = exp(
-                        -self.distance(which[block[a]], which[block[b]]) / self.scale[which[first]]
-                    )
-            dpotrf("U", &size, factor, &size, &info)  # by rows, that is the lower triangle
-            for a in range(size):
-                if info or not factor[<size_t>a * (size + 1)] > 1e-5:
-                    return SINGULAR_ERRORS
-            substitute(factor, block, size, rows, width, inverse)
-        return FINE
-
-    cdef inline bint leads(
-        self, const int64_t* which, Py_ssize_t start, Py_ssize_t at
-    ) noexcept nogil:
-        """Whether observation ``at`` is the first of its group since ``start``."""
-        cdef Py_ssize_t j
-        for j in range(at - 1, start - 1, -1):
-            if self.group[which[j]] == self.group[which[at]]:
-                return False
-        return True
-
-    def whiten(self, const int64_t[::1] which, double[:, ::1] rows):
-        cdef Buffer work = Buffer(NULL, NULL, 0)
-        failure = self.correlate(&which[0], len(which), &rows[0, 0], rows.shape[1], True, &work)
-        free(work.block)
-        raise_for(failure)
-
-    def colour(self, double[:, ::1] noise):
-        cdef int64_t[::1] everything = np.arange(self.count)
-        cdef Buffer work = Buffer(NULL, NULL, 0)
-        cdef Failure failure
-        with nogil:
-            failure = self.correlate(
-                &everything[0], self.count, &noise[0, 0], noise.shape[1], False, &work
-            )
-            free(work.block)
-        raise_for(failure)
-
-
-cdef void substitute(
-    const double* factor, const int64_t* block, int size, double* rows, int width, bint inverse
-) noexcept nogil:
-    cdef int step, a, b, m
-    cdef double* row
-    cdef const double* other
-    cdef double weight, diagonal
-    for step in range(size):
-        a = step if inverse else size - 1 - step
-        row, diagonal = rows + block[a] * width, factor[<size_t>a * (size + 1)]
-        for b in range(a):
-            other, weight = rows + block[b] * width, factor[<size_t>a * size + b]
-            weight = -weight if inverse else weight / diagonal
-            for m in range(width):
-                row[m] += weight * other[m]
-        weight = 1 / diagonal if inverse else diagonal
-        for m in range(width):
-            row[m] *= weight

@@ -11,6 +11,7 @@ enum { PARTS = TILE / LANES };
 
 typedef struct {
     int steps, band;    /* H[i][j] is zero for j > i + band */
+    int first, lanes;   /* the whole vectors that hold the lanes to solve */
     double norm[TILE];  /* of the starting vector */
     double *basis;      /* [step][stride][TILE] */
     double *h;          /* the upper triangle of H by columns, [j (j + 1) / 2 + i][TILE] */
@@ -47,11 +48,16 @@ static void product(Tile *tile, const Space *s, const double *left, const double
                     const double *in, double *out)
 {
     const Problem *p = &tile->problem;
-    multiply(p->count, TILE, p->members, by_rows(right, p->width), in, TILE, s->scratch, TILE, 0);
+    const int first = s->first, lanes = s->lanes;
+    double *between = s->scratch + first;
+    multiply(p->count, lanes, p->members, by_rows(right, p->width), in + first, TILE, between, TILE, 0);
     for (int j = 0; j < p->count; j++)
         EACH_PART PART(s->scratch, j) *= PART(tile->taper, j);
-    multiply(p->members, TILE, p->count, transposed(left, p->width), s->scratch, TILE, out, TILE, 0);
-    tile->flops += 4.0 * p->count * p->members * TILE;
+    if (lanes < TILE)
+        memset(out, 0, sizeof(double) * round_up(p->members, 4) * TILE);
+    multiply(p->members, lanes, p->count, transposed(left, p->width), between, TILE, out + first,
+             TILE, 0);
+    tile->flops += 4.0 * p->count * p->members * lanes;
 }
 
 static void dot(int n, const double *a, const double *b, double *out)
@@ -255,6 +261,14 @@ static void solve(Tile *tile)
     const Problem *p = &tile->problem;
     const double *y = p->rows + HEAD, *z = y + p->stride;
     Space s = carve(tile);
+    int last = 0;
+    s.first = 0;
+    for (int l = TILE - 1; l >= 0; l--)
+        if (tile->solved[l])
+            s.first = l / LANES * LANES, last = last > l ? last : l;
+    s.lanes = round_up(last + 1, LANES) - s.first;
+    if (s.lanes < TILE) /* the other lanes would dwindle to subnormal numbers, which are slow */
+        memset(s.scratch, 0, sizeof(double) * p->count * TILE);
 
     if (p->method == PI)
         pi_transform(tile, &s, y, z, tile->Xf, tile->Xa);

@@ -2,8 +2,8 @@
 # They follow mixture_weights, resample and mixture in hpcda/analysis/reference.py.
 
 def mixture_weights(
-    Index index, const double[:, ::1] rows, const int64_t[::1] bounds, int members, double gamma,
-    blend, int isa, gammas=None,
+    const double[:, ::1] rows, const int64_t[::1] bounds, int members, double gamma, blend,
+    int isa, gammas=None,
 ):
     # On rows scaled by γ, the logarithm of the weight (7) of member i is, but for a constant,
     # (N − 1) (w[i] / γ − GY[i, i] / 2γ²), with the w and G of `enkf`.
@@ -18,14 +18,14 @@ def mixture_weights(
     cdef int i
     cdef double* alpha
     cdef double largest, total
+    cdef Nearby near
+    site.use(rows)
     with nogil:
         for block in range(weights.shape[0]):
             if bounds[block] == bounds[block + 1]:
                 continue
-            failure = site.prepare(
-                index, &rows[0, 0], rows.shape[1], &everything[bounds[block]],
-                bounds[block + 1] - bounds[block], NULL, own[block] / gamma, ALL_VALUES, CHEAPEST,
-            )
+            near = Nearby(bounds[block + 1] - bounds[block], &everything[bounds[block]], NULL)
+            failure = site.prepare(&near, 0, own[block] / gamma, ALL_VALUES, CHEAPEST)
             if failure:
                 break
             alpha, largest, total = &weights[block, 0], -INFINITY, 0

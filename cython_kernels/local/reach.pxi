@@ -1,11 +1,5 @@
 # Which observations reach each site, and with what taper.
 
-cdef struct Local:  # the observations that reach a tile's sites, in the global order
-    Py_ssize_t count
-    int64_t* which
-    double* taper  # [count][TILE]; zero where an observation does not reach that site
-
-
 cdef inline bint reaches(const double* taper) noexcept nogil:
     cdef int lane
     cdef bint found = False
@@ -48,7 +42,7 @@ cdef class Reach:
     cdef bint disjoint
     cdef Py_ssize_t most
     cdef Index index
-    cdef Local near  # of the last tile searched, with the horizontal tapers alone
+    cdef Nearby near  # of the last tile searched, with the horizontal tapers alone
     cdef Buffer found, horizontal, which, taper, scores
 
     def __init__(self, across, upward, double chord, bint disjoint, Py_ssize_t most, int isa):
@@ -111,10 +105,10 @@ cdef class Reach:
                         taper[lane] = 0
             found[kept] = found[j]
             kept += reaches(taper)
-        self.near = Local(kept, found, self.horizontal.data)
+        self.near = Nearby(kept, found, self.horizontal.data)
         return FINE
 
-    cdef Local at_site(
+    cdef Nearby at_site(
         self, const int64_t* columns, const double[:, ::1] levels, Py_ssize_t site,
         int64_t row_class, const double* rows, Py_ssize_t width,
     ) noexcept nogil:
@@ -123,7 +117,7 @@ cdef class Reach:
         cdef bint capped = rows != NULL and 0 < self.most < self.near.count
         if not (vertical or capped or row_class >= 0):
             return self.near
-        cdef Local local = Local(0, <int64_t*>self.which.data, self.taper.data)
+        cdef Nearby local = Nearby(0, <int64_t*>self.which.data, self.taper.data)
         cdef double[16] level
         cdef double* taper
         cdef Py_ssize_t j
@@ -149,7 +143,7 @@ cdef class Reach:
         return local
 
     cdef void keep_most_informative(
-        self, Local* local, const double* rows, Py_ssize_t width
+        self, Nearby* local, const double* rows, Py_ssize_t width
     ) noexcept nogil:
         """Leave each site the ``most`` observations of the largest taper · |y|²; earlier win ties."""
         cdef double* scores = self.scores.data
@@ -186,7 +180,7 @@ cdef class Reach:
         result = np.zeros((position.shape[0], levels.shape[1], terms.shape[1]))
         cdef double[:, :, ::1] sums = result
         cdef Failure failure = FINE
-        cdef Local local
+        cdef Nearby local
         cdef Py_ssize_t t, site, j, k
         cdef double taper
         cdef int lane
@@ -209,7 +203,7 @@ cdef class Reach:
 
     def of_tile(self, sites, Py_ssize_t tile, Index index, const double[:, ::1] rows):
         cdef const int64_t[::1] columns = sites.tiles[tile]
-        cdef Local local
+        cdef Nearby local
         self.use(index)
         raise_for(self.search(&columns[0], sites.position, sites.subdomain))
         found = []
@@ -221,7 +215,7 @@ cdef class Reach:
         return found
 
 
-cdef copy_of(Local local):
+cdef copy_of(Nearby local):
     which, taper = np.empty(local.count, np.int64), np.empty((local.count, TILE))
     cdef int64_t[::1] indices = which
     cdef double[:, ::1] tapers = taper

@@ -7,6 +7,7 @@ cdef class SiteSolver:
     cdef Matrices matrices
     cdef Rules rules
     cdef Buffer storage, work, rows, which, root_taper, scratch
+    cdef const double* all_rows
     cdef bint fell_back, by_lapack
     cdef bint whole  # whether the last site's weights are in ``matrices``
 
@@ -16,9 +17,9 @@ cdef class SiteSolver:
         self.solvers, self.rules = solvers_for(isa), rules
         self.site.problem = Problem(method, members, stride, 0, exact_gain, 0, NULL)
         self.site.mixes, self.site.rules, self.site.overlap = mixes, rules.ladder, 1
-        if not reserve(&self.storage, 2 * size + (CHUNK + 1) * stride):
+        if not reserve(&self.storage, 2 * size + (CHUNK + 2) * stride):
             raise MemoryError
-        self.matrices.W = self.storage.data
+        self.site.sum, self.matrices.W = self.storage.data, self.storage.data + stride
         self.matrices.w = self.matrices.W + size
         self.matrices.GY = self.matrices.w + stride if mixes else NULL
 
@@ -30,57 +31,30 @@ cdef class SiteSolver:
         free(self.root_taper.block)
         free(self.scratch.block)
 
-    cdef inline Plan choose(
-        self, int count, int values, double trace, double ratio, int solver
-    ) noexcept nogil:
-        self.site.problem.count, self.site.values = count, values
-        self.site.trace, self.site.ratio = trace * ratio * ratio, ratio
-        self.solvers.choose(&self.site, solver)
-        return self.site.plan
+    cdef inline void use(self, const double[:, ::1] rows) noexcept nogil:
+        self.all_rows, self.site.problem.width = &rows[0, 0], rows.shape[1]
+
+    cdef inline void describe(self, int values, double trace, double ratio) noexcept nogil:
+        self.site.values, self.site.trace, self.site.ratio = values, trace * ratio * ratio, ratio
 
     cdef Failure prepare(
-        self, Index index, const double* rows, int width, const int64_t* which, Py_ssize_t count,
-        const double* taper, double ratio, int values, int solver,
+        self, const Nearby* near, int lane, double ratio, int values, int solver
     ) noexcept nogil:
-        """Get ready to analyse ``values`` values. ``taper`` has a step of TILE, or is NULL for none.
+        """Get ready to analyse ``values`` values of one lane's site.
 
         ``ratio`` multiplies Y and not S: it is the mixture's γ over the one that the rows carry.
         """
-        if not (reserve(&self.which, count + 1) and reserve(&self.root_taper, count + 1)):
+        if not (reserve(&self.which, near.count + 1) and reserve(&self.root_taper, near.count + 1)):
             return NO_MEMORY
         cdef Site* site = &self.site
-        cdef int64_t* kept = <int64_t*>self.which.data
-        cdef double* root = self.root_taper.data
-        cdef double trace = 0
-        cdef Py_ssize_t j, p = 0
-        cdef bint correlated = False
-        cdef Failure failure
-        for j in range(count):
-            root[p], kept[p] = 1 if taper == NULL else taper[j * TILE], which[j]
-            p += root[p] > 0
-        for j in range(p):
-            trace += root[j] * rows[kept[j] * width + 1]
-            correlated |= index.scale[kept[j]] > 0
-        for j in range(p):
-            root[j] = sqrt(root[j])
-        site.problem.rows, site.problem.width, site.problem.count = rows, width, p
-        site.which, site.root_taper, site.ratio = kept, root, ratio
-        if correlated:
-            failure = self.gather() or index.correlate(
-                kept, p, self.rows.data, width, True, &self.scratch
-            )
-            if failure:
-                return failure
-            trace, ratio = 0, 1
-            for j in range(p):
-                kept[j], root[j] = j, 1
-                rows = self.rows.data + j * width + HEAD
-                trace += dot(site.problem.stride, rows, rows)
+        site.which, site.root_taper = <int64_t*>self.which.data, self.root_taper.data
+        site.problem.rows = self.all_rows
+        self.describe(values, self.solvers.keep(site, near, lane), ratio)
         self.fell_back = False
-        if p == 0:
+        if site.problem.count == 0:
             self.change_nothing()
             return FINE
-        self.choose(p, values, trace, ratio, solver)
+        self.solvers.choose(site, solver)
         if not site.plan.lapack and not reserve(&self.work, self.solvers.site_work(site)):
             return NO_MEMORY
         site.work = self.work.data
@@ -93,6 +67,18 @@ cdef class SiteSolver:
         if self.whole:
             self.analyse_identity()
         return FINE
+
+    cdef inline void tally(self, const Nearby* near, double* counts, double* traces) noexcept nogil:
+        self.site.problem.rows = self.all_rows
+        self.solvers.tally(&self.site.problem, near, counts, traces)
+
+    cdef inline bint takes_krylov(
+        self, const Nearby* near, int lane, int count, double trace, double ratio, int values,
+        int solver,
+    ) noexcept nogil:
+        self.site.problem.count = count
+        self.describe(values, trace, ratio)
+        return self.solvers.takes_krylov(&self.site, near, lane, solver)
 
     cdef inline int solver_taken(self) noexcept nogil:
         if self.by_lapack:

@@ -5,6 +5,7 @@
 
 #include "krylov.h"
 #include "reduce.h"
+#include "select.h"
 #include "shifted.h"
 #include "taper.h"
 
@@ -13,5 +14,6 @@
 #include "choose.h"
 
 const Solvers EXPORTED = {
-    horizontal, vertical, choose, begin, solve, site_work, prepare, analyse, blend, rows_times,
+    horizontal, vertical, tally, keep, choose, takes_krylov, begin, solve,
+    site_work, prepare, analyse, blend, rows_times,
 };

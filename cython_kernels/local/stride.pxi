@@ -25,7 +25,7 @@ def update_from_nodes(
     cdef double* weights = analyser.work.data  # each node's W, and then its w
     cdef const double* sources[4]
     cdef const int64_t* group
-    cdef Local local
+    cdef Nearby local
     cdef Failure failure = FINE
     cdef bint wanted, reached
     analyser.start(values, index, rows, inflation, inflate_everywhere, None)
@@ -82,12 +82,9 @@ def update_from_nodes(
     return analyser.finish(failure)
 
 
-cdef Failure solve_node(Analyser analyser, Local local, int lane, int64_t* known) noexcept nogil:
+cdef Failure solve_node(Analyser analyser, Nearby local, int lane, int64_t* known) noexcept nogil:
     """Leave the weights of one lane's site in the solver's matrices."""
-    cdef Failure failure = analyser.alone.prepare(
-        analyser.index, &analyser.rows[0, 0], analyser.rows.shape[1], local.which, local.count,
-        local.taper + lane, 1, ALL_VALUES, analyser.solver,
-    )
+    cdef Failure failure = analyser.alone.prepare(&local, lane, 1, ALL_VALUES, analyser.solver)
     known[<int>IN_REACH] = analyser.alone.site.problem.count
     known[<int>FELL_BACK] = analyser.alone.fell_back
     return failure

@@ -46,6 +46,32 @@ static void taper_at(const Taper *taper, const double *radii, int each, const do
         shaped(taper, radii, 0, distance, out);
 }
 
+/* Up to a quarter of the diameter, which is 3,200 km on the Earth, twelve terms of the arcsine's
+ * series reach the last bit, and run in all lanes at once. */
+INLINE void chords_to_arcs(const Taper *taper, const double *radii, int each, double *distance)
+{
+    static const double series[12] = {
+        1.0 / 6, 3.0 / 40, 5.0 / 112, 35.0 / 1152, 63.0 / 2816, 231.0 / 13312, 143.0 / 10240,
+        6435.0 / 557056, 12155.0 / 1245184, 46189.0 / 5505024, 88179.0 / 12058624,
+        676039.0 / 104857600,
+    };
+    const double diameter = 2 * taper->sphere;
+    double chord[TILE];
+    int any_long = 0;
+    EACH_LANE chord[l] = distance[l], any_long |= chord[l] > 0.25 * diameter;
+    EACH_PART {
+        const vec sine = PART(chord, 0) * SPLAT(1 / diameter), square = sine * sine;
+        vec sum = SPLAT(series[11]);
+        UNROLL for (int k = 10; k >= 0; k--)
+            sum = FMA(sum, square, SPLAT(series[k]));
+        PART(distance, 0) = FMA(sum * square, PART(chord, 0), PART(chord, 0));
+    }
+    /* The series is never shorter than the chord, so a chord past the radius needs no more work. */
+    for (int l = 0; any_long && l < TILE; l++)
+        if (chord[l] > 0.25 * diameter && chord[l] <= radius_of(taper, radii, each, l))
+            distance[l] = diameter * asin(chord[l] < diameter ? chord[l] / diameter : 1);
+}
+
 /* `points` is [3][TILE]. */
 static void horizontal(const Taper *taper, const double *radii, int each, const double *points,
                        const double *point, double *out)
@@ -60,13 +86,8 @@ static void horizontal(const Taper *taper, const double *radii, int each, const 
         }
     }
     EACH_LANE distance[l] = sqrt(distance[l]);
-    const double diameter = 2 * taper->sphere;
-    if (diameter)
-        EACH_LANE {
-            /* An arc is longer than its chord, so a chord past the radius needs no more work. */
-            if (distance[l] <= radius_of(taper, radii, each, l))
-                distance[l] = diameter * asin(distance[l] < diameter ? distance[l] / diameter : 1);
-        }
+    if (taper->sphere)
+        chords_to_arcs(taper, radii, each, distance);
     taper_at(taper, radii, each, distance, out);
 }
 

@@ -23,9 +23,6 @@ class Rules:
 
     def __init__(self, rules: list[tuple[int, float, int, Floats]]) -> None: ...
 
-class SingularErrors(ArithmeticError):
-    """A block's error correlation has no Cholesky factor."""
-
 class Index:
     """A search tree over observations that are in the global order.
 
@@ -38,8 +35,6 @@ class Index:
         position: Floats,
         level: Floats,
         subdomain: Ints,
-        group: Ints,
-        scale: Floats,
         radius: Floats,
         vertical_radius: Floats,
         updates: Ints,
@@ -47,11 +42,6 @@ class Index:
         periods: tuple[float, float],
         sphere: float,
     ) -> None: ...
-    def whiten(self, which: Ints, rows: Floats) -> None:
-        """Make the errors of the observations ``which`` independent, in their ``rows``."""
-
-    def colour(self, noise: Floats) -> None:
-        """Give white ``noise`` (p, members) the correlation of the errors, in place."""
 
 def observation_rows(
     predicted: Floats, value: Floats, error: Floats, noise: Floats | None, factor: float
@@ -65,7 +55,6 @@ def split_rows(rows: Floats, members: int) -> tuple[Floats, Floats, Floats]:
     """Y (p, members), d (p,) and S (p, members) of :func:`observation_rows`."""
 
 def mixture_weights(
-    index: Index,
     rows: Floats,
     bounds: Ints,
     members: int,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from hpcda.analysis.local.stride import StrideSettings
 from hpcda.analysis.rotation import RotationSettings
 from hpcda.schema import setting
 
@@ -22,15 +23,30 @@ class FilterSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class SquareRootSettings(RotationSettings, FilterSettings):
-    """``[analysis]`` of ``letkf`` and ``serial``."""
+    """``[analysis]`` of ``serial``."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LetkfSettings(StrideSettings, SquareRootSettings):
+    """``[analysis]`` of ``letkf``."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnkfSettings(StrideSettings, FilterSettings):
+    """``[analysis]`` of ``enkf``, ``denkf`` and ``double-enkf``."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class PiSettings(FilterSettings):
-    """``[analysis]`` of ``pi``."""
+    """What ``pi`` and ``mixture`` share."""
 
     exact_gain: bool = setting(
         "Move the mean, and the mixture's centres, by the Kalman gain. The paper's gain is less "
         "accurate where observations are dense or precise. The anomalies stay those of π.",
         False,
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlainPiSettings(StrideSettings, PiSettings):
+    """``[analysis]`` of ``pi``."""

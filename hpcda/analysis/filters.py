@@ -10,7 +10,13 @@ from typing import ClassVar
 
 from hpcda._kernels import local
 from hpcda._kernels.rows import moments
-from hpcda.analysis.filter_settings import FilterSettings, PiSettings, SquareRootSettings
+from hpcda.analysis.filter_settings import (
+    EnkfSettings,
+    FilterSettings,
+    LetkfSettings,
+    PiSettings,
+    PlainPiSettings,
+)
 from hpcda.analysis.inflation.schemes import Inflation
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.iteration import Iteration
@@ -27,7 +33,7 @@ from hpcda.analysis.protocol import Method, Outcome, Setup
 from hpcda.analysis.rotation import Rotation, RotationSettings
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
-from hpcda.errors import log
+from hpcda.errors import InputError, log
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Network, Observed
 from hpcda.parallel.random import Random
@@ -134,6 +140,7 @@ class LocalFilter(EnsembleMethod):
 
     sections: ClassVar[Mapping[str, type]] = {
         **EnsembleMethod.sections,
+        "analysis": EnkfSettings,
         "localization": LocalSettings,
         "subdomains": SubdomainSettings,
     }
@@ -145,6 +152,12 @@ class LocalFilter(EnsembleMethod):
         disjoint = is_disjoint(setup)
         if disjoint and setup.layouts[0].decomposition.tiling.count == 1:
             log.warning("subdomains.observations has no effect, since there is one subdomain.")
+        stride = (setup.optional(StrideSettings) or StrideSettings()).stride
+        if disjoint and stride > 1:
+            raise InputError(
+                "analysis.stride interpolates weights across the borders of subdomains, so it "
+                'cannot go with subdomains.observations = "disjoint". Remove one of them.'
+            )
         self._random = Random(setup.seed, "observation perturbations")
         pi, limited = setup.optional(PiSettings), setup.optional(LocalSettings)
         self.local = LocalAnalysis(
@@ -156,6 +169,7 @@ class LocalFilter(EnsembleMethod):
             self.mixes,
             exact_gain=pi is not None and pi.exact_gain,
             max_observations=limited.max_observations if limited else None,
+            stride=stride,
         )
 
     def update(
@@ -184,7 +198,7 @@ class Letkf(LocalFilter):
 
     sections: ClassVar[Mapping[str, type]] = {
         **LocalFilter.sections,
-        "analysis": SquareRootSettings,
+        "analysis": LetkfSettings,
     }
     transform = "letkf"
 
@@ -199,6 +213,6 @@ class Enkf(LocalFilter):
 class Pi(LocalFilter):
     """Klimova's π-algorithm. Where its root is ill-defined, a point takes the ``enkf`` update."""
 
-    sections: ClassVar[Mapping[str, type]] = {**LocalFilter.sections, "analysis": PiSettings}
+    sections: ClassVar[Mapping[str, type]] = {**LocalFilter.sections, "analysis": PlainPiSettings}
     transform = "pi"
     perturbs = True

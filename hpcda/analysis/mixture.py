@@ -73,7 +73,6 @@ class Mixture(Pi):
         gamma = 1.0 if settings.gamma == "auto" else settings.gamma
         rows, outcome = self.rows(observed, cycle, gamma * factor)
         bounds = np.append(np.searchsorted(network.subdomain, self._subdomains), len(network))
-        index = self.local.neighbourhood(network).own_index
         weighing = self._weighing(rows, network)
         gammas, blend = None, np.full(len(self._subdomains), settings.weight_blend)
         if settings.gamma == "auto":
@@ -82,9 +81,7 @@ class Mixture(Pi):
             chosen = {"gamma": gammas, "weight_blend": blend}
             outcome.by_subdomain |= chosen
             outcome.figures |= {f"mean_{name}": world.mean(each) for name, each in chosen.items()}
-        weights = local.mixture_weights(
-            index, weighing, bounds, members, gamma, blend, self._isa, gammas
-        )
+        weights = local.mixture_weights(weighing, bounds, members, gamma, blend, self._isa, gammas)
         parents = local.resample(weights, self._draws.uniform(cycle, self._subdomains))
         mixings = self._blending.mixings(gamma, weights, parents, gammas)
         outcome.counts = self.local.update(slabs, network, rows, factor, everywhere, mixings)

@@ -31,9 +31,6 @@ class Network:
     position: Floats  #: (p, 3), in the space of the grid's metric
     level: Floats  #: NaN where vertical localization does not apply
     error: Floats  #: standard deviation
-    #: Always zero: ``Observed.errors`` holds the correlations.
-    error_scale: Floats = _UNSET
-    group: Ints = _UNSET
     #: Where each one's horizontal and vertical taper ends; NaN for the localization's own.
     radius: Floats = _UNSET
     vertical_radius: Floats = _UNSET
@@ -44,7 +41,6 @@ class Network:
 
     def __post_init__(self) -> None:
         defaults = {"radius": np.nan, "vertical_radius": np.nan, "updates": -1, "row_class": -1}
-        defaults |= {"error_scale": 0.0, "group": 0}
         for name, default in defaults.items():
             if getattr(self, name) is _UNSET:
                 setattr(self, name, np.full(len(self), default))

@@ -89,6 +89,23 @@ def test_the_cap_keeps_the_most_informative(method):
     agrees(case().but(changes).run(), dense({}, {}, most=3))
 
 
+@pytest.mark.shows("analysis.stride")
+@pytest.mark.parametrize("method", ["letkf", "denkf", "double-enkf", "pi"])
+def test_a_stride_solves_its_nodes_and_interpolates_between(method):
+    whole, strided = (
+        case().but({"analysis": {"method": method, "stride": k}}).run()["analysis.nc:a_increment"]
+        for k in (1, 2)
+    )
+    nodes = [0, 2, 4, 6, 8, 10, 11]
+    np.testing.assert_allclose(strided[..., nodes], whole[..., nodes], atol=1e-8)
+    assert 1e-3 < np.std(strided - whole) < 0.3 * np.std(whole)
+
+
+def test_a_stride_cannot_cross_disjoint_subdomains():
+    result = case().but({"analysis.stride": 2, "subdomains.observations": "disjoint"}).run()
+    assert result.status == 2 and "Remove one of them" in result.message
+
+
 @pytest.mark.shows("analysis.exact_gain")
 @pytest.mark.parametrize(
     "analysis", [{"method": "pi"}, {"method": "mixture", "gamma": 1.0, "weight_blend": 0}]

@@ -242,8 +242,7 @@ def test_the_mixture_takes_a_gamma_and_a_blend_by_subdomain(world, monkeypatch, 
     gammas, blends = np.array([0.8, 0.3, 1.0, 0.55]), np.array([0.3, 1.0, 0.0, 0.6])
     rows, noise = rows_of(problem, 0.8)
     bounds = np.searchsorted(network.subdomain, np.arange(5))
-    index = index_of(network, problem.layout.grid.metric)
-    weights = local.mixture_weights(index, rows, bounds, n, 0.8, blends, dispatch.chosen(), gammas)
+    weights = local.mixture_weights(rows, bounds, n, 0.8, blends, dispatch.chosen(), gammas)
     for block, alpha in enumerate(weights):
         Y, d, _ = scaled(problem, noise, 1.0 * (network.subdomain == block))
         expected = reference.mixture_weights(Y, d, gammas[block], blends[block])

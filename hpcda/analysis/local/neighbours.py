@@ -12,10 +12,7 @@ from hpcda.grids.slab import Layout
 from hpcda.observations.block import Network
 from hpcda.parallel.route import Route
 
-_INDEXED = (
-    *("position", "level", "subdomain", "group", "error_scale"),
-    *("radius", "vertical_radius", "updates"),
-)
+_INDEXED = ("position", "level", "subdomain", "radius", "vertical_radius", "updates")
 
 
 class Extents:
@@ -62,7 +59,7 @@ class Neighbourhood:
     def __init__(self, own: Network, layout: Layout, extents: Extents | None, chord: float) -> None:
         world, metric = layout.decomposition.world, layout.grid.metric
         self.own = self.network = own
-        self.own_index = self.index = index_of(own, metric)
+        self.index = index_of(own, metric)
         self._route = None
         if extents is not None and world.size > 1:
             self._route = Route(world, *extents.wanting(own.position, np.fmax(own.radius, chord)))
