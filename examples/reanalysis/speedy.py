@@ -18,6 +18,7 @@ from jcm.physics.speedy.speedy_coords import get_speedy_coords
 from jcm.physics_interface import PhysicsState
 from jcm.terrain import TerrainData
 
+NAMES = ("u", "v", "t", "q", "ps")
 #: jcm is compiled for one length of run, and longer forecasts are made of such legs.
 LEG, ORIGIN = datetime.timedelta(hours=6), datetime.datetime(2019, 1, 1)
 warnings.filterwarnings("ignore", category=FutureWarning, module="jcm")
@@ -35,7 +36,7 @@ class Speedy:
     def forecast(self, fields, start, end, member):
         """The grid's fields go through hpcda. The spectral state and the physics are carried."""
         arrays, tree = jax.tree.flatten(self.at_rest)
-        given = self.spectral({name: fields[name] for name in ("u", "v", "t", "q", "ps")})
+        given = self.spectral({name: fields[name] for name in NAMES})
         if "carried_0" in fields:
             # Going to the grid and back is not exact, so only the change is taken from there.
             state, physics = tree.unflatten(fields[f"carried_{n}"] for n in range(len(arrays)))
@@ -72,9 +73,9 @@ class Speedy:
 
     def _grid(self, state):
         air = self.model.dycore.to_physics_state(state)
-        ps = air.normalized_surface_pressure * p0
-        return dict(u=air.u_wind, v=air.v_wind, t=air.temperature, q=air.specific_humidity, ps=ps)
+        fields = air.u_wind, air.v_wind, air.temperature, air.specific_humidity
+        return dict(zip(NAMES, (*fields, air.normalized_surface_pressure * p0), strict=True))
 
     def _modes(self, fields):
-        u, v, t, q, ps = (fields[name] for name in ("u", "v", "t", "q", "ps"))
+        u, v, t, q, ps = (fields[name] for name in NAMES)
         return self.model.initial_state(PhysicsState(u, v, t, q, 0 * t, ps / p0))

@@ -81,7 +81,7 @@ def test_runs_are_scored_on_the_same_withheld_rows_at_the_ends_of_windows(world,
         cycles.run(*by_type, f"observations.valid_range=[-1, {highest}]")
         runs.append(cycles.out)
     scores = script["scores"](script["shared_rows"](runs), times=2)
-    members = cycles.prior.u[:, [3, 4]].values + [18, 24]
+    members = cycles.prior.u[:, [3, 4]].values + np.array([18, 24])
     error = np.sqrt(np.mean(([20, 30] - members.mean(axis=0)) ** 2))
     expected = np.sqrt(members.var(axis=0, ddof=1).mean() + 0.5**2)
     np.testing.assert_allclose(scores[["error", "expected", "rows"]], [[error, expected, 2]] * 2)
