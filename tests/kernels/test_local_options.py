@@ -215,8 +215,8 @@ SHAPES = [
 ]
 
 
-def with_exact_gain(Y, d, S, pi=twins.in_singular_basis(reference.pi)):  # noqa: B008
-    return reference.gain(Y) @ d, pi(Y, d, S)[1]
+def with_exact_gain(Y, d, S):
+    return reference.gain(Y) @ d, twins.in_singular_basis(reference.pi)(Y, d, S)[1]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -252,11 +252,10 @@ def test_the_mixture_takes_a_gamma_and_a_blend_by_subdomain(world, monkeypatch, 
     slab, expected = Slab(problem.layout, problem.prior.copy()), members_of(problem)
     analysis = analysis_of(problem, "pi", mixes=True, exact_gain=exact_gain)
     analysis.update([slab], network, rows, mixings=lambda _: mixing)
-    pi = with_exact_gain if exact_gain else twins.in_singular_basis(reference.pi)
-    monkeypatch.setattr(reference, "pi", pi)
+    monkeypatch.setattr(reference, "pi", twins.in_singular_basis(reference.pi))
     for column, row, taper in each_value(problem):
         if row == 0:
             own = weights[home[column]], parents[home[column]], gammas[home[column]]
             arrays = scaled(problem, noise, taper)
-            expected[column] = reference.mixture(expected[column], *arrays, *own)
+            expected[column] = reference.mixture(expected[column], *arrays, *own, exact_gain)
     np.testing.assert_allclose(slab.entries.ravel(), expected.ravel(), rtol=0, atol=1e-8)
