@@ -6,7 +6,7 @@ lath are only labels beside geolon and geolat. The free surface is the top of th
 must change together. With symmetric memory, u and v also have the western and southern edges.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -112,6 +112,15 @@ class MOM6(Convention):
 
     def defaults(self) -> dict[str, Any]:
         return {"ensemble.bounds": {"h": (_THINNEST, np.inf)}}
+
+    def cautions(self, analysed: Collection[str], given: Collection[str]) -> Iterator[str]:
+        if not self._centres() and not {"longitude", "latitude", "x", "y"} & set(given):
+            y, x = next((names[:2] for names in _NAMES if self.first(names[0])), _NAMES[0][:2])
+            yield (
+                f"{x} and {y} are taken as positions, but on a tripolar or turned grid they are "
+                "only labels. Name MOM6's ocean_geometry.nc, static file or ocean_hgrid.nc as "
+                f'grid.file, or confirm a regular grid with grid.longitude = "{x}".'
+            )
 
     def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
         if not self.first("h"):

@@ -93,8 +93,8 @@ class NEMO(Convention):
         return found
 
     def masks(self) -> dict[str, str]:
-        # A restart holds 0 on land, and no sea is without salt.
-        centres = self.first("tmask", "sn", "sb", "tmaskutil")
+        # NEMO holds 0 on land, and no sea is without salt.
+        centres = self.first("tmask", "sn", "sb", "soce", "vosaline", "so", "tmaskutil")
         masks = {"t": centres, "u": self.first("umask"), "v": self.first("vmask")}
         kinds = self._by_kind().items()
         return {name: mask for kind, names in kinds if (mask := masks[kind]) for name in names}

@@ -85,14 +85,21 @@ class ROMS(Convention):
         return int(self.number("Vtransform") or 1 + second)
 
     def points(self) -> dict[str, Points]:
-        found = {}
+        found, listed = {}, list(filter(self._lists, _SHIFTS))
         for name, pair in ocean.on_grid(self.file, _KINDS).items():
-            kind = _KINDS[pair]
-            if self.first(f"lat_{kind}") and self.first(f"lon_{kind}"):
+            if (kind := _KINDS[pair]) in listed:
                 found[name] = Points(f"lat_{kind}", f"lon_{kind}")
-            elif self.first("lat_rho") and self.first("lon_rho"):
+            elif "rho" in listed:
                 found[name] = Points("lat_rho", "lon_rho", _SHIFTS[kind])
         return found
+
+    def _lists(self, kind: str) -> bool:
+        """Whether the file has one kind of point's positions. Some fill them with zeros."""
+        pair = [self.file.variables.get(f"{axis}_{kind}") for axis in ("lat", "lon")]
+        if any(each is None for each in pair):
+            return False
+        corners = [each[(slice(0, 2),) * each.ndim] for each in pair if each is not None]
+        return kind == "rho" or any(map(np.any, corners))
 
     def masks(self) -> dict[str, str]:
         fields = ocean.on_grid(self.file, _KINDS).items()
@@ -100,11 +107,14 @@ class ROMS(Convention):
         return {name: mask for name, mask in masks.items() if mask}
 
     def defaults(self) -> dict[str, Any]:
-        latest = {
-            dimension: int(self.number(counter) or 1) - 1
-            for dimension, counter in _TIME_LEVELS.items()
-            if dimension in self.file.dimensions
-        }
+        latest, record = {}, -1
+        if "restart" in str(self.file.attributes.get("type")) and self.first("ocean_time"):
+            # A restart's two records are written in turn, and ROMS starts from the later.
+            latest["ocean_time"] = record = int(self.file.variables["ocean_time"].whole().argmax())
+        for dimension, counter in _TIME_LEVELS.items():
+            if dimension in self.file.dimensions:
+                own = self.file.variables.get(counter)
+                latest[dimension] = 0 if own is None else int(np.ravel(own.whole())[record]) - 1
         return {"ensemble.select": latest}
 
     def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
@@ -115,7 +125,7 @@ class ROMS(Convention):
             if mean in changes and layered not in changes:
                 self._add(written, layered, changes[mean][..., None, :, :])
             elif layered in changes and mean not in changes:
-                shares = self._shares(written, axis)
+                shares = self._shares(written, axis, changes[layered].shape)
                 if shares is not None:
                     self._add(written, mean, (changes[layered] * shares).sum(axis=-3))
 
@@ -142,12 +152,16 @@ class ROMS(Convention):
         axis = self._time_axis(name)
         ocean.add(written, name, change if axis is None else np.expand_dims(change, axis))
 
-    def _shares(self, written: WrittenFile, axis: int) -> Floats | None:
+    def _shares(self, written: WrittenFile, axis: int, shape: tuple[int, ...]) -> Floats | None:
         """Each layer's part of the water's depth, between the centres along an axis."""
         if not all(map(self.first, ("h", "hc", "Cs_w"))):
             return None
         depth, critical = np.moveaxis(written.prior("h"), axis, 0), self.number("hc") or 0.0
-        depth = np.moveaxis(depth[1:] + depth[:-1], 0, axis) / 2
+        # A part that was cut from a grid may have an edge after its last centre.
+        depth = (depth + np.concatenate([depth[1:], depth[-1:]]))[: shape[axis]] / 2
+        depth = np.moveaxis(depth, 0, axis)
         curve = np.diff(written.prior("Cs_w").ravel())[:, None, None]
+        if len(curve) != shape[-3]:
+            return None
         layers = critical / len(curve) + curve * (depth - critical * (self._transform == 1))
         return np.asarray(layers / layers.sum(axis=0))

@@ -108,5 +108,7 @@ def _nonzero(view: View, variable: Any) -> Bools:
     for piece in view.pieces():
         ranges = (slice(0, 1), *piece)
         places, inner = meet(view.spans, ranges)
-        result[outer(places)] = np.abs(coding.decode(view.load(variable, ranges)[outer(inner)])) > 0
+        values = coding.decode(view.load(variable, ranges)[outer(inner)])
+        # Packing into integers may have moved a zero by half a step.
+        result[outer(places)] = np.abs(values) > 0.501 * abs(coding.scale) * coding.packed
     return result

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcda.grids.vertical import find_levels
-from hpcda.observations.operators.sampling import Sampling
+from hpcda.observations.operators.sampling import AT_END, Sampling
 from hpcda.observations.table import OTHER_LEVEL, Status
 
 
@@ -41,9 +41,9 @@ def _find_top_and_bottom(sampling: Sampling) -> None:
     if (levels := sampling.levels(name)) is None:
         level[sampling.rows] = np.nan
         return
-    levels = sampling.unmasked(name, levels)
-    ends = (end.reduce(levels, axis=1) for end in (np.fmin, np.fmax))
-    level[sampling.rows] = np.clip(level[sampling.rows], *ends)
+    ends = sampling.table.extra.setdefault(AT_END, np.full(len(level), np.nan))
+    ends[sampling.rows] = np.sign(level[sampling.rows])
+    level[sampling.rows] = sampling.at_ends(name, levels)
 
 
 def _localize(sampling: Sampling) -> None:

@@ -16,6 +16,8 @@ from hpcda.state.variables import Variable
 
 #: For each observation, some indices along one axis (p, k) and their weights (p, k).
 Weights = tuple[Ints, Floats]
+#: The array in ``Table.extra`` that is -1 for a row at the least level, and 1 at the greatest.
+AT_END = "at_end"
 
 
 class Stencil(NamedTuple):
@@ -58,8 +60,14 @@ class Sampling:
             other = np.abs(level - levels[0]) > 1e-3 * np.abs(levels[0])
             self.reject(other & variable.pressure, Status.OUTSIDE_LEVELS)
             return self.weighted(name, only)
+        if AT_END in self.table.extra and variable is not self.anchor:
+            level = self.at_ends(name, levels)  # a staggered variable has a top of its own
         found = find_levels(levels, level, variable.pressure)
         inside = found.inside
+        if variable.rises is False and not variable.pressure and np.ndim(variable.levels) > 1:
+            # Water above the middle of the top layer, which is at most half as deep as the next.
+            first, second = np.sort(levels, axis=1)[:, :2].T
+            inside = inside | ((level >= 0) & (level <= first) & (2 * first <= second))
         if variable.in_layers and (edges := self.levels(name, "interfaces")) is not None:
             # The outer halves of the top and bottom layers have those layers' values.
             ends = [end(edges[:, :-1], edges[:, 1:]) for end in (np.minimum, np.maximum)]
@@ -68,6 +76,12 @@ class Sampling:
         self.reject(np.isnan(level), Status.MISSING_POSITION)
         self.reject(~inside, Status.OUTSIDE_LEVELS)
         return self.weighted(name, (found.levels, found.weights))
+
+    def at_ends(self, name: str, levels: Floats) -> Floats:
+        """The observations' levels, where "top" and "bottom" are a variable's last unmasked."""
+        end, levels = self.table.extra[AT_END][self.rows], self.unmasked(name, levels)
+        least, greatest = (each.reduce(levels, axis=1) for each in (np.fmin, np.fmax))
+        return np.select([end < 0, end > 0], [least, greatest], self.table.level[self.rows])
 
     def profile(self, name: str) -> Stencil:
         """Every level of a variable, interpolated to each observation's place and time."""
