@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcda.arrays import Ints
 from hpcda.config.document import Config
 from hpcda.config.plugins import users
@@ -19,6 +21,7 @@ from hpcda.grids.protocol import Grid
 from hpcda.io.clock import parse_duration
 from hpcda.io.providers.load import load_observations
 from hpcda.io.providers.settings import SourceSettings
+from hpcda.observations.operators.coasts import WET_NEIGHBOURS
 from hpcda.observations.operators.function import UserFunction
 from hpcda.observations.operators.registry import Derived, anchor_of, build_operators
 from hpcda.observations.placement import locate
@@ -55,6 +58,11 @@ class ObservationSettings(ReachSettings, SourceSettings):
         "Reject stations whose `elevation` is further than this from the model's terrain, in m.",
         1000.0,
         above=0,
+    )
+    wet_neighbours: bool = setting(
+        "Use observations beside a coast or the sea floor, by interpolating from the points around "
+        "them that are not masked. Default: one masked point rejects an observation.",
+        False,
     )
 
     @property
@@ -153,6 +161,8 @@ class Sources:
         }
         kinds = (self._localization.of_kind(k, anchors.get(k.variable or "")) for k in kinds)
         self.catalogue = dataclasses.replace(catalogue, kinds=tuple(kinds))
+        if any(asked := [self.tables[kind.table].wet_neighbours for kind in catalogue.kinds]):
+            table.extra[WET_NEIGHBOURS] = np.where(asked, 1.0, np.nan)[table.kind]
         note_idle_boxes(self._world, table, self.quality)
         grids, on_grid = list(grids), {}
         for name, anchor in anchors.items():

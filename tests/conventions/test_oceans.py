@@ -186,7 +186,7 @@ def test_roms_depth_mean_follows_its_current(ocean):
 def test_the_later_record_of_a_roms_restart_is_analysed(ocean):
     def two_records(shift):
         new = roms.member(shift)
-        old = new.assign(temp=new.temp / 2, ocean_time=new.ocean_time.copy(data=[0.0]))
+        old = roms.member(-shift).assign_coords(ocean_time=new.ocean_time.copy(data=[0.0]))
         return xr.concat([new, old], "ocean_time", data_vars="minimal")
 
     _, change = ocean(two_records, None, ["temp"]).restart(WARMER)

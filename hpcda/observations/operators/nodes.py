@@ -56,25 +56,26 @@ def of_variable(sampling: Sampling, stencil: Stencil, name: str) -> Stencil | No
 def coordinate(sampling: Sampling, stencil: Stencil, wanted: str) -> Floats:
     """The pressure in Pa, or the depth in m, at a stencil's nodes: (p, k)."""
     variable, at = stencil.variable, Nodes.of(sampling, stencil)
-    units = getattr(getattr(variable, "vertical", None), "units", None)
-    scales = {"m": 1.0} if wanted == LEVEL_DEPTH else {"Pa": 1.0, "hPa": 100.0}
-    if variable.levels is None or (scale := scales.get(units or "")) is None:
+    levels = variable.coordinate("depth" if wanted == LEVEL_DEPTH else "pressure")
+    if levels is None and wanted == LEVEL_DEPTH:
+        levels = variable.coordinate("height")  # some oceans count upward from their surface
+    if levels is None:
         if wanted == ANY_PRESSURE:
             return np.full(at.level.shape, np.nan)
         raise InputError(
             f"Converting {variable.name} needs {wanted}, but its vertical coordinate does not "
             "give that. Name a variable that does as grid.vertical."
         )
-    if variable.levels.ndim == 1:
-        values = variable.levels[np.clip(at.level, 0, variable.depth - 1)]
+    if levels.ndim == 1:
+        values = levels[np.clip(at.level, 0, variable.depth - 1)]
     else:
-        times, depth = variable.levels.shape[2:]
+        times, depth = levels.shape[2:]
         entries = ((at.column * times + at.time) * depth + at.level).reshape(-1, 1)
         used = (stencil.weights != 0).reshape(-1, 1) * 1.0
         decomposition = sampling.state.slab_of(variable).layout.decomposition
         sampler = Sampler(decomposition, times * depth, entries, used)
-        values = sampler(variable.levels[..., None]).reshape(at.level.shape)
-    return np.abs(values) * scale
+        values = sampler(levels[..., None]).reshape(at.level.shape)
+    return np.abs(values)
 
 
 def all_levels(sampling: Sampling, name: str) -> Stencil:

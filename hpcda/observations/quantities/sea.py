@@ -117,6 +117,7 @@ RULES = (
     _rule(SST, (NEAREST + PT,), same, only="surface"),
     _rule(SST, (NEAREST + T,), same, only="surface"),
     _rule(SSS, (NEAREST + SP,), same, only="surface"),
+    *(_rule(current, (NEAREST + current,), same, only="surface") for current in (U, V)),
     *(
         _rule(skin, (SST,), same, only="surface", assumes="that the skin is as warm as the bulk")
         for skin in _SKINS
