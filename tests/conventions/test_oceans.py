@@ -202,10 +202,23 @@ def test_nemos_real_surface_temperature(world, tmp_path, shared):
     model.sections = {}
     # Around the globe, at the seam, and along the north fold.
     j, i = np.meshgrid([*range(40, 330, 41), 328, 329], [*range(0, 360, 23), 359])
-    lat, lon, tos = (real[name].values.squeeze()[j, i].ravel() for name in ("nav_lat", "nav_lon", "tos"))
+    lat, lon, tos = (
+        real[name].values.squeeze()[j, i].ravel() for name in ("nav_lat", "nav_lon", "tos")
+    )
     rows = {"lat": lat.astype(float), "lon": lon.astype(float), "value": np.nan_to_num(tos)}
     out = model(rows | {"quantity": "sea_surface_temperature"}, ["tos"])
     np.testing.assert_allclose(out.prior, tos, atol=1e-4)
     one = {key: each[np.flatnonzero(tos > 20)[0]] for key, each in rows.items()}
     out = model(one | {"value": one["value"] + 1, "quantity": "sea_surface_temperature"}, ["tos"])
     assert (out.observations.analysis_mean - out.prior).item() == pytest.approx(0.5, abs=1e-4)
+
+
+@pytest.mark.parametrize("source", [{"variable": None}, {"level": "top"}])
+def test_a_radars_file_is_compared_with_the_top_layers_current(ocean, tmp_path, source):
+    about = {"standard_name": "surface_northward_sea_water_velocity", "units": "cm s-1"}
+    columns = {key: ("n", [each]) for key, each in PLACE.items()}
+    xr.Dataset(columns | {"value": ("n", [-10.0], about)}).to_netcdf(tmp_path / "radar.nc")
+    model = ocean(*LAYOUTS["nemo"])
+    source = source | {"file": "radar.nc", "error": 0.1}
+    out = model.case("mem*/r.nc", None, "vn", {"variables": ["un", "vn"]}, source)
+    assert out.prior == pytest.approx([sea.NORTH], abs=1e-5)

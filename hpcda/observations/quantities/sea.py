@@ -60,6 +60,7 @@ SST, SSS = "sea_surface_temperature", "sea_surface_salinity"
 HEIGHT, ANOMALY = "sea_surface_height_above_geoid", "sea_surface_height_above_mean_sea_level"
 MEAN = "mean_dynamic_topography"
 U, V = "eastward_sea_water_velocity", "northward_sea_water_velocity"
+TOP_U, TOP_V = f"surface_{U}", f"surface_{V}"
 ICE_U, ICE_V = "eastward_sea_ice_velocity", "northward_sea_ice_velocity"
 AREA, ICE, SNOW = "sea_ice_area_fraction", "sea_ice_volume_per_area", "surface_snow_volume_per_area"
 #: The salinity that a conversion of temperature uses. It matters little there.
@@ -74,8 +75,11 @@ UNITS = {
     P: "dbar",
     **dict.fromkeys([HEIGHT, ANOMALY, MEAN, ICE, SNOW], "m"),
     **dict.fromkeys(["sea_ice_thickness", "surface_snow_thickness"], "m"),
-    **dict.fromkeys([U, V, ICE_U, ICE_V, "sea_water_speed", "sea_ice_speed"], "m s-1"),
+    **dict.fromkeys(
+        [U, V, TOP_U, TOP_V, ICE_U, ICE_V, "sea_water_speed", "sea_ice_speed"], "m s-1"
+    ),
     **{f"sea_{what}_{axis}_velocity": "m s-1" for what in ("water", "ice") for axis in "xy"},
+    **{f"surface_sea_water_{axis}_velocity": "m s-1" for axis in "xy"},
     "sea_water_velocity_to_direction": "degree",
     AREA: "1",
 }
@@ -117,7 +121,11 @@ RULES = (
     _rule(SST, (NEAREST + PT,), same, only="surface"),
     _rule(SST, (NEAREST + T,), same, only="surface"),
     _rule(SSS, (NEAREST + SP,), same, only="surface"),
-    *(_rule(current, (NEAREST + current,), same, only="surface") for current in (U, V)),
+    *(
+        _rule(one, (other,), same, only="surface")
+        for top, current in ((TOP_U, U), (TOP_V, V))
+        for one, other in ((top, current), (top, NEAREST + current), (current, top))
+    ),
     *(
         _rule(skin, (SST,), same, only="surface", assumes="that the skin is as warm as the bulk")
         for skin in _SKINS

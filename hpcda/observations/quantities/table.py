@@ -14,6 +14,7 @@ _RULES = (*air.RULES, *sea.RULES)
 VECTORS = (
     (air.U, air.V, "x_wind", "y_wind"),
     (sea.U, sea.V, "sea_water_x_velocity", "sea_water_y_velocity"),
+    (sea.TOP_U, sea.TOP_V, "surface_sea_water_x_velocity", "surface_sea_water_y_velocity"),
     (sea.ICE_U, sea.ICE_V, "sea_ice_x_velocity", "sea_ice_y_velocity"),
 )
 
@@ -33,8 +34,6 @@ _ALIASES = {
     "sea_surface_elevation": sea.HEIGHT,
     "direction_of_sea_water_velocity": "sea_water_velocity_to_direction",
     "sea_water_to_direction": "sea_water_velocity_to_direction",
-    "surface_eastward_sea_water_velocity": sea.U,
-    "surface_northward_sea_water_velocity": sea.V,
 }
 
 _IN_AIR = "(radiosonde|dropsonde|aircraft|acars|airs|land_sfc|marine_sfc|metar)"

@@ -15,9 +15,15 @@ def member(shift, teos=False):
     depth, (lat, lon) = sea.MIDDLES[:, None, None], sea.positions()
     warmth, salt = sea.warmth(depth, shift), sea.salt(depth, shift)
     if teos:
-        salt = gsw.SA_from_SP(salt, gsw.p_from_z(-depth, lat), lon, lat)
+        # The anomaly is that at the reports' depth throughout, so that the profile stays linear.
+        salt = gsw.SA_from_SP(salt, gsw.p_from_z(-100, lat), lon, lat)
         warmth = gsw.CT_from_pt(salt, warmth)
-    now = {"t": warmth * WET, "s": salt * WET, "u": sea.current(0, shift), "v": sea.current(1, shift)}
+    now = {
+        "t": warmth * WET,
+        "s": salt * WET,
+        "u": sea.current(0, shift),
+        "v": sea.current(1, shift),
+    }
     fields = {f"{name}n": (DEEP, values * _LEVELS) for name, values in now.items()}
     fields |= {f"{name}b": (DEEP, 0.99 * values * _LEVELS) for name, values in now.items()}
     fields |= {f"ssh{end}": (FLAT, sea.height(shift)[None]) for end in "nb"}
