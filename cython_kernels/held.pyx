@@ -4,106 +4,52 @@ The sums run over the members in the order of rows.pyx, so both give the same bi
 """
 
 from cython cimport floating
-from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
 import numpy as np
 
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void*) noexcept nogil
+cdef extern from "held/api.h" nogil:
+    enum:
+        RUN
+        STEP
 
-cdef enum:
-    RUN = 64  # columns that are transposed at once
-    STEP = 72  # between members in the buffer; a power of two would crowd a few cache sets
-    LANES = 8
+    ctypedef struct Run:
+        char* held
+        double* values
+        double* mean
+        double* spread
+        double* buffer
+        int64_t member_bytes, column_step, members, columns, ahead
+        int single
 
-
-cdef void summarise(
-    const double* run, Py_ssize_t members, Py_ssize_t count, double* mean, double* spread
-) noexcept nogil:
-    cdef double[LANES] total, middle
-    cdef const double* first
-    cdef Py_ssize_t m, i, k
-    for i in range((count + LANES - 1) // LANES):
-        first = run + i * LANES
-        for k in range(LANES):
-            total[k] = 0
-        for m in range(members):
-            for k in range(LANES):
-                total[k] += first[m * STEP + k] - first[k]
-        for k in range(LANES):
-            middle[k] = first[k] + total[k] / members
-            total[k] = 0
-        for m in range(members):
-            for k in range(LANES):
-                total[k] += (first[m * STEP + k] - middle[k]) * (first[m * STEP + k] - middle[k])
-        for k in range(LANES):
-            total[k] = sqrt(total[k] / max(members - 1, 1))
-        for k in range(min(<Py_ssize_t>LANES, count - i * LANES)):
-            mean[i * LANES + k], spread[i * LANES + k] = middle[k], total[k]
+    void move_with(int isa, const Run* run, int widens)
 
 
-cdef inline void fetch(const char* start, Py_ssize_t size) noexcept nogil:
-    """The processor cannot follow as many streams as there are members by itself."""
-    cdef Py_ssize_t line
-    for line in range(size // 64):
-        prefetch(start + 64 * line)
-
-
-cdef require_layout(held, values, moments):
-    members, rows, columns = held.shape
-    if values.shape != (columns, rows, members) or moments.shape != (2, rows, columns):
+def move(
+    floating[:, :, :] held, double[:, :, :] values, double[:, :, :] moments, bint widens, int isa
+):
+    cdef Py_ssize_t members = held.shape[0], rows = held.shape[1], columns = held.shape[2]
+    arrays = [np.asarray(held), np.asarray(values), np.asarray(moments)]
+    if arrays[1].shape != (columns, rows, members) or arrays[2].shape != (2, rows, columns):
         raise ValueError("the arrays do not have matching shapes")
-    if any(a.shape[2] > 1 and a.strides[2] != a.itemsize for a in (held, values, moments)):
+    if any([each.shape[2] > 1 and each.strides[2] != each.itemsize for each in arrays]):
         raise ValueError("the last axis must be contiguous")
-
-
-def widen(const floating[:, :, :] held, double[:, :, :] values, double[:, :, :] moments):
-    require_layout(np.asarray(held), np.asarray(values), np.asarray(moments))
-    cdef Py_ssize_t members = held.shape[0], columns = held.shape[2], row, part, start, count, m, i
     cdef double[::1] buffer = np.zeros(members * STEP)
-    cdef double* run = &buffer[0]
-    cdef const floating* source
-    cdef double* target
+    cdef Py_ssize_t part, row, start
+    cdef Run run
+    run.buffer, run.members, run.single = &buffer[0], members, floating is float
+    run.member_bytes, run.column_step = held.strides[0], values.strides[0] // 8
     with nogil:
         for part in range((columns + RUN - 1) // RUN):
             start = part * RUN
-            count = min(<Py_ssize_t>RUN, columns - start)
-            for row in range(held.shape[1]):
-                for m in range(members):
-                    source = &held[m, row, start]
-                    fetch(<const char*>source + held.strides[1], RUN * sizeof(floating))
-                    for i in range(count):
-                        run[m * STEP + i] = source[i]
-                summarise(run, members, count, &moments[0, row, start], &moments[1, row, start])
-                for i in range(count):
-                    target = &values[start + i, row, 0]
-                    for m in range(members):
-                        target[m] = run[m * STEP + i]
-
-
-def narrow(floating[:, :, :] held, const double[:, :, :] values, double[:, :, :] moments):
-    require_layout(np.asarray(held), np.asarray(values), np.asarray(moments))
-    cdef Py_ssize_t members = held.shape[0], columns = held.shape[2], row, part, start, count, m, i
-    cdef double[::1] buffer = np.zeros(members * STEP)
-    cdef double* run = &buffer[0]
-    cdef const double* source
-    cdef floating* target
-    with nogil:
-        for part in range((columns + RUN - 1) // RUN):
-            start = part * RUN
-            count = min(<Py_ssize_t>RUN, columns - start)
-            for row in range(held.shape[1]):
-                for i in range(count):
-                    source = &values[start + i, row, 0]
-                    for m in range(members):
-                        run[m * STEP + i] = source[m]
-                summarise(run, members, count, &moments[0, row, start], &moments[1, row, start])
-                for m in range(members):
-                    target = &held[m, row, start]
-                    fetch(<const char*>target + held.strides[1], RUN * sizeof(floating))
-                    for i in range(count):
-                        target[i] = <floating>run[m * STEP + i]
+            run.columns = min(<Py_ssize_t>RUN, columns - start)
+            for row in range(rows):
+                run.held, run.values = <char*>&held[0, row, start], &values[start, row, 0]
+                run.mean, run.spread = &moments[0, row, start], &moments[1, row, start]
+                run.ahead = held.strides[1]
+                if row + 1 == rows:
+                    run.ahead = RUN * <Py_ssize_t>sizeof(floating) - row * held.strides[1]
+                move_with(isa, &run, widens)
 
 
 def accumulate(

@@ -1,13 +1,10 @@
 from hpcda.arrays import Array, Floats, Ints
 
-def widen(held: Array, values: Floats, moments: Floats) -> None:
-    """Fill ``values`` (columns, rows, members) from ``held`` (members, rows, columns).
+def move(held: Array, values: Floats, moments: Floats, widens: bool, isa: int) -> None:
+    """Fill ``values`` (columns, rows, members) from ``held`` (members, rows, columns), or back.
 
-    ``moments`` (2, rows, columns) receives the mean and the spread.
+    ``moments`` (2, rows, columns) receives the mean and the spread of ``values``.
     """
-
-def narrow(held: Array, values: Floats, moments: Floats) -> None:
-    """The reverse of :func:`widen`. The moments are those of the values before rounding."""
 
 def accumulate(
     values: Array, columns: Ints, rows: Ints, weights: Floats, targets: Ints, sums: Floats

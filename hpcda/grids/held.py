@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcda._kernels import dispatch
 from hpcda._kernels import held as kernels
 from hpcda.arrays import PIECE, Array, Floats, Ints
 from hpcda.grids.slab import Layout, Slab
@@ -159,7 +160,7 @@ class Held:
         """
         if not self.size:
             yield Part(layout, np.empty(self.shape), number, slice(0, 0))
-        loads = self._loads(large)
+        loads, isa = self._loads(large), dispatch.chosen()
         spans = [span for _, own in loads for span in own]
         for sums in self.wanted.values():
             sums.plan(lambda columns, _: _among(spans, columns), *self.shape[2:])
@@ -173,13 +174,13 @@ class Held:
                 views = [[_flat(array)[:, :, within] for array in pair] for pair in loaded]
                 values = buffer[:count]
                 for variable, (members, moments) in zip(self.variables, views, strict=True):
-                    kernels.widen(members, values[:, variable.rows], moments[2:])
+                    kernels.move(members, values[:, variable.rows], moments[2:], True, isa)
                 shape = (span.y.stop - span.y.start, -1, *self.shape[2:])
                 yield Part(layout, values.reshape(shape), number, span.columns)
                 for sums in self.wanted.values():
                     sums.add(turn, values, first, 0)
                 for variable, (members, moments) in zip(self.variables, views * keep, strict=False):
-                    kernels.narrow(members, values[:, variable.rows], moments[:2])
+                    kernels.move(members, values[:, variable.rows], moments[:2], False, isa)
                     variable.not_finite += int(np.count_nonzero(~np.isfinite(moments[0])))
                     _keep_within(members, variable.bounds)
                 turn += 1

@@ -1,0 +1,3 @@
+#define EXPORTED move_baseline
+#include "api.h"
+#include "move.h"
