@@ -29,13 +29,13 @@ def _cell(value: Any) -> str:
 
 
 def plot(results: Mapping[str, Rows], path: Path) -> None:
-    """Speed beside PDAF's, and parallel efficiency."""
+    """Speed beside PDAF's, the cost of files, and parallel efficiency."""
     from matplotlib.figure import Figure
 
-    panels = [name for name in ("analyses", "scaling") if name in results]
+    panels = [name for name in ("analyses", "files", "scaling") if name in results]
     figure = Figure(figsize=(5.5 * len(panels), 4), layout="constrained")
     for name, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-        (_speed if name == "analyses" else _efficiency)(axes, results[name])
+        {"analyses": _speed, "files": _files, "scaling": _efficiency}[name](axes, results[name])
         axes.legend(frameon=False)
     figure.savefig(path, dpi=130)
 
@@ -49,6 +49,12 @@ def _speed(axes: Any, rows: Rows) -> None:
         axes.bar_label(axes.bar(places, heights, width, label=method), fmt="%.0f", fontsize=8)
     axes.set_xticks(range(len(workloads)), workloads)
     axes.set(title="Analysis on one core", ylabel="times PDAF's estimated speed")
+
+
+def _files(axes: Any, rows: Rows) -> None:
+    names, copies = ([row[key] for row in rows] for key in ("files", "copies_outside_analysis"))
+    axes.bar_label(axes.bar(names, copies, label="outside the analysis"), fmt="%.1f", fontsize=8)
+    axes.set(title="hpcda analyse on files", ylabel="times a plain read-and-write")
 
 
 def _efficiency(axes: Any, rows: Rows) -> None:

@@ -1,4 +1,4 @@
-"""Measure the kernels on one core, and the scaling on 1, 2, 4, ... of the launched ranks."""
+"""Measure the kernels and the files on one core, and the scaling on 1, 2, 4, ... ranks."""
 
 import argparse
 import json
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcda._kernels import dispatch
-from hpcda.bench import kernels, scaling, tables
+from hpcda.bench import files, kernels, scaling, tables
 from hpcda.errors import lacks_plots, log
 from hpcda.io.output import writing
 from hpcda.io.results.folder import Results
@@ -19,6 +19,7 @@ from hpcda.parallel.world import World
 _TITLES = {
     "analyses": "Analysis on one core; PDAF is not run, but estimated from the yardstick",
     "forecast": "Advection step on one core",
+    "files": "hpcda analyse on files, beside a plain read-and-write of them",
     "scaling": "Scaling; counts are the busiest rank's, for one call",
     "projection": f"Projected, not measured: {scaling.LATENCY * 1e6:g} µs a message and "
     f"{scaling.BANDWIDTH / 1e9:g} GB/s a rank",
@@ -26,7 +27,9 @@ _TITLES = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("part", nargs="?", choices=["kernels", "scaling"], help="default: both")
+    parser.add_argument(
+        "part", nargs="?", choices=["kernels", "files", "scaling"], help="default: all"
+    )
     parser.add_argument("--output", type=Path, default=Path("bench"), metavar="DIR")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
     parser.add_argument("--quick", action="store_true", help="tiny grids, to try a job script")
@@ -47,12 +50,14 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
     with Results(world, arguments.output, overwrite=arguments.overwrite) as results:
         with world.together():
             try:
-                if arguments.part != "scaling" and world.is_root:
+                if arguments.part in (None, "kernels") and world.is_root:
                     gather("analyses", kernels.analyses(world, quick))
                     gather("forecast", kernels.forecast(world, quick))
+                if arguments.part in (None, "files") and world.is_root:
+                    gather("files", files.measure(quick))
             finally:
                 world.rest()
-        if arguments.part != "kernels":
+        if arguments.part in (None, "scaling"):
             gather("scaling", scaling.measure(world, quick))
             if world.is_root and world.size > 1:
                 found["projection"] = list(scaling.project(found["scaling"]))

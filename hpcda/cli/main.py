@@ -82,8 +82,9 @@ def _execute(words: list[str]) -> int:
             return command.execute(arguments) or 0 if _speaks() else 0
         if hasattr(command, "before_mpi") and _speaks():
             command.before_mpi()
-        from hpcda.parallel import launch
+        from hpcda.parallel import launch, memory
 
+        memory.reuse_blocks()
         world = launch.start()
     except RunError as error:
         if _speaks():

@@ -22,7 +22,7 @@ T = TypeVar("T")
 SECTIONS = (
     *("model", "twin", "ensemble", "grid", "observations", "quality", "analysis", "subdomains"),
     *("localization", "inflation", "background", "flux", "smoother", "cycling", "checkpoint"),
-    *("uncertainty", "sensitivity", "targeting", "perturb", "tune", "output"),
+    *("uncertainty", "sensitivity", "targeting", "perturb", "tune", "output", "resources"),
 )
 
 

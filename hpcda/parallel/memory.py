@@ -1,6 +1,8 @@
 """The memory that the ranks have, and what an ensemble needs of it."""
 
+import ctypes
 import os
+import platform
 import resource
 from collections import Counter
 from pathlib import Path
@@ -12,6 +14,8 @@ from hpcda.parallel.world import World
 
 #: The part of a rank's share that it plans to use. The rest is for the system and its caches.
 USABLE = 0.8
+#: Options of the C library's ``mallopt``.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 def capacity(world: World) -> int:
@@ -27,6 +31,17 @@ def share(world: World) -> int:
     limits = {0: os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), **memory_limits()}
     sharing = Counter(group for groups in world.collect_on_node(list(limits)) for group in groups)
     return min(limit // sharing[group] for group, limit in limits.items())
+
+
+def reuse_blocks() -> None:
+    """Have the C library keep a few freed blocks, which it would otherwise fetch anew each time.
+
+    netCDF takes 8 MB for a moment to open a file, and as much for each piece that it reads. This
+    affects the whole process, so it is for the commands and not for the API.
+    """
+    if platform.system() == "Linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
+        tune(_MMAP_THRESHOLD, 8 << 20)
+        tune(_TRIM_THRESHOLD, 16 << 20)
 
 
 def left(limit: int) -> int:

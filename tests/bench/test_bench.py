@@ -20,6 +20,8 @@ def test_bench_reports_every_workload_and_flat_weak_scaling(tmp_path):
     done = hpcda("bench", "--quick", ranks=2, cwd=tmp_path)
     found = json.loads((tmp_path / "bench/bench.json").read_text())
     assert len(found["analyses"]) == 24 and "times PDAF (estimated)" in done.stdout
+    assert [row["files"] for row in found["files"]] == ["plain", "compressed"]
+    assert all(0 < r["seconds_outside_analysis"] < r["command_seconds"] for r in found["files"])
     one, two = (r for r in found["scaling"] if (r["series"], r["phase"]) == ("weak", "analysis"))
     assert one["bytes"] == 0 < two["bytes"]
     assert two["flops"] == pytest.approx(one["flops"], rel=0.05)

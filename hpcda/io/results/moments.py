@@ -13,7 +13,7 @@ from hpcda.grids.held import Held
 from hpcda.grids.slab import mean_and_spread
 from hpcda.io.results.coordinates import Copier
 from hpcda.io.results.dataset import result_file
-from hpcda.io.stores.blocks import Block, Cut, Further, cover
+from hpcda.io.stores.blocks import Block, Cut, Further, cover, shifted
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.gather import guarded_writer
 from hpcda.io.stores.header import Header
@@ -106,12 +106,7 @@ class _Plane:
         self._statistics, self._place = statistics, place
 
     def __getitem__(self, key: tuple[Any, ...]) -> Any:
-        first = (
-            slice(self._place, self._place + 1)
-            if isinstance(key[0], slice)
-            else key[0] + self._place
-        )
-        return self._statistics[(first, *key[1:])]
+        return self._statistics[shifted(key, self._place)]
 
 
 class _Of:

@@ -9,20 +9,20 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcda.arrays import PIECE, Array, Floats, Ints
+from hpcda.arrays import PIECE, Array, Floats
 from hpcda.io.coding import Coding
 from hpcda.io.stores.ensemble import Field
 from hpcda.io.stores.formats import in_blocks
 from hpcda.io.stores.gather import GuardedWriter, around, guarded_writer, in_box
 from hpcda.io.stores.hyperslabs import MEMBER, Ranges, View, assign, meet, outer
-from hpcda.io.stores.store import Store
+from hpcda.io.stores.store import Store, StoredVariable
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.world import World
 
@@ -40,10 +40,10 @@ class Cut:
         return tuple(part.stop - part.start for part in self.ranges)
 
     @cached_property
-    def own(self) -> list[Ints] | None:
-        """Its places in this rank's box along each of the five axes, if it has any."""
+    def own(self) -> tuple[tuple[Any, ...], tuple[int, ...]] | None:
+        """The index and the shape of its part of this rank's box, if it has one."""
         places = in_box(*meet(self.view.spans, self.ranges), self.decomposition.box)[0]
-        return places if all(map(len, places)) else None
+        return (outer(places), tuple(map(len, places))) if all(map(len, places)) else None
 
     @cached_property
     def holders(self) -> dict[int, tuple[tuple[Any, ...], tuple[int, ...]]]:
@@ -68,7 +68,15 @@ class Block(NamedTuple):
     def own(self) -> tuple[Any, ...]:
         """The index of its part of ``values``."""
         assert self.cut.own is not None
-        return outer([self.cut.own[MEMBER] + self.first, *self.cut.own[1:]])
+        return shifted(self.cut.own[0], self.first)
+
+
+def shifted(key: tuple[Any, ...], members: int) -> tuple[Any, ...]:
+    """An index along the five axes, moved on by some members."""
+    first = key[MEMBER]
+    if isinstance(first, slice):
+        return (slice(first.start + members, first.stop + members, first.step), *key[1:])
+    return (first + members, *key[1:])
 
 
 class Further:
@@ -178,14 +186,20 @@ def read_blocks(
     world, files, opener = decompositions[0].world, fields[0].files, fields[0].opener
     queues = evenly(world, blocks_by_file(fields, slabs, decompositions, members, writing=False))
     rounded: set[Field] = set()
+
+    @lru_cache(maxsize=1)
+    def source(file: int, field: Field) -> tuple[StoredVariable, Coding]:
+        variable = stores(file).variable(field.name)
+        return variable, Coding.of(variable)
+
     with guarded_writer(world) as own, closing(OneOpen(lambda n: opener(files[n]))) as stores:
         for turn in _rounds(queues):
             sends = {}
             if (mine := turn.get(world.rank)) is not None:
-                values = _decoded(mine, stores, own, rounded)
+                values = _decoded(mine, source, own, rounded)
                 sends = {rank: values[key] for rank, (key, _) in mine.cut.holders.items()}
             arriving = {
-                rank: np.empty([len(places) for places in block.cut.own], block.values.dtype)
+                rank: np.empty(block.cut.own[1], block.values.dtype)
                 for rank, block in turn.items()
                 if block.cut.own is not None and rank != world.rank
             }
@@ -239,13 +253,18 @@ def _rounds(queues: Sequence[Sequence[Block]]) -> Iterator[dict[int, Block]]:
         yield {rank: queue[turn] for rank, queue in enumerate(queues) if turn < len(queue)}
 
 
-def _decoded(block: Block, stores: OneOpen, own: GuardedWriter, rounded: set[Field]) -> Array:
+def _decoded(
+    block: Block,
+    source: Callable[[int, Field], tuple[StoredVariable, Coding]],
+    own: GuardedWriter,
+    rounded: set[Field],
+) -> Array:
     """A block's values. After a failure they are arbitrary, and the error is raised later."""
     dtype = block.values.dtype
 
     def decode() -> Array:
-        variable = stores(block.file).variable(block.field.name)
-        coding, raw = Coding.of(variable), block.cut.view.load(variable, block.cut.ranges)
+        variable, coding = source(block.file, block.field)
+        raw = block.cut.view.load(variable, block.cut.ranges)
         if dtype == np.float32 and not coding.is_single:
             rounded.add(block.field)
             return np.zeros(raw.shape, dtype)
@@ -257,7 +276,7 @@ def _decoded(block: Block, stores: OneOpen, own: GuardedWriter, rounded: set[Fie
 
 
 def _put(block: Block, part: Array) -> None:
-    if isinstance(block.values, np.ndarray) and not block.values.flags.c_contiguous:
+    if isinstance(block.values, np.ndarray) and block.values.strides[0] == block.values.itemsize:
         assign(block.values, block.own(), part)
     else:
         block.values[block.own()] = part

@@ -22,6 +22,8 @@ from hpcda.parallel.scratch import ScratchArray, Storage
 WORKING_ROOM = 48 << 20
 #: Moments that take more than this, and over a quarter as much as the members, go to disk.
 _LARGE_MOMENTS = 64 << 20
+#: Values between members. If they were a large power of two apart, they would crowd the cache.
+_GAP = 1104
 
 
 class Room(NamedTuple):
@@ -86,7 +88,10 @@ def _allocate(
         left = min(left, max(size // 4, 4 * WORKING_ROOM))
 
     def array(shape: tuple[int, ...], dtype: Any, in_memory: bool) -> Storage:
-        return np.empty(shape, dtype) if in_memory else ScratchArray(shape, dtype, room.folder)
+        if not in_memory:
+            return ScratchArray(shape, dtype, room.folder)
+        length = math.prod(shape[1:])
+        return np.empty((shape[0], length + _GAP), dtype)[:, :length].reshape(shape)
 
     slabs = []
     for slab, owners in enumerate(decompositions):

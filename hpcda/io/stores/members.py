@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from contextlib import closing
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -172,8 +173,12 @@ def _write_by_blocks(
                     patch = _Patch(field, copies(n), extremes[place][n])
                     repacked[place] += patch.new is not patch.old
 
+    @lru_cache(maxsize=1)
+    def patch_of(file: int, field: Field) -> _Patch:
+        return _Patch(field, copies(file), (np.inf, -np.inf))
+
     def change(block: Block, values: Array) -> None:
-        _Patch(block.field, copies(block.file), (np.inf, -np.inf)).apply(block.cut.ranges, values)
+        patch_of(block.file, block.field).apply(block.cut.ranges, values)
 
     by_file = blocks_by_file(fields, slabs, decompositions, slabs[0].shape[-1], writing=True)
     if shared:
