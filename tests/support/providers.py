@@ -1,6 +1,8 @@
 """Small global ensembles for providers' files, and a fuzzer for their readers."""
 
 import contextlib
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -49,6 +51,7 @@ def analyse(world, folder, prior, file, **source):
     """Analyse all fields, and return the table of observations with its codes as words."""
     source = {"file": str(file), "variable": None, "error": None, **source}
     ensemble = {"variables": list(prior.data_vars)}
+    folder = Path(tempfile.mkdtemp(dir=folder))
     table = Case(world, folder)(prior, None, ensemble=ensemble, source=source).observations
     frame = table.drop_dims([d for d in table.dims if d != table.value.dims[0]]).to_dataframe()
     frame["status"] = [Status(number).name.lower() for number in frame.status]

@@ -21,6 +21,7 @@ BLOCK = 1 << 17
 #: By the data category of BUFR's table A.
 _PLATFORMS = {0: "surface", 1: "marine", 2: "sounding", 4: "aircraft"}
 _TABLES = 11
+_WINDOW = 4096
 #: About how many bytes of a message make one report or level.
 _REPORT_BYTES = {"surface": 200, "marine": 150, "sounding": 20, "aircraft": 100}
 
@@ -86,10 +87,13 @@ class BufrSheet:
         with opened(self.request.path) as file:
             while start < stop:
                 file.seek(start)
-                if not (found := START.search(head := file.read(min(4096, stop - start)))):
-                    if b"7777" in head or (len(head) < 4096 and b"BUFR" in head):
-                        raise self._damaged(number)
-                    start += max(len(head) - 7, 1) if len(head) == 4096 else 4096
+                found = START.search(head := file.read(min(_WINDOW, stop - start)))
+                gap = head[: found.start()] if found else head
+                # The end of a message without its start, or the start of the last without its end.
+                if (b"7777" in gap and b"\0" in gap) or b"BUFR" in gap[: _WINDOW - 8]:
+                    raise self._damaged(number)
+                if not found:
+                    start += _WINDOW - 8
                     continue
                 start, length = start + found.start(), int.from_bytes(found[0][4:7])
                 file.seek(start)

@@ -6,6 +6,7 @@ element that a report already has begins the next report.
 
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -65,6 +66,22 @@ _KEYS = {
 #: By the significance of an associated field (code table 0 31 021), the
 #: values that mark an element as suspect or bad.
 _SUSPECT = {1: (1,), 2: (2, 3), 8: (1,)}
+_READ = {*_SHARED, *_IDENTIFIERS, *(key for keys in _KEYS.values() for key in keys)}
+_USEFUL = re.compile(
+    "(subsetNumber|dataPresentIndicator|ReplicationFactor"
+    rf"|#({'|'.join(_READ)})(->associatedField)?)$"
+)
+#: Messages that agree in these have the same keys.
+_STRUCTURE = (
+    *("bufrHeaderCentre", "masterTablesVersionNumber", "localTablesVersionNumber"),
+    *("unexpandedDescriptors", "numberOfSubsets", "compressedData"),
+    *(
+        f"{kind}DescriptorReplicationFactor"
+        for kind in ("delayed", "shortDelayed", "extendedDelayed")
+    ),
+)
+_LISTED: dict[tuple[tuple[str, bytes], ...], list[str]] = {}
+_MOST_LISTED = 100_000
 
 
 class Undecodable(Exception):
@@ -114,13 +131,26 @@ def _quiet() -> Iterator[None]:
 
 
 def _keys(eccodes: Any, handle: int) -> list[str]:
+    """All keys in their order. Listing them is slow, and many messages have the same."""
+    arrays = [name for name in _STRUCTURE if eccodes.codes_is_defined(handle, name)]
+    structure = tuple(
+        (name, eccodes.codes_get_long_array(handle, name).tobytes()) for name in arrays
+    )
+    if structure not in _LISTED:
+        if sum(map(len, _LISTED.values())) > _MOST_LISTED:
+            _LISTED.clear()
+        _LISTED[structure] = _list_keys(eccodes, handle)
+    return _LISTED[structure]
+
+
+def _list_keys(eccodes: Any, handle: int) -> list[str]:
     iterator, keys = eccodes.codes_bufr_keys_iterator_new(handle), []
     try:
         while eccodes.codes_bufr_keys_iterator_next(iterator):
             keys.append(eccodes.codes_bufr_keys_iterator_get_name(iterator))
     finally:
         eccodes.codes_bufr_keys_iterator_delete(iterator)
-    return keys
+    return [key for key in keys if _USEFUL.search(key)]
 
 
 def _subsets(eccodes: Any, handle: int, platform: str) -> Iterator[tuple[list[_Element], int]]:
@@ -134,9 +164,9 @@ def _subsets(eccodes: Any, handle: int, platform: str) -> Iterator[tuple[list[_E
     def values(key: str) -> list[Any]:
         if key.endswith(_IDENTIFIERS) and eccodes.codes_get_native_type(handle, key) is str:
             return [_printable(each) for each in eccodes.codes_get_string_array(handle, key)]
-        numbers = eccodes.codes_get_double_array(handle, key)
-        numbers[numbers == eccodes.CODES_MISSING_DOUBLE] = math.nan
-        return list(numbers.round(10).tolist())  # 273.15 is decoded as 273.15000000000003
+        numbers, missing = eccodes.codes_get_double_array(handle, key), eccodes.CODES_MISSING_DOUBLE
+        # 273.15 is decoded as 273.15000000000003.
+        return [math.nan if each == missing else round(each, 10) for each in numbers.tolist()]
 
     def each_subset(key: str) -> list[Any]:
         found = values(key)

@@ -31,8 +31,8 @@ class IcosSheet(DelimitedSheet):
 
     def _read_header(self, text: str) -> Header:
         request = self.request
-        self.facts = dict(re.findall(r"(?m)^# ([A-Z ]+): *(.*?)[; ]*$", text))
-        self.gas = self.facts["PARAMETER"].lower()
+        self.facts = dict(re.findall(r'(?m)^"?# ([A-Z ]+): *(.*?)[";, \t]*$', text))
+        self.gas = self.facts.get("PARAMETER", "").lower()
         self.by_start = bool(times.AT_START.search(text))
         hints = {"value": [self.gas], "error": ["Stdev"], "flag": ["Flag"], "station": ["Site"]}
         header = read_header(request, text, hints, ("level",))

@@ -1,6 +1,7 @@
 """Read every ``[[observations]]`` table's files, each rank its own share."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from hpcda.parallel.world import World
 _WHOLE = ("index", "source", "line", "kind", "status")
 _ROW_BYTES = 88
 _SHOWN = 5
+#: Parts in a table whose start is read first.
+_LONG = 4
 
 
 def load_observations(
@@ -56,8 +59,8 @@ def load_observations(
             )
             for path in found
         ]
-        sheets, parts = _read(world, requests, Random(seed, "withheld sites"))
-        picked = set().union(*world.collect({tables[i] for i, part in parts if part.picked}))
+        sheets, parts = _read(world, requests, tables, Random(seed, "withheld sites"))
+        picked |= set().union(*world.collect({tables[i] for i, part in parts if part.picked}))
         asked = {(tables[i], question) for i, part in parts for question in part.questions}
         if not (questions := sorted(set().union(*world.collect(asked)))):
             break
@@ -97,21 +100,32 @@ def load_observations(
 
 
 def _read(
-    world: World, requests: Sequence[Request], random: Random
+    world: World, requests: Sequence[Request], tables: Sequence[int], random: Random
 ) -> tuple[list[Sheet], list[tuple[int, Part]]]:
-    """Every file's header, and this rank's parts, each with the number of its file."""
+    """Every file's header, and this rank's parts, each with the number of its file.
+
+    If the start of a long table raises questions, only that is read, as all must be read again.
+    """
     with world.together():
         surveyed = [survey(requests[i]) for i in _share(world, [1] * len(requests))]
     sheets = [sheet for share in world.collect(surveyed) for sheet in share]
     jobs = [(i, part) for i, sheet in enumerate(sheets) for part in range(len(sheet.sizes))]
     sizes, memory = [sheets[i].sizes[part] for i, part in jobs], capacity(world)
-    with world.together():
-        _check_size(sum(sizes), memory)
-        mine = [jobs[job] for job in _share(world, sizes)]
-        parts = [
-            (i, convert_records(requests[i], sheets[i].read(part), i, random)) for i, part in mine
-        ]
-    return sheets, parts
+
+    def read(chosen: list[tuple[int, int]], weights: list[int]) -> list[tuple[int, Part]]:
+        with world.together():
+            _check_size(sum(sizes), memory)
+            mine = [chosen[job] for job in _share(world, weights)]
+            return [
+                (i, convert_records(requests[i], sheets[i].read(n), i, random)) for i, n in mine
+            ]
+
+    by_table = [list(own) for _, own in groupby(jobs, lambda job: tables[job[0]])]
+    if starts := [own[0] for own in by_table if len(own) >= _LONG]:
+        parts = read(starts, [1] * len(starts))
+        if any(world.collect(any(part.questions for _, part in parts))):
+            return sheets, parts
+    return sheets, read(jobs, sizes)
 
 
 def _unknown(source: SourceSettings, name: str, targets: Mapping[str, Target]) -> InputError:
@@ -191,7 +205,7 @@ def _check_settings(
 def _warn(world: World, parts: Sequence[tuple[int, Part]], catalogue: Catalogue) -> None:
     """One warning for each kind of note, with its count and its first lines in one file."""
     mine = [
-        (text, source, len(lines), lines[:_SHOWN].tolist())
+        (text, source, len(lines), np.unique(lines)[:_SHOWN].tolist())
         for source, part in parts
         for text, lines in part.notes
     ]
@@ -200,7 +214,7 @@ def _warn(world: World, parts: Sequence[tuple[int, Part]], catalogue: Catalogue)
         notes.setdefault(text, []).append((source, count, lines))
     for text, found in notes.items():
         first, count = found[0][0], sum(count for _, count, _ in found)
-        shown = sorted(line for source, _, lines in found if source == first for line in lines)
+        shown = sorted({line for source, _, lines in found if source == first for line in lines})
         more = f" and {count - len(shown[:_SHOWN])} more" if count > len(shown[:_SHOWN]) else ""
         log.warning(f"{catalogue.where(first, *shown[:_SHOWN])}{more}: {text}.")
 
