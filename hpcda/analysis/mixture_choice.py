@@ -3,7 +3,6 @@
 Weights repay their sampling noise only where the forecast is not Gaussian, and only while the
 members can cover all that the subdomain's observations measure. A strength u in [0, 1] is the
 product of one factor for each condition. At u = 0 the filter is π, with γ = 1 and equal weights.
-``reference.mixture_strength`` states the same rule.
 """
 
 import math
@@ -59,7 +58,8 @@ def departure(Y: Floats) -> Floats:
     flatness = np.minimum((squares * squares).mean(axis=1) - 3 * (n - 1) / (n + 1), 0)
     of_skewness = 6 * (n - 2) / ((n + 1) * (n + 3))
     of_kurtosis = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
-    return (skewness**2 / of_skewness + flatness**2 / of_kurtosis) / 1.3
+    both = skewness**2 / of_skewness + flatness**2 / of_kurtosis  # 1.3 on average, if Gaussian
+    return np.where(spread[:, 0] > 0, both / 1.3, 0.0)
 
 
 def _covered(Y: Floats) -> float:

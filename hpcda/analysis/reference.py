@@ -140,6 +140,7 @@ def mixture_weights(Y: Floats, d: Floats, gamma: float, weight_blend: float) -> 
     """Return the weights α (N,) of the Gaussians in one subdomain (section 4.4).
 
     Y and d hold the subdomain's own observations, with no taper. ``weight_blend`` is the w of (14).
+    With ``gamma = "auto"``, both numbers come from :mod:`hpcda.analysis.mixture_choice`.
     """
     N = Y.shape[1]
     # (7): αᵢ ∝ exp(−½ eᵢᵀ (γ² H Pf Hᵀ + R)⁻¹ eᵢ), where eᵢ is member i's innovation. The eᵢ differ

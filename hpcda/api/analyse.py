@@ -50,6 +50,8 @@ class Analysis:
     types: tuple[dict[str, Any], ...] = ()
     #: The warnings that the command would have given.
     warnings: tuple[str, ...] = ()
+    #: What the method chose or estimated, under the names of summary.json.
+    figures: dict[str, float] = field(default_factory=dict)
 
     @property
     def used(self) -> NDArray[np.bool_]:
@@ -146,6 +148,7 @@ def analyse(
         _seed=int(seed),
         types=tuple(done.types),
         warnings=tuple(said),
+        figures=done.figures,
         **done.fit,
     )
 
@@ -196,6 +199,7 @@ def _analyse_array(
         way_back.reply(screened.status),
         {name: way_back.reply(values) for name, values in screened.fit.items()},
         types,
+        step.outcome.figures,
     )
 
 

@@ -39,6 +39,7 @@ class Analysed(NamedTuple):
     status: Ints
     fit: dict[str, Floats]
     types: list[dict[str, Any]]
+    figures: dict[str, float]
 
 
 def is_labelled(ensemble: Any, observations: Any) -> bool:
@@ -82,7 +83,7 @@ def analyse_dataset(
         members = members[next(iter(dataset.data_vars))].rename(given.name)
     order = np.argsort(observations.table.index)
     fit = {name: values[order] for name, values in observations.fit.items()}
-    return Analysed(members, observations.table.status[order], fit, types)
+    return Analysed(members, observations.table.status[order], fit, types, result.outcome.figures)
 
 
 class _InMemory(Config):
