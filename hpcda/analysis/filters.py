@@ -26,10 +26,12 @@ from hpcda.analysis.localization import (
     LocalizationSettings,
     LocalSettings,
     SubdomainSettings,
+    has_automatic_radius,
     is_disjoint,
 )
 from hpcda.analysis.parts import Parts
 from hpcda.analysis.protocol import Method, Outcome, Setup
+from hpcda.analysis.radius import AutomaticRadius
 from hpcda.analysis.rotation import Rotation, RotationSettings
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
@@ -57,6 +59,7 @@ class EnsembleMethod(Method):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._inflation = Inflation(setup, self.fields, self.notes)
+        self._radius = AutomaticRadius(setup, self.notes) if has_automatic_radius(setup) else None
         rotation = setup.optional(RotationSettings)
         self._rotation = (
             Rotation(setup.seed, setup.members) if rotation and rotation.rotate else None
@@ -77,6 +80,7 @@ class EnsembleMethod(Method):
         iteration: Iteration | None = None,
     ) -> Outcome:
         """Inflate, update, relax and rotate. A smoother's ``past`` states take the same update."""
+        chosen = self._radius.apply(slabs, observed) if self._radius else {}
         inflated = self._inflation.inflate(slabs, observed, cycle)
         factor, everywhere = inflated.factor, self._inflation.settings.where == "everywhere"
         update = partial(self.apply, cycle=cycle, factor=factor, everywhere=everywhere)
@@ -94,7 +98,7 @@ class EnsembleMethod(Method):
                 slab.entries[...] = mean + (slab.entries - mean) / factor
             self.apply(past, inflated.observed, cycle, factor, True)
         self._inflation.relax(slabs, inflated)
-        outcome.figures |= inflated.figures
+        outcome.figures |= chosen | inflated.figures
         outcome.figures |= self._inflation.observation_error(slabs, observed, self._window_steps)
         outcome.fields |= inflated.fields
         if self._rotation:

@@ -29,8 +29,9 @@ class LocalizationSettings:
         "`boxcar`.",
         "gaspari-cohn",
     )
-    radius: float | None = setting(
-        "Where the gaspari-cohn or boxcar taper ends: km on the sphere, else the grid's units.",
+    radius: float | Literal["auto"] | None = setting(
+        "Where the gaspari-cohn or boxcar taper ends: km on the sphere, else the grid's units. "
+        'With `"auto"`, an ensemble filter chooses it and reports it as `localization_radius`.',
         None,
         above=0,
     )
@@ -79,10 +80,13 @@ class LocalizationSettings:
 
     @property
     def reach(self) -> float:
-        """The horizontal distance past which an observation has no weight."""
+        """The horizontal distance past which an observation has no weight.
+
+        An automatic radius sets no limit here: each analysis gives it to the observations.
+        """
         if self.length_scale is not None:
             return GAUSSIAN_CUT * self.length_scale
-        return self.radius or math.inf
+        return math.inf if self.radius is None or self.radius == "auto" else self.radius
 
     @property
     def across(self) -> tuple[int, float]:
@@ -139,6 +143,12 @@ class SubdomainSettings(TileSettings):
 def log_pressure(pressure: Floats) -> Floats:
     """The coordinate "log-pressure". A model's top may be at zero pressure."""
     return np.asarray(np.log(np.maximum(pressure, np.finfo(np.float32).tiny)))
+
+
+def has_automatic_radius(configured: Configured) -> bool:
+    """Whether the analysis is to choose the horizontal radius."""
+    localization = configured.optional(LocalizationSettings)
+    return localization is not None and localization.radius == "auto"
 
 
 def is_disjoint(configured: Configured) -> bool:

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcda.analysis.localization import LocalizationSettings, is_disjoint, log_pressure
+from hpcda.analysis.localization import (
+    LocalizationSettings,
+    has_automatic_radius,
+    is_disjoint,
+    log_pressure,
+)
 from hpcda.api.arguments import digest, reals
 from hpcda.api.grid import Grid
 from hpcda.api.observations import Observations, as_table, checked
@@ -86,6 +91,7 @@ class Request:
         choice, grid = self.choice, self.grid
         everywhere = choice.optional(LocalizationSettings) is not None
         everywhere &= math.isinf(choice.reach) and not is_disjoint(choice)
+        everywhere &= not has_automatic_radius(choice)
         placeless = everywhere and getattr(given, "predicted", None) is not None
         placeless = placeless and getattr(given, "x", None) is getattr(given, "y", None) is None
         needs = set() if placeless else {"x", "y"} if grid._needs_y else {"x"}

@@ -104,9 +104,9 @@ def plural(count: int, noun: str) -> str:
 
 def headline(summary: dict[str, Any]) -> str:
     """The method, the ensemble and the observations, in one line."""
-    counts = summary["observations"]
+    counts, radius = summary["observations"], summary.get("localization_radius")
     return (
         f"{summary['method']}: {plural(summary['members'], 'member')}, "
         f"{plural(summary['subdomains'], 'subdomain')}, "
         f"{counts['used']:,} of {plural(counts['read'], 'observation')} used."
-    )
+    ) + (f" It chose a radius of {float(f'{radius:.3g}'):g}." if radius else "")

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcda.analysis.filter_settings import FilterSettings
+from hpcda.analysis.localization import has_automatic_radius
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.config.resources import ResourceSettings
@@ -110,6 +111,8 @@ def _obstacle(choice: Choice, ensemble: Ensemble) -> str | None:
         return f"the method {choice.name}"
     if ((choice.optional(FilterSettings) or FilterSettings()).iterations or 1) > 1:
         return "analysis.iterations"
+    if has_automatic_radius(choice):
+        return 'localization.radius = "auto"'
     if any(field.logarithmic for field in ensemble.fields):
         return "ensemble.log_transform"
     if choice.inflation.estimate_observation_error:

@@ -20,7 +20,7 @@ from hpcda.analysis.double import DoubleEnkf
 from hpcda.analysis.exact import Exact
 from hpcda.analysis.filters import Enkf, Letkf, Pi
 from hpcda.analysis.inflation.settings import InflationSettings
-from hpcda.analysis.localization import LocalizationSettings, TileSettings
+from hpcda.analysis.localization import LocalizationSettings, TileSettings, has_automatic_radius
 from hpcda.analysis.mixture import Mixture
 from hpcda.analysis.protocol import Configured, Method, Setup
 from hpcda.analysis.serial import Serial
@@ -146,6 +146,9 @@ def choose_method(config: Config, with_model: bool = False) -> Choice:
     name = str(config.raw("analysis").get("method", ""))
     # No built-in name has a dot, so "module.Class" gets the message about the missing colon.
     choice = _users(config, name) if {":", "."} & set(name) else _built_in(config, with_model)
+    if has_automatic_radius(choice) and not choice.cls.is_filter:
+        problem = f'cannot be "auto" with method {choice.name!r}. Give a number.'
+        raise SettingError("localization.radius", f"{problem} Only the ensemble filters choose it.")
     if with_model and config.has("smoother"):
         return _with_smoother(config, choice)
     return choice

@@ -52,7 +52,7 @@ class Extents:
 class Neighbourhood:
     """A rank's own observations and those that reach it, merged in the global order. Collective.
 
-    An observation is sent as far as ``chord``, or its own radius if that is longer. Without
+    An observation is sent as far as its own radius, or else ``chord``. Without
     ``extents`` a rank sees only its own.
     """
 
@@ -62,7 +62,8 @@ class Neighbourhood:
         self.index = index_of(own, metric)
         self._route = None
         if extents is not None and world.size > 1:
-            self._route = Route(world, *extents.wanting(own.position, np.fmax(own.radius, chord)))
+            reach = np.where(np.isnan(own.radius), chord, own.radius)
+            self._route = Route(world, *extents.wanting(own.position, reach))
             subdomain, key = (np.append(a, self._route.send(a)) for a in (own.subdomain, own.key))
             self._slot = np.empty_like(key)
             self._slot[np.lexsort((key, subdomain))] = np.arange(len(key))
