@@ -18,6 +18,7 @@ from hpcda.api.warnings import kept_warnings
 from hpcda.arrays import Floats
 from hpcda.assimilate import Assimilation
 from hpcda.errors import InputError
+from hpcda.observations import bias
 from hpcda.observations.statistics import warn_if_unmoved
 from hpcda.observations.table import Status
 from hpcda.parallel.borrow import borrowed
@@ -50,6 +51,8 @@ class Analysis:
     types: tuple[dict[str, Any], ...] = ()
     #: The warnings that the command would have given.
     warnings: tuple[str, ...] = ()
+    #: With ``observations.bias``, the estimated offset of each; ``analysis_mean`` includes it.
+    bias: NDArray[np.float64] | None = None
     #: What the method chose or estimated, under the names of summary.json.
     figures: dict[str, float] = field(default_factory=dict)
 
@@ -176,8 +179,10 @@ class _Memory:
     def learnt(self) -> Any:
         # Other methods keep covariances, which hold only if their own model has advanced them.
         method = self._method
-        learns = isinstance(method, EnsembleMethod) and (method.fields or method.notes)
-        return (self._key, method.fields, method.notes) if learns else None
+        fields, notes = method.fields, method.notes
+        if not isinstance(method, EnsembleMethod):
+            fields, notes = {}, {name: notes[name] for name in notes.keys() & {bias.NOTE}}
+        return (self._key, fields, notes) if fields or notes else None
 
 
 def _analyse_array(

@@ -19,7 +19,7 @@ def outputs_of(command: str, subject: Any) -> list[str]:
 
 
 def _analyse(analysis: Any) -> list[str]:
-    return ["analysis.nc", "observations.nc", "inflation.nc", *_members(analysis)]
+    return ["analysis.nc", "observations.nc", "inflation.nc", "bias.nc", *_members(analysis)]
 
 
 def _run(run: Any) -> list[str]:
@@ -37,7 +37,7 @@ def _run(run: Any) -> list[str]:
         ]
         names += ["observations.nc"] if config.has("observations") else []
     elif not config.has("twin"):
-        names += _members(experiment)
+        names += ["bias.nc", *_members(experiment)]
     return names
 
 

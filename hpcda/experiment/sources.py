@@ -14,13 +14,13 @@ from hpcda.config.document import Config
 from hpcda.config.plugins import users
 from hpcda.coupling.user_code import pointwise
 from hpcda.errors import InputError, suggest
+from hpcda.experiment.bias_settings import BiasSettings
 from hpcda.experiment.holdings import Holdings
 from hpcda.experiment.quantities import Quantities
 from hpcda.experiment.table_localization import ReachSettings, TableLocalization
 from hpcda.grids.protocol import Grid
 from hpcda.io.clock import parse_duration
 from hpcda.io.providers.load import load_observations
-from hpcda.io.providers.settings import SourceSettings
 from hpcda.observations.operators.coasts import WET_NEIGHBOURS
 from hpcda.observations.operators.function import UserFunction
 from hpcda.observations.operators.registry import Derived, anchor_of, build_operators
@@ -34,7 +34,7 @@ from hpcda.state.state import State
 
 
 @dataclass(frozen=True, kw_only=True)
-class ObservationSettings(ReachSettings, SourceSettings):
+class ObservationSettings(ReachSettings, BiasSettings):
     """``[[observations]]``"""
 
     operator: str | None = setting(

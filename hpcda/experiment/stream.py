@@ -21,6 +21,7 @@ from hpcda.io.clock import Clock
 from hpcda.io.patterns import matches
 from hpcda.io.providers.settings import input_files
 from hpcda.io.results.observations import write_observations
+from hpcda.observations.bias import Biases
 from hpcda.observations.placement import send_to_owners
 from hpcda.observations.sampler import ObservationOperator
 from hpcda.observations.sets import TableSet
@@ -40,6 +41,9 @@ class ObservationStream:
     All files are read first, so that a bad one stops the run before it has cost anything. Every
     method is collective.
     """
+
+    #: What estimates the rows' offsets, if the run has set it.
+    biases: Biases | None = None
 
     def __init__(
         self,
@@ -120,7 +124,7 @@ class ObservationStream:
 
         layout = self._state.slabs[0].layout
         self._last = TableSet(table, sources.catalogue, operators, layout, sources.quality)
-        self._last.tests_withheld = False
+        self._last.tests_withheld, self._last.biases = False, self.biases
         window = Window(cycle, self.clock.steps, self._last)
         if follow:  # the last step gives the levels of the analysis
             window.pending = {when: partial(build, when) for when in (*due, self.clock.steps)}

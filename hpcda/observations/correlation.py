@@ -18,7 +18,7 @@ from hpcda.arrays import PIECE, Array, Floats, Ints
 from hpcda.errors import InputError
 from hpcda.grids.metric import Metric
 from hpcda.grids.slab import Layout
-from hpcda.observations.covariance import LARGEST_BLOCK, Block, BlockErrors
+from hpcda.observations.covariance import LARGEST_BLOCK, Block, BlockErrors, Errors
 from hpcda.observations.table import OTHER_LEVEL, Catalogue, Correlation, Table
 from hpcda.observations.thinning import Merged, runs, state_rows
 
@@ -41,7 +41,7 @@ class _Points:
 
 def correlated_errors(
     table: Table, catalogue: Catalogue, layout: Layout, merged: Merged, order: Ints, subdomain: Ints
-) -> tuple[Floats, BlockErrors | None]:
+) -> tuple[Floats, Errors | None]:
     """The errors of the network ``merged.rows[order]``, and their correlation if any. Collective.
 
     ``subdomain`` runs along the table.
@@ -82,7 +82,7 @@ def _labels(table: Table, rows: Ints, model: Correlation, at_end: bool) -> Ints:
             level = np.where(table.has(key)[rows], table.extra[key][rows], level)  # as it was given
         keys.append(level)
     order, first = runs(keys, [])
-    return np.cumsum(first)[np.argsort(order)]
+    return np.cumsum(first, dtype=np.int64)[np.argsort(order)]
 
 
 def _groups(table: Table, points: _Points, subdomain: Ints) -> Iterator[_Points]:

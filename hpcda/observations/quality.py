@@ -112,17 +112,23 @@ def screen(
 
 
 def merge(
-    table: Table, catalogue: Catalogue, settings: QualitySettings, subdomain: Ints, column: Ints
+    table: Table,
+    catalogue: Catalogue,
+    settings: QualitySettings,
+    subdomain: Ints,
+    column: Ints,
+    apart: Ints | None = None,
 ) -> Merged:
     """What the analysis is to see: the used rows, or their superobservations. Not collective.
 
-    One row of each box stays used and lends its position; the others are marked as merged.
+    One row of each box stays used and lends its position; the others are marked as merged. Rows
+    with different numbers in ``apart`` are not averaged together.
     """
     if settings.superobservations is None:
         rows = np.flatnonzero(table.status == Status.USED)
         return Merged(table, rows, np.ones(len(rows), bool))
     size = (settings.superobservations, settings.box_levels, settings.box_seconds)
-    rows, first = boxes(table, catalogue, subdomain, column, *size)
+    rows, first = boxes(table, catalogue, subdomain, column, *size, apart)
     table.status[rows[~first]] = Status.MERGED
     return Merged(table, rows, first)
 

@@ -8,6 +8,7 @@ from hpcda._kernels.rows import moments
 from hpcda.arrays import Array, Bools, Floats, Ints
 from hpcda.grids.slab import Layout, Slab
 from hpcda.observations import quality
+from hpcda.observations.bias import Biases
 from hpcda.observations.block import Network, Observed, arrange
 from hpcda.observations.correlation import correlated_errors
 from hpcda.observations.placement import subdomains
@@ -61,6 +62,8 @@ class TableSet(ObservationSet):
     #: Whether withheld rows face the outlier test. In a run they must not, since the forecast
     #: that would judge them is what they are to score.
     tests_withheld = True
+    #: If offsets are estimated. The fit's means then include them, and ``fit["bias"]`` has them.
+    biases: Biases | None = None
 
     def __init__(
         self,
@@ -89,12 +92,16 @@ class TableSet(ObservationSet):
         table, catalogue, settings = self.table, self.catalogue, self._settings
         decomposition, place = self._layout.decomposition, table.place
         self.complete(predicted)
-        mean, spread = self.record("prior", predicted)
         where = (subdomains(table, decomposition.tiling), place.column)
+        if self.biases:
+            self.fit["bias"], doubt = self.biases.open(table, where[0])
+        mean, spread = self.record("prior", predicted)
+        spread = np.hypot(spread, doubt) if self.biases else spread
         spared = (table.status == Status.WITHHELD) & (not self.tests_withheld)
         quality.screen(decomposition.world, table, catalogue, settings, *where, mean, spread)
         table.status[spared] = Status.WITHHELD
-        merged = quality.merge(table, catalogue, settings, *where)
+        apart = self.biases.apart() if self.biases else None
+        merged = quality.merge(table, catalogue, settings, *where, apart)
 
         # Everything that a row says breaks ties before its place in the file does.
         rows, kinds = merged.rows, catalogue.kinds
@@ -113,14 +120,17 @@ class TableSet(ObservationSet):
             error=error,
             **_reach(kinds, table.kind[rows]),
         )
-        self._merged, self._order = merged, order
+        self._merged, self._order, value = merged, order, merged.value[order]
+        if self.biases:
+            value = value - self.screened(self.fit["bias"])
+            errors = self.biases.errors(table, network, rows, errors)
         places = places_of(rows, len(table))
         # No single operator predicts a superobservation.
         merges, kind = settings.superobservations is not None, table.kind[rows]
         operators = [] if merges else self.operators
         return Observed(
             network,
-            merged.value[order],
+            value,
             self.screened(predicted),
             [operator.renumbered(places) for operator in operators],
             errors,
@@ -130,6 +140,15 @@ class TableSet(ObservationSet):
 
     def screened(self, predicted: Floats) -> Floats:
         return self._merged.average(predicted)[self._order]
+
+    def record(self, stage: str, predicted: Floats) -> tuple[Floats, Floats]:
+        mean, spread = super().record(stage, predicted)
+        if self.biases:
+            if stage == "analysis":
+                corrected = (self.value - self.fit["bias"])[:, None]
+                self.fit["bias"] = self.biases.learn(self.screened(corrected - predicted))
+            mean += self.fit["bias"]
+        return mean, spread
 
 
 def _reach(kinds: Sequence[Kind], numbers: Ints) -> dict[str, Array]:

@@ -68,17 +68,20 @@ def boxes(
     width: float,
     height: float | None,
     seconds: float | None,
+    apart: Ints | None = None,
 ) -> tuple[Ints, Bools]:
     """The used rows, grouped by type and box, and the leader of each group.
 
     The leader has the smallest error, and then lies nearest the box's centre. Boxes end at the
-    edges of subdomains; on the sphere they are ``width`` kilometres on each side.
+    edges of subdomains; on the sphere they are ``width`` kilometres on each side. Rows with
+    different numbers in ``apart`` share none.
     """
     rows = np.flatnonzero(table.status == Status.USED)
     y, x, level, time = (a[rows] for a in (table.y, table.x, table.level, table.time))
     at_end = np.array([kind.at_end for kind in catalogue.kinds], bool)[table.kind[rows]]
     level = np.where(at_end, 0.0, level)
     keys: list[Array] = [subdomain[rows], table.kind[rows], *state_rows(table, rows)]
+    keys += [] if apart is None else [apart[rows]]
     scaled = []
     if not width:
         keys.append(column[rows])

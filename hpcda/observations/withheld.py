@@ -31,8 +31,8 @@ def reject_gross_errors(world: World, table: Table, kinds: int) -> None:
 
 def _order_statistics(world: World, values: list[Floats], places: Ints) -> Floats:
     """For each list of sorted values, those at ``places`` among all ranks', by bisection."""
-    ends = [(own.min(initial=np.inf), -own.max(initial=-np.inf)) for own in values]
-    ends = np.nan_to_num(world.reduce(np.reshape(ends, (-1, 2)), "min"), posinf=0.0)
+    extremes = [(own.min(initial=np.inf), -own.max(initial=-np.inf)) for own in values]
+    ends = np.nan_to_num(world.reduce(np.reshape(extremes, (-1, 2)), "min"), posinf=0.0)
     low, high = (np.repeat(end[:, None], 2, axis=1) for end in (ends[:, 0], -ends[:, 1]))
     for _ in range(200):
         if np.allclose(low, high, rtol=1e-6, atol=0):

@@ -1,6 +1,6 @@
 """An ensemble whose mean comes from a minimisation and whose anomalies come from the LETKF."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
 from hpcda.analysis.filters import Letkf
@@ -51,8 +51,9 @@ class Centred(Letkf):
         raise NotImplementedError
 
     def apply(
-        self, slabs: Sequence[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
+        self, slabs: Iterable[Slab], observed: Observed, cycle: int, factor: float, everywhere: bool
     ) -> Outcome:
+        slabs = list(slabs)
         means, solution = self.fit(slabs, observed, factor)
         outcome = super().apply(slabs, observed, cycle, factor, everywhere)
         for slab, mean in zip(slabs, means, strict=True):

@@ -25,6 +25,7 @@ _LONG_NAMES = {
     "prior_spread": "standard deviation of the prior members' predicted values",
     "analysis_mean": "mean of the analysed members' predicted values",
     "analysis_spread": "standard deviation of the analysed members' predicted values",
+    "bias": "estimated offset of the value, which analysis_mean includes",
     "perturbation": "perturbation of the observed value for each member",
 }
 _LEVELS = {
