@@ -9,6 +9,7 @@ takes a restart's species as they are, and rescales them by Met_DELPDRY to keep 
 """
 
 import re
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from hpcda.conventions.protocol import Convention, means
@@ -38,3 +39,21 @@ class GEOSChem(Convention):
         return _WEATHER | {
             name: means(f"mole_fraction_of_{gas}_in_dry_air") for name, gas in gases.items()
         }
+
+    def defaults(self) -> dict[str, Any]:
+        if not self._lacks_ground():
+            return {}
+        return {"grid.surface_pressure": "reference", "grid.hybrid": ("hyam", "hybm")}
+
+    def cautions(self, analysed: Collection[str], given: Collection[str]) -> Iterator[str]:
+        if self._lacks_ground() and "surface_pressure" not in given:
+            yield (
+                "the files hold neither a surface pressure nor Met_DELPDRY. A retrieved column "
+                "brings its own, but any other observation is placed as if the ground were at 1000 "
+                'hPa. Set grid.surface_pressure to a variable, or to "reference" to accept that.'
+            )
+
+    def _lacks_ground(self) -> bool:
+        names = set(self.file.variables)
+        known = ("PS", "Met_PSC2WET", "Met_PMID", "Met_DELPDRY")
+        return {"hyam", "hybm"} <= names and names.isdisjoint(known)

@@ -16,6 +16,7 @@ from hpcda.grids.slab import Slab
 from hpcda.io.levels.coordinate import Vertical
 from hpcda.io.levels.formulas import between
 from hpcda.io.levels.read import LevelReader
+from hpcda.io.levels.settings import REFERENCE
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.hyperslabs import LEVEL, TIME
 from hpcda.io.units import unit_ratio
@@ -131,6 +132,8 @@ class Levels:
             return self._localized(field)
         if measure == "model_level":
             return field.view.spans[LEVEL].places + 1.0
+        if measure.endswith(" coefficient"):
+            return self._coefficient(field, *measure.split()[:2])
         if own and (own.measure, measure) == ("sea_pressure", "depth"):
             return self._depths(field, own)
         vertical = _in_terms(own, measure)
@@ -138,6 +141,17 @@ class Levels:
             return None
         scale = unit_ratio(vertical.units, _SI[measure]) if measure in _SI else None
         return values if scale in (None, 1) else values * scale
+
+    def _coefficient(self, field: Field, where: str, name: str) -> Floats | None:
+        """The coefficient "a" or "b" of a "level" or an "interface", if no ground is known."""
+        own = field.vertical
+        own = own.others.get("interfaces") if own and where == "interface" else own
+        unknown = field.opener.grid.surface_pressure == REFERENCE
+        if not (unknown and own and {"ap", "b", "ps"} <= own.constants.keys()):
+            return None
+        alone = {"ps": 0.0} if name == "a" else {"ap": 0.0, "ps": 1.0}
+        own = replace(own, name=f"{name} of {own.name}", constants=own.constants | alone)
+        return self._values(field, own)
 
     def _depths(self, field: Field, own: Vertical) -> Floats:
         """The depth in metres of levels in decibars."""

@@ -182,6 +182,8 @@ class Quantities:
             target = dataclasses.replace(target, **flat, counted=target.counted - {"level"})  # type: ignore[arg-type]
         timed = target.timed or example.timed
         target = dataclasses.replace(target, quantity=plan.quantity, part_of=None)
+        moves = any(self._stored[each].analysed for each in variables(plan.step))
+        target = dataclasses.replace(target, analysed=moves)
         self._targets[name] = dataclasses.replace(target, units=units, timed=timed)
         self._plans[name] = plan
 
@@ -276,13 +278,13 @@ class Quantities:
             log.warning(f"deriving {plan.quantity} from {first.name} assumes {assumption}.")
 
     def _crosses_pole(self, quantity: str, anchor: str, table: Table, rows: Bools) -> bool:
-        """Whether some row of a wind or a current is interpolated across a pole."""
+        """Whether some row of a wind or a current lies where east turns between the nodes."""
         if not any(word in quantity for word in ("wind", "velocity", "speed")):
             return False
         grid, place = self._holdings.grid(anchor), table.place
-        near = rows & (np.abs(place.y) > 70) & grid.metric.spherical
+        near = rows & (np.abs(place.y) > vectors.POLAR) & grid.metric.spherical
         angles = angles_at(grid, place.columns[near], place.y[near], place.x[near], True)[0]
-        return self._any(crosses(angles, place.weights[near]))
+        return self._any(crosses(angles, place.weights[near], vectors.TURNING))
 
     def _warn_if_raw(self, name: str, table: Table, rows: Bools, source: Any) -> None:
         """Warn where a variable as it is stored is unlikely to be what an instrument measures."""

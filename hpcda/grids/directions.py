@@ -52,13 +52,13 @@ def angles_at(
     return _angles(np.nan_to_num(vectors), east_and_north(y, x)[:, :, None])
 
 
-def crosses(angles: Floats, weights: Floats) -> Bools:
-    """Tell which interpolations (p, k) join columns whose axes differ by more than 45 degrees.
+def crosses(angles: Floats, weights: Floats, limit: Floats | float = np.pi / 4) -> Bools:
+    """Tell which interpolations (p, k) join columns whose axes differ by more than a ``limit``.
 
-    That happens across a pole or a fold, and across those edges of a cube where the axes turn.
+    By 45 degrees, that happens across a pole or a fold, and across some edges of a cube.
     """
     main = np.take_along_axis(angles, np.abs(weights).argmax(axis=1)[:, None], axis=1)
-    return np.asarray(((np.cos(angles - main) < np.sqrt(0.5)) & (weights != 0)).any(axis=1))
+    return np.asarray(((np.cos(angles - main) < np.cos(limit)) & (weights != 0)).any(axis=1))
 
 
 def dot(first: Floats, second: Floats) -> Floats:

@@ -146,6 +146,8 @@ class Target:
     quantity: str | None = None
     #: For a variable that is no quantity alone: what it is part of, as "air_pressure = P + PB".
     part_of: str | None = None
+    #: Whether it is computed from any variable that is analysed.
+    analysed: bool = True
 
 
 class Correlation(NamedTuple):

@@ -147,7 +147,7 @@ def test_fv3_gives_its_own_heights_and_keeps_its_checksums(case, shared):
             assert variable.checksum == checksum(variable.values)
 
 
-def test_geos_chem_gives_samples_and_columns(case, shared):
+def test_geos_chem_gives_samples_and_columns(case, shared, caplog):
     source = shared / "data/models/GEOSChem.Restart.20180401_0000z.nc4"
     name, files, grid = "SpeciesRst_CH4", "m*/*.nc4", {"surface_pressure": 98000}
     write_copies(case.folder, [source], name, 1e-8)
@@ -158,7 +158,12 @@ def test_geos_chem_gives_samples_and_columns(case, shared):
     samples = {METHANE: file[name][k, j, i]}
     assert observe(case, files, [name], aloft, samples, grid=grid)[1][METHANE] < 1e-12
 
-    edges = file["hyai"] + 980 * file["hybi"]
+    assert "1000 hPa" not in caplog.text
+    aloft["pressure"] = 100 * file["hyam"][k] + 1e5 * file["hybm"][k]
+    assert observe(case, files, [name], aloft, samples)[1][METHANE] < 1e-12
+    assert "as if the ground were at 1000 hPa" in caplog.text
+
+    edges = file["hyai"] + 700 * file["hybi"]
     column = 1e9 * np.average(file[name][:, j[0], i[0]], weights=-np.diff(edges))
     ppb, layers = {"units": "ppb"}, ("n", "layer")
     xr.Dataset(
@@ -170,10 +175,11 @@ def test_geos_chem_gives_samples_and_columns(case, shared):
             "xch4_averaging_kernel": (layers, np.ones((1, 5))),
             "ch4_profile_apriori": (layers, np.full((1, 5), 1800.0), ppb),
             "pressure_weight": (layers, np.full((1, 5), 0.2)),
-            "pressure_levels": (("n", "level"), [np.linspace(980, 0, 6)], {"units": "hPa"}),
+            "pressure_levels": (("n", "level"), [np.linspace(700, 0, 6)], {"units": "hPa"}),
         }
     ).to_netcdf(case.folder / "xch4.nc")
     table = {"file": "xch4.nc", "quantity": METHANE}
-    rows = case(files, None, name, observations=[table], grid=grid).observations
-    np.testing.assert_allclose(1e9 * rows.prior_mean, column, atol=0.02)
-    np.testing.assert_allclose(1e9 * rows.analysis_mean, column + 10, atol=0.02)
+    for grid in (None, {"surface_pressure": 70000}):
+        rows = case(files, None, name, observations=[table], grid=grid).observations
+        np.testing.assert_allclose(1e9 * rows.prior_mean, column, atol=0.02)
+        np.testing.assert_allclose(1e9 * rows.analysis_mean, column + 10, atol=0.02)

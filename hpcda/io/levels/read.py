@@ -80,7 +80,7 @@ class LevelReader:
                     self._means[key] = _stored_mean(field, files, plans[name])
                 means[name] = self._means[key]
         values = np.zeros((1, 1, 1, 1))
-        if plans:
+        if all(view.shape):
             with np.errstate(all="ignore"):
                 values = _evaluate(vertical, means, depth)
         values = values[:, places] if values.shape[1] > 1 else values

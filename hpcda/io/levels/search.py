@@ -12,6 +12,7 @@ from hpcda.io.attributes import text
 from hpcda.io.coding import Coding
 from hpcda.io.levels.coordinate import GEOPOTENTIAL, LENGTH, PRESSURE, described
 from hpcda.io.levels.formulas import GRAVITY
+from hpcda.io.levels.settings import REFERENCE
 from hpcda.io.meanings.interpreted import interpreted
 from hpcda.io.stores.header import Header
 from hpcda.io.units import unit_ratio
@@ -91,6 +92,8 @@ class Search:
     def surface_pressure(self) -> Any:
         """A variable, a number in Pa, or None."""
         given = self.grid.surface_pressure
+        if given == REFERENCE:
+            return 1e5
         if not isinstance(given, str):
             return given or self.at_surface("surface_pressure")
         variable = self.header.variables.get(given)

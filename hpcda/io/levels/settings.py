@@ -5,6 +5,9 @@ from typing import Literal
 
 from hpcda.schema import SettingError, setting
 
+#: The value of ``grid.surface_pressure`` for files that give none.
+REFERENCE = "reference"
+
 
 @dataclass(frozen=True, kw_only=True)
 class VerticalSettings:
@@ -21,7 +24,9 @@ class VerticalSettings:
         (),
     )
     surface_pressure: str | float | None = setting(
-        "The variable that holds the surface pressure, or one value in Pa for everywhere.", None
+        "The variable that holds the surface pressure, or one value in Pa for everywhere. "
+        '"reference" is 1000 hPa, except under a retrieved column, which brings its own.',
+        None,
     )
     thickness: str | None = setting(
         "The variable that holds each layer's thickness, as a length or a pressure.", None
@@ -53,4 +58,5 @@ class VerticalSettings:
         """By key, the variables that it names."""
         single = {"surface_pressure": self.surface_pressure, "thickness": self.thickness}
         named = {key: (name,) for key, name in single.items() if isinstance(name, str)}
+        named = {key: names for key, names in named.items() if names != (REFERENCE,)}
         return {"vertical": self.vertical, "hybrid": self.hybrid, **named}

@@ -50,6 +50,10 @@ def stencil(sampling: Sampling, name: str) -> Stencil:
     if "column_thickness" in extra:
         thickness = np.nan_to_num(extra["column_thickness"][rows])
         halves[:, : thickness.shape[1]] = thickness / 2
+    ground = np.fmax.reduce(pressures + halves, axis=1, initial=0)[:, None]
+    levels = _over_ground(sampling, name, "level", ground, levels)
+    if edges is not None:
+        edges = _over_ground(sampling, name, "interface", ground, edges)
     for pressure, half, share in zip(pressures.T, halves.T, shares.T, strict=True):
         _, low, weight = bracket_levels(levels, pressure, logarithmic=True)
         sampling.reject(np.isnan(pressure) & (share != 0), Status.MISSING_POSITION)
@@ -65,6 +69,12 @@ def stencil(sampling: Sampling, name: str) -> Stencil:
             weights[layer] += share[layer, None] * means
     every_level = np.broadcast_to(np.arange(variable.depth), weights.shape)
     return sampling.weighted(name, (every_level, weights))
+
+
+def _over_ground(sampling: Sampling, name: str, where: str, ground: Floats, own: Floats) -> Floats:
+    """Hybrid levels over each retrieval's ``ground`` (p, 1), if the model's ``own`` have none."""
+    a, b = (sampling.levels(name, f"{where} {each} coefficient") for each in "ab")
+    return own if a is None or b is None else a + b * ground
 
 
 def _overlaps(edges: Floats, top: Floats, bottom: Floats) -> Floats:

@@ -20,15 +20,21 @@ from hpcda.observations.table import Status
 
 #: A grid whose axes are within this many radians of east and north counts as not turned.
 STRAIGHT = 0.01
+#: Beyond this latitude, eastward and northward components are turned before they are interpolated
+#: if east differs by more than so many radians between the nodes. Less costs under 0.1 %.
+POLAR, TURNING = 45.0, 0.08
 
 
-def axes(sampling: Sampling, stencil: Stencil, axis: int, geographic: bool) -> tuple[Floats, Bools]:
+def axes(
+    sampling: Sampling, stencil: Stencil, axis: int, geographic: bool, paired: bool
+) -> tuple[Floats, Bools]:
     """The angle from east (p, k) of a component at its nodes, and which rows they cross at."""
     grid = sampling.state.slab_of(stencil.variable).layout.grid
     place, rows = sampling.table.place, sampling.rows
     columns = Nodes.of(sampling, stencil).column
     angles = angles_at(grid, columns, place.y[rows], place.x[rows], geographic)[axis]
-    return angles, crosses(angles, stencil.weights)
+    polar = (np.abs(place.y[rows, None]) > POLAR) & (geographic and paired)
+    return angles, crosses(angles, stencil.weights, np.where(polar, TURNING, np.pi / 4))
 
 
 def weights(
@@ -42,7 +48,10 @@ def weights(
 
     ``angle`` (p,) is the files' own angle from east to x, which is trusted before the positions.
     """
-    found = {n: axes(sampling, each, n, geographic) for n, each in enumerate(stencils) if each}
+    paired = all(stencils)
+    found = {
+        n: axes(sampling, each, n, geographic, paired) for n, each in enumerate(stencils) if each
+    }
     crossing = np.any([across for _, across in found.values()], axis=0)
     known = np.zeros(len(crossing)) if geographic else angle
     directions, shares = {}, {}
