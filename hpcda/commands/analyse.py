@@ -135,7 +135,8 @@ class SingleAnalysis:
         """What summary.json says of the analysis."""
         errors, counts = self.inflation.estimate_observation_error, result.outcome.counts
         types = result.tally.by_type(self.sources.catalogue.kinds, errors)
-        statistics.warn_if_unmoved(types)
+        fixed = {name for name, each in self.sources.targets.items() if not each.analysed}
+        statistics.warn_if_unmoved([each for each in types if each["variable"] not in fixed])
         totals = self.world.reduce(np.array(list(counts.values()), np.int64), "sum")
         return {
             "method": self.choice.name,

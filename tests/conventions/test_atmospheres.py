@@ -50,9 +50,9 @@ def test_the_members_own_reports_give_no_innovation(example, name, caplog):
     own = example(name)
     result = require_reports(own)
     each = np.array([reports(own, [departure]).value for departure in DEPARTURES])
-    # Levels lie at the members' mean pressure, which changes the spread a little.
-    spreads = np.array([result.observations.prior_spread, each.std(0, ddof=1)])
-    np.testing.assert_allclose(*spreads / result.observations.error.values, rtol=0.15, atol=0.02)
+    of_mass = reports(own).quantity.str.contains("height|pressure").values
+    spreads = result.observations.prior_spread[of_mass]
+    np.testing.assert_allclose(spreads, each.std(axis=0, ddof=1)[of_mass], rtol=0.05)
     assert not caplog.text
 
 

@@ -112,9 +112,12 @@ def test_fv3_gives_its_own_heights_and_keeps_its_checksums(case, shared):
     write_copies(case.folder, sources, "T", 1.0)
     pattern, grid = "m*/fv_core.res.tile{tile}.nc", cubes.write_grid_spec(case.folder, 12)
     file = cubes.read_tiles(sources[0].with_name(pattern[3:])).isel(Time=0)
-    for path in case.folder.glob("m*/*tile*"):
-        with netCDF4.Dataset(path, "r+") as own:
-            own["T"].checksum = checksum(own["T"][...].data)
+    assert file["T"].checksum == checksum(file["T"].values)  # this FMS sums over all tiles
+    for own in case.folder.glob("m?"):
+        stamp = checksum(cubes.read_tiles(own / pattern[3:])["T"].values)
+        for path in own.glob("*tile*"):
+            with netCDF4.Dataset(path, "r+") as each:
+                each["T"].checksum = stamp
     tile, k, j, i = np.random.default_rng(0).integers((0, 25, 0, 0), (6, 60, 12, 12), (30, 4)).T
     lat, lon = cubes.degrees(cubes.centres(12)[tile, j, i])
     delp, dz = (file[name].values[tile, :, j, i] for name in ("delp", "DZ"))
@@ -142,9 +145,9 @@ def test_fv3_gives_its_own_heights_and_keeps_its_checksums(case, shared):
     options = {"grid": grid, "source": {"error": 1.0}, "localization": {"radius": 3000}}
     result, _ = observe(case, pattern, ["T", "u"], one, warmer, **options)
     np.testing.assert_allclose(result.observations.analysis_mean - result.prior, 1, atol=1e-6)
-    for path in (result.folder / "members/m0").iterdir():
-        for variable in xr.load_dataset(path).values():
-            assert variable.checksum == checksum(variable.values)
+    written = cubes.read_tiles(result.folder / "members/m0" / pattern[3:])
+    assert written["T"].checksum == checksum(written["T"].values)
+    assert written.u.checksum == file.u.checksum
 
 
 def test_geos_chem_gives_samples_and_columns(case, shared, caplog):
