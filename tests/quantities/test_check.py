@@ -53,7 +53,7 @@ WIND, HEIGHT = ("eastward_wind", "m s-1", 10, 3), ("geopotential_height", "m", 5
         (WIND, lambda u: 1.94384 * u, "knots"),
         (WIND, np.negative, "opposite sign"),
         (WIND, lambda u: u[::-1], "do not vary with the members"),
-        (WIND, lambda u: u + 1.5 * noise(30), "errors may be too small"),
+        (WIND, lambda u: u + 1.5 * noise(30), "errors may be stated too small"),
         (HEIGHT, lambda z: 9.80665 * z, "geopotential and its height"),
         (HEIGHT, lambda z: z + 60, "constant offset of 60"),
         (("mole_fraction_of_methane_in_air", "1", 2e-6, 1e-7), lambda x: 1e9 * x, "ppb"),
