@@ -67,6 +67,12 @@ class FV3(Convention):
                 "no fv_core.res.nc lies beside the members, so the pressure at FV3's top is taken "
                 "as 0. Add that file to grid.file, or set grid.top_pressure."
             )
+        held = set(self.file.variables)
+        if "sphum" in held and "delp" not in held and held.issuperset(analysed):
+            yield (
+                "FV3's tracers lie at known pressures only if a variable of fv_core is listed too. "
+                "Add delp to ensemble.variables; `updates` in [[observations]] can hold it fixed."
+            )
 
     def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
         held = {"u", "v", "ua", "va"} <= set(self.file.variables)

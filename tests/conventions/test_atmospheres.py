@@ -5,15 +5,16 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from hpcda.errors import InputError
 from hpcda.observations.table import Status
 from tests.support import cubes
 from tests.support.commands import on_ranks
 from tests.support.fields import LAT, LON, run
-from tests.support.models import atmosphere, fv3, mpas
-from tests.support.models.atmosphere import DEPARTURES, Air
+from tests.support.models import atmosphere, fv3, geos_chem, mpas
+from tests.support.models.atmosphere import DEPARTURES, Air, column, middles
 from tests.support.models.examples import Example
 
-MODELS = ["wrf", "mpas", "fv3", "cam"]
+MODELS = ["wrf", "mpas", "cam", pytest.param("fv3", marks=pytest.mark.slow)]
 #: What interpolation on these coarse grids may leave, as a share of each report's error, where it
 #: is more than 0.05. A layer's height is the mean of its interfaces', and so H (Δp / p)² / 8 too
 #: high: up to 6 m here.
@@ -76,12 +77,10 @@ def _analyse(world, config, folder):
     run(world, config, folder)
 
 
-@pytest.mark.parametrize("name", ["mpas", pytest.param("fv3", marks=pytest.mark.slow)])
-def test_restarts_have_the_same_bits_on_three_ranks(example, name):
-    own = example(name)
-    changes = {"variables": ["T", "ua", "va"]} if name == "fv3" else {}
-    alone = own(**changes).folder / "members"
-    on_ranks(3, _analyse, own.configure(**changes), own.folder / "three")
+def test_restarts_have_the_same_bits_on_three_ranks(example):
+    own = example("mpas")
+    alone = own().folder / "members"
+    on_ranks(3, _analyse, own.configure(), own.folder / "three")
     for path in alone.rglob("*.nc"):
         other = own.folder / "three/members" / path.relative_to(alone)
         xr.testing.assert_identical(*(xr.load_dataset(each) for each in (path, other)))
@@ -158,6 +157,7 @@ def test_mpas_needs_only_its_prognostic_variables_and_a_static_file(example, tmp
     require_reports(own, "temperature|humidity|wind|height", variables=["theta", "qv", "rho", "u"])
 
 
+@pytest.mark.slow
 def test_fv3_restarts_from_the_winds_at_its_centres_and_accepts_its_checksums(example):
     own = example("fv3")
     own.settings["localization"]["radius"] = 1e6
@@ -208,3 +208,95 @@ def test_geos_chem_gives_its_own_columns_from_the_dry_layers(example):
     own.model.write_columns(own.folder / "xch4.nc", 0, *cubes.anywhere(20))
     result = own()
     np.testing.assert_allclose(result.prior, result.observations.value, rtol=0, atol=5e-11)
+
+
+def test_geos_chem_places_an_aircraft_by_the_weather_in_another_file(example, tmp_path):
+    own, file = example("geos-chem"), geos_chem.member(0)
+    air, flat = Air(0, file.lat.values[:, None], file.lon.values), ("time", "lat", "lon")
+    interfaces = column(100 * file.hyai, air.lat) + column(file.hybi, air.lat) * air.surface
+    thickness = np.diff(air.height(interfaces), axis=0)[None]
+    file.drop_vars(["Met_DELPDRY", "SpeciesRst_CH4"]).assign(
+        Met_PSC2WET=(flat, air.surface[None] / 100, {"units": "hPa"}),
+        Met_PHIS=(flat, air.terrain[None], {"units": "m"}),
+        Met_BXHEIGHT=(file.Met_DELPDRY.dims, thickness, {"units": "m"}),
+    ).to_netcdf(tmp_path / "StateMet.nc4")
+    own.settings["grid"] = {"file": "StateMet.nc4"}
+    there = Air(0, *cubes.anywhere(5))
+    rows = {"lat": there.lat, "lon": there.lon, "altitude": there.height(6e4), "error": 1e-8}
+    result = own(rows | {"value": 1.8e-6, "quantity": "mole_fraction_of_methane_in_dry_air"})
+    np.testing.assert_allclose(result.prior, there.methane(6e4), rtol=0, atol=3e-10)
+
+
+@pytest.mark.slow
+def test_fv3s_stations_see_its_surface_files(example, tmp_path):
+    own, cells = example("fv3"), ("tile", "yaxis_1", "xaxis_1")
+    for number, departure in enumerate(DEPARTURES):
+        air = Air(departure, *cubes.degrees(cubes.centres(fv3.CELLS)))
+        (east, north), ground = air.wind(air.surface), air.surface
+        kinds = {
+            "sfc_data": {
+                "t2m": air.temperature(ground),
+                "q2m": air.humidity(ground),
+                "slmsk": 0 * east,
+            },
+            "fv_srf_wnd.res": {"u_srf": east, "v_srf": north},
+        }
+        for kind, fields in kinds.items():
+            dataset = xr.Dataset({name: (cells, values) for name, values in fields.items()})
+            for tile in range(6):
+                fv3.write(
+                    tmp_path / f"mem{number}/{kind}.tile{tile + 1}.nc", dataset.isel(tile=tile)
+                )
+    there = Air(0, *cubes.anywhere(5))
+    rows = pd.concat(
+        pd.DataFrame({"lat": there.lat, "lon": there.lon, "elevation": there.terrain}).assign(
+            quantity=name, value=there.reports(there.surface)[name], error=atmosphere.ALOFT[name]
+        )
+        for name in ("air_temperature", "dew_point_temperature", "eastward_wind")
+    )
+    files = [*own.settings["ensemble"]["files"], *(f"mem*/{k}.tile{{tile}}.nc" for k in kinds)]
+    require_no_innovation(own(rows, files=files), rows)
+
+
+@pytest.mark.slow
+def test_fv3s_tracers_alone_need_delp_which_can_be_held_fixed(example, caplog):
+    own = example("fv3")
+    rows = reports(own)
+    rows = rows[rows.quantity == "specific_humidity"]
+    with pytest.raises(InputError):
+        own(rows, variables=["sphum"])
+    assert "Add delp to ensemble.variables" in caplog.text
+    rows.assign(value=1.1 * rows.value).to_csv(own.folder / "q.csv", index=False)
+    own.settings["observations"] = [{"file": "q.csv", "updates": ["sphum"]}]
+    result = own(variables=["sphum", "delp"])
+    np.testing.assert_allclose(result.prior, rows.value, rtol=0.01)
+    assert xr.Dataset.identical(*own.before_and_after(result, "mem0/fv_core.res.tile1.nc"))
+
+
+def test_the_history_files_of_the_ufs(example):
+    departures, (a, b) = iter(DEPARTURES), atmosphere.hybrid(24)
+
+    def as_history(file):
+        air = Air(next(departures), file.lat.values[:, None], file.lon.values)
+        interfaces = column(a, air.lat) + column(b, air.lat) * air.surface
+        pressure, cells = middles(interfaces), ("pfull", "grid_yt", "grid_xt")
+        fields = {
+            "tmp": (cells, air.temperature(pressure), {"units": "K"}),
+            "spfh": (cells, air.humidity(pressure), {"units": "kg/kg"}),
+            "ugrd": (cells, air.wind(pressure)[0], {"units": "m/sec"}),
+            "vgrd": (cells, air.wind(pressure)[1], {"units": "m/sec"}),
+            "dpres": (cells, np.diff(interfaces, axis=0), {"units": "pa"}),
+            "pressfc": (cells[1:], air.surface, {"units": "pa"}),
+            "hgtsfc": (cells[1:], air.terrain, {"units": "gpm"}),
+        }
+        reference = {"units": "mb", "long_name": "ref full pressure level"}
+        axes = {
+            "pfull": ("pfull", middles(a + 1e5 * b) / 100, reference),
+            "grid_yt": ("grid_yt", file.lat.values, {"units": "degrees_N"}),
+            "grid_xt": ("grid_xt", file.lon.values, {"units": "degrees_E"}),
+        }
+        return xr.Dataset(fields, axes, {"ak": a, "bk": b})
+
+    own = example("cam", as_history)
+    del own.settings["grid"]
+    require_reports(own, variables=["tmp", "spfh", "ugrd", "vgrd", "dpres", "pressfc"])

@@ -1,11 +1,14 @@
 """The pressure and height of an atmosphere's levels, however the files describe them."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 from hpcda.observations.table import Status
+from tests.support.cycles import Cycles
 from tests.support.fields import LAT, LON
 from tests.support.models import atmosphere, cam
 from tests.support.models.atmosphere import DEPARTURES, Air, column, middles
@@ -105,9 +108,63 @@ def test_rows_by_pressure_by_height_and_by_level_number_share_an_analysis(case):
     np.testing.assert_allclose(result.prior, air.temperature(pressure), atol=0.01)
 
 
+@pytest.mark.shows("grid.hybrid")
+@pytest.mark.shows("grid.surface_pressure")
 def test_one_surface_pressure_serves_where_the_files_have_none(case):
     prior = members(lambda ps: column(middles(A + 9e4 * B), ps)).drop_vars("PS")
     prior = prior.assign(AA=("edge", A, {"units": "Pa"}), BB=("edge", B))
     row = {"lat": GAUSSIAN[5], "lon": 30, "pressure": 6e4, "value": 270}
     result = case(prior, row, grid={"hybrid": ["AA", "BB"], "surface_pressure": 9e4})
     np.testing.assert_allclose(result.prior, Air(0, GAUSSIAN[5], 30).temperature(6e4), atol=0.02)
+
+
+@pytest.mark.shows("grid.top_pressure")
+def test_layers_of_known_thickness_hang_from_the_top(case):
+    prior = members(lambda ps: column(middles(A + 9e4 * B), ps)).drop_vars("PS")
+    prior["delp"] = (0 * prior.t + column(np.diff(A + 9e4 * B), GAUSSIAN[:, None])).drop_attrs()
+    row = {"lat": GAUSSIAN[5], "lon": 30, "pressure": 6e4, "value": 270}
+    for top, seen in ((A[0], 6e4), (0, 6e4 + A[0])):
+        result = case(prior, row, grid={"top_pressure": top})
+        expected = Air(0, GAUSSIAN[5], 30).temperature(seen)
+        np.testing.assert_allclose(result.prior, expected, atol=0.02)
+
+
+def test_dart_counts_levels_from_one(case):
+    prior = members(lambda ps: column([9e4, 7e4, 5e4], ps))[["t"]]
+    lines = ["obs_sequence", "obs_type_definitions", "1", "5 RADIOSONDE_TEMPERATURE"]
+    lines += ["num_copies: 1 num_qc: 0", "num_obs: 3 max_num_obs: 3", "observation"]
+    lines += ["first: 1 last: 3"]
+    for n in (1, 2, 3):
+        place = f"0.0 {np.radians(GAUSSIAN[5]):.16f} {n}.0 1"
+        lines += [f"OBS {n}", "270.0", f"{n - 1 or -1} {n + 1 if n < 3 else -1} -1", "obdef"]
+        lines += ["loc3d", place, "kind", "5", "0 154000", "100.0"]
+    (case.folder / "obs_seq.out").write_text("\n".join(lines) + "\n")
+    result = case(prior, None, source={"file": "obs_seq.out", "error": None})
+    np.testing.assert_allclose(result.prior, prior.t.mean("member")[:, 5, 0])
+
+
+DEEPEN = """
+import shutil, sys, netCDF4
+with netCDF4.Dataset(shutil.copy(*sys.argv[1:]), "a") as file:
+    file["PS"][...] -= 4000
+    file["time"][...] += 6
+"""
+
+
+@pytest.mark.parametrize("variables", [["t", "PS"], ["t"]])
+def test_levels_follow_a_forecast_that_deepens_a_low(world, tmp_path, variables):
+    prior = on_sigma()[["t", "PS"]].isel(lat=slice(4, 8), lon=slice(4))
+    prior = prior.assign_coords(time=((), 0.0, {"units": "hours since 2024-02-28"}))
+    (cycles := Cycles(world, tmp_path)).members(prior)
+    (tmp_path / "deepen.py").write_text(DEEPEN)
+    mean = prior.mean("member").isel(lat=1, lon=1)
+    row = {"time": "2024-02-28T06:00", "lat": GAUSSIAN[5], "lon": 10, "value": 270}
+    cycles(
+        row | {"pressure": SIGMA[12] * (float(mean.PS) - 4000)},
+        source={"variable": "t"},
+        model={"name": "external", "command": [sys.executable, "deepen.py", "{input}", "{output}"]},
+        cycling={"end": row["time"], "step": None, "keep_observations": True},
+        ensemble={"variables": variables},
+    )
+    found = cycles.read("observations/20240228T060000.nc").prior_mean
+    np.testing.assert_allclose(found, mean.t[12])

@@ -42,7 +42,7 @@ def member(departure):
     return {"fv_core": xr.Dataset(core), "fv_tracer": xr.Dataset(tracers)}
 
 
-def _write(path, dataset):
+def write(path, dataset):
     dataset = dataset.expand_dims("Time").copy(deep=True)
     for variable in dataset.values():
         variable.attrs = {"units": "none", "checksum": checksum(variable.values)}
@@ -54,9 +54,9 @@ def _write(path, dataset):
 def write_example(folder, change=lambda dataset: dataset):
     for number, departure in enumerate(atmosphere.DEPARTURES):
         (own := folder / f"mem{number}").mkdir()
-        _write(own / "fv_core.res.nc", xr.Dataset({"ak": ("xaxis_1", A), "bk": ("xaxis_1", B)}))
+        write(own / "fv_core.res.nc", xr.Dataset({"ak": ("xaxis_1", A), "bk": ("xaxis_1", B)}))
         for kind, dataset in member(departure).items():
             for tile in range(6):
-                _write(own / f"{kind}.res.tile{tile + 1}.nc", change(dataset).isel(tile=tile))
+                write(own / f"{kind}.res.tile{tile + 1}.nc", change(dataset).isel(tile=tile))
     cubes.write_grid_spec(folder, CELLS)
     atmosphere.write_reports(folder, *places(6))
