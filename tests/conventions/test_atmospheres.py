@@ -213,7 +213,8 @@ def test_geos_chem_gives_its_own_columns_from_the_dry_layers(example):
 def test_geos_chem_places_an_aircraft_by_the_weather_in_another_file(example, tmp_path):
     own, file = example("geos-chem"), geos_chem.member(0)
     air, flat = Air(0, file.lat.values[:, None], file.lon.values), ("time", "lat", "lon")
-    interfaces = column(100 * file.hyai, air.lat) + column(file.hybi, air.lat) * air.surface
+    a, b = (column(each.values, air.lat) for each in (100 * file.hyai, file.hybi))
+    interfaces = a + b * air.surface
     thickness = np.diff(air.height(interfaces), axis=0)[None]
     file.drop_vars(["Met_DELPDRY", "SpeciesRst_CH4"]).assign(
         Met_PSC2WET=(flat, air.surface[None] / 100, {"units": "hPa"}),

@@ -86,7 +86,7 @@ def test_every_report_finds_its_level(case, layout, grid):
     )
     ensemble, source = {"variables": ["t", "q", "u", "v", "PS"]}, {"variable": None}
     rows = rows[~rows.quantity.str.contains("specific|ratio")]  # their units would be the model's
-    table = {name: values.fillna("") for name, values in rows.items()}
+    table = dict(rows.rename(columns={"pressure": "pressure (Pa)"}).items())
     result = case(layout(), table, ensemble=ensemble, source=source, grid=grid)
     assert set(result.status) == {Status.USED}
     assert (abs(rows.value - result.prior) / rows.error).max() < 0.1
@@ -164,7 +164,7 @@ def test_levels_follow_a_forecast_that_deepens_a_low(world, tmp_path, variables)
         source={"variable": "t"},
         model={"name": "external", "command": [sys.executable, "deepen.py", "{input}", "{output}"]},
         cycling={"end": row["time"], "step": None, "keep_observations": True},
-        ensemble={"variables": variables},
+        ensemble={"files": "m[1-4].nc", "variables": variables},
     )
     found = cycles.read("observations/20240228T060000.nc").prior_mean
     np.testing.assert_allclose(found, mean.t[12])

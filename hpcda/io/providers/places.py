@@ -44,7 +44,13 @@ def place_rows(
     if target.level_name and not settings.predicted and "kernel" not in records.extra:
         lost |= ~levelled
         if "level" not in records.numbers and settings.level is None:
-            records.note("rejected for want of a level; set columns.level or `level`", rows)
+            known = {target.level_measure, *target.other_levels} - {None, "other", "nominal"}
+            terms = " or ".join(sorted(str(each).replace("_", " ") for each in known))
+            records.note(
+                f"rejected for want of a level; set columns.level or `level`. The members' levels "
+                f"are known only by {terms}",
+                rows,
+            )
     return rows & lost
 
 
