@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcda.analysis.filter_settings import FilterSettings
+from hpcda.analysis.incremental import IncrementalUpdate, is_incremental
 from hpcda.analysis.logarithms import for_logarithms
 from hpcda.analysis.parts import Parts
 from hpcda.analysis.passes import Passes
@@ -22,6 +24,7 @@ from hpcda.observations import statistics
 from hpcda.observations.block import Observed
 from hpcda.observations.sampler import predict
 from hpcda.observations.sets import ObservationSet
+from hpcda.schema import SettingError
 from hpcda.state import transforms
 from hpcda.state.state import State
 
@@ -57,28 +60,49 @@ class Assimilation:
         self._warned: set[tuple[str, str]] = set()
         self.has_warned_of_fit = False
         self._passes = Passes(method, state)
+        self._update: IncrementalUpdate | None = None
 
-    def analyse(self, observations: ObservationSet, cycle: int = 0) -> Result:
-        """Take the step on members that are valid at the observations' time."""
-        return self._step(observations, observations.predict(self.state.slabs), cycle, None)
+    def analyse(
+        self, observations: ObservationSet, cycle: int = 0, control: list[Floats] | None = None
+    ) -> Result:
+        """Take the step on members that are valid at the observations' time.
+
+        ``control`` gives each slab's values (ny, nx, rows, 1) for ``analysis.recentre``.
+        """
+        require_possible(self.method, self.state, None, control is not None)
+        slabs = self.state.slabs
+        return self._step(observations, observations.predict(slabs), cycle, None, control)
 
     def forecast(self, window: Window) -> Floats:
         """Advance the members through a window, and return their predictions."""
         self._passes.open_window()
+        if is_incremental(self.method, self.state, window.steps):
+            self._update = IncrementalUpdate(self.method, self.state)
         return self.method.forecast(self.state.slabs, window)
 
-    def close_window(self, window: Window, predicted: Floats) -> Result:
+    def close_window(
+        self, window: Window, predicted: Floats, control: list[Floats] | None = None
+    ) -> Result:
         """Take the step at the end of a window, whose forecast has made the predictions."""
-        return self._step(window.observations, predicted, window.cycle, window)
+        require_possible(self.method, self.state, window.steps, control is not None)
+        return self._step(window.observations, predicted, window.cycle, window, control)
 
     def _step(
-        self, observations: ObservationSet, predicted: Floats, cycle: int, window: Window | None
+        self,
+        observations: ObservationSet,
+        predicted: Floats,
+        cycle: int,
+        window: Window | None,
+        control: list[Floats] | None,
     ) -> Result:
         state, variables = self.state, self.state.analysed
         observed = observations.screen(predicted)
         drift = self._drift(window, predicted) if window else None
         del predicted
         self._passes.prepare(observations, observed, window)
+        update, self._update = self._update, None
+        if update:
+            update.keep_forecast()
 
         seen = for_logarithms(observations, observed, state)
         if isinstance(state.values[0], Held):
@@ -86,9 +110,14 @@ class Assimilation:
         else:
             outcome, not_positive, clipped = self._whole(seen, cycle, window)
         self._passes.finish(outcome, window)
+        if control is not None:
+            more = self._recentre(observations, outcome, control)
+            clipped = {name: count + more[name] for name, count in clipped.items()}
         if window and any(variable.constrained for variable in variables):
             outcome.counts["clipped"] = sum(clipped.values())
         cells = self._count_cells(not_positive, clipped)
+        if update and window:
+            update.spread(window)
 
         fitted = observations.predict(state.slabs) if outcome.fitted is None else outcome.fitted
         if drift is not None and outcome.fitted is None:
@@ -119,6 +148,18 @@ class Assimilation:
         with self._world.meter.phase["analysis"], self._world.together():
             outcome = self.method.analyse_parts(parts, observed, cycle)
         return outcome, parts.not_positive, parts.clipped
+
+    def _recentre(
+        self, observations: ObservationSet, outcome: Outcome, control: list[Floats]
+    ) -> dict[str, int]:
+        """Returns how many values of each variable that has carried past its bounds."""
+        state = self.state
+        before = None if outcome.fitted is None else observations.predict(state.slabs)
+        transforms.recentre(state.analysed, state.values, control)
+        clipped = {each.name: transforms.clip(each, state.values) for each in state.analysed}
+        if before is not None:
+            outcome.fitted = outcome.fitted + observations.predict(state.slabs) - before
+        return clipped
 
     def _drift(self, window: Window, predicted: Floats) -> Floats | None:
         """The predictions made during a window, less what its last state would give for them.
@@ -164,6 +205,14 @@ class Assimilation:
                     self._warned.add((kind, variable.name))
                     log.warning(warning, variable.name, count)
         return totals[:, :-1].T.astype(float)
+
+
+def require_possible(method: Method, state: State, steps: int | None, has_control: bool) -> None:
+    """Refuse the settings of the step that this front, or a window of ``steps``, cannot serve."""
+    is_incremental(method, state, steps)
+    if (method.setup.optional(FilterSettings) or FilterSettings()).recentre and not has_control:
+        problem = "needs members in files, with `hpcda analyse` or [cycling]. Remove it."
+        raise SettingError("analysis.recentre", problem)
 
 
 def named_cells(cells: Floats, state: State) -> dict[str, dict[str, int]]:

@@ -1,6 +1,7 @@
 """The ``[analysis]`` settings of the ensemble filters."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from hpcda.analysis.local.stride import StrideSettings
 from hpcda.analysis.rotation import RotationSettings
@@ -18,6 +19,16 @@ class FilterSettings:
         None,
         at_least=1,
         at_most=1000,
+    )
+    recentre: tuple[Path, ...] | None = setting(
+        "The file of a control state, on the members' grid. The analysed members are shifted so "
+        'that their mean becomes this state. In a run, write its date as "{end:%Y%m%d%H}".',
+        None,
+    )
+    incremental: bool = setting(
+        "In a run, go through each window a second time, and add an equal share of the analysis "
+        "increment after every model step. This spares the model a shock, and doubles its cost.",
+        False,
     )
 
 

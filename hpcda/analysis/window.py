@@ -25,6 +25,8 @@ class Window:
     pending: dict[int, Callable[[Sequence[Slab]], list[ObservationOperator]]] = field(
         default_factory=dict
     )
+    #: Serves as the ``visit`` of :func:`propagate`, where that is given none.
+    visit: Callable[[int], None] | None = None
 
     @property
     def first(self) -> int:
@@ -49,7 +51,7 @@ def propagate(
     }
     for operator in window.observations.operators:
         due.setdefault(operator.step, []).append(operator)
-    done = 0
+    done, visit = 0, visit or window.visit
     for stop in range(window.steps + 1) if visit else sorted(due):
         if stop > done:
             with timer:

@@ -36,7 +36,7 @@ class UserMethod:
         """Take ``[analysis]``, and return the filter's class and the transform that it applies."""
         given = self._config.raw("analysis")
         ours = {key: given[key] for key in keys(FilterSettings) if key in given.keys() - self.keys}
-        self.ours = parse(FilterSettings, ours, "analysis")
+        self.ours = parse(FilterSettings, ours, "analysis", self._config.folder)
         chosen = {"method": self._plugin.spec, **ours}
         own = construct(self._config, "analysis", self._plugin.target, chosen)
         transform = UserTransform(own)

@@ -92,6 +92,7 @@ class External(MemberModel):
         self.inputs = self.command.files()
         #: Under it lie work/ and logs/.
         self.folder = Path()
+        self._marked: dict[str, Path] = {}
 
     def attach(self, ensemble: Ensemble, clock: Clock, estimated: Collection[str]) -> None:
         """Check that the command can run on these files."""
@@ -136,11 +137,20 @@ class External(MemberModel):
         self.files.update({name: outputs / name for name in self._names})
         self._load(slabs)
 
+    def mark(self) -> None:
+        self._marked = dict(self.files)
+
+    def rewind(self) -> None:
+        self.files.clear()  # the experiment shares this dictionary
+        self.files.update(self._marked)
+        self._marked = {}
+
     def _clear(self, work: Path) -> None:
         """Remove all files but the last outputs, so that none can be taken for a new one."""
+        needed = [*self.files.values(), *self._marked.values()]
         with writing(work):
             for old in [*work.glob("step-*"), *work.glob("input")]:
-                if not any(path.is_relative_to(old) for path in self.files.values()):
+                if not any(path.is_relative_to(old) for path in needed):
                     shutil.rmtree(old)
 
     def _forecast(

@@ -6,6 +6,7 @@ analysed values put in; the results go back to the subdomains in memory.
 
 import time
 from collections.abc import Callable, Collection, Sequence
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,7 @@ class WholeStateModel(MemberModel):
         self._stored: Collection[str] = ()
         self._step: int | None = None
         self._seconds = 0.0
+        self._marked: tuple[dict[int, Fields], int | None] = {}, None
 
     @property
     def own(self) -> Any:
@@ -77,6 +79,12 @@ class WholeStateModel(MemberModel):
             self._seconds += time.monotonic() - begun
             for decomposition, slab, whole in zip(owners, slabs, wholes, strict=True):
                 to_boxes(decomposition, whole, turn, slab.values)
+
+    def mark(self) -> None:
+        self._marked = deepcopy(self._members), self._step
+
+    def rewind(self) -> None:
+        (self._members, self._step), self._marked = self._marked, ({}, None)
 
     def read(self, part: Ensemble, decompositions: Sequence[Decomposition]) -> list[Floats]:
         """Variables as the last forecast left them, in the form of ``read_members``. Collective."""

@@ -62,7 +62,7 @@ class Cycling:
         scores.forecast(window.first + window.steps, experiment.scored(slabs), truth)
         experiment.forecasted(window)
 
-        result = self._assimilation.close_window(window, predicted)
+        result = self._assimilation.close_window(window, predicted, experiment.control(window))
         self.outcome, read = result.outcome, len(window.observations)
         if threshold := window.observations.outlier_threshold:
             scores.outliers(result.tally.counts[:, Status.OUTLIER].sum(), threshold)

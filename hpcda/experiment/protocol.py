@@ -96,6 +96,10 @@ class Experiment:
     def forecasted(self, window: Window) -> None:
         """Called between each forecast and its analysis."""
 
+    def control(self, window: Window) -> list[Floats] | None:
+        """Each slab's values (ny, nx, rows, 1) on which a window's analysis is centred, if any."""
+        return None
+
     def scored(self, slabs: Sequence[Slab]) -> Sequence[Slab]:
         """The part of the slabs that the scores and :meth:`truth` speak of."""
         return slabs

@@ -14,7 +14,7 @@ import numpy as np
 from hpcda.analysis.protocol import Outcome
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
-from hpcda.assimilate import Result
+from hpcda.assimilate import Result, require_possible
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.config.model import FLUX_KEYS, choose_estimates, choose_model, note_unused
@@ -22,6 +22,7 @@ from hpcda.coupling.by_member import MemberModel
 from hpcda.coupling.external import External
 from hpcda.coupling.whole_state import WholeStateModel
 from hpcda.errors import InputError, log
+from hpcda.experiment.control import Control, control_files
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
 from hpcda.experiment.output_settings import MemberOutputSettings
@@ -81,6 +82,8 @@ class RealRun(Experiment):
         self._domain.add_auxiliary(self.stream.sources.auxiliary)
         self.notes = self.stream.notes
         self.inputs += [*self.model.inputs, *self._domain.inputs, *self.stream.inputs]
+        self._controls = self._find_controls()
+        self.inputs += [path for control in self._controls for path in control.inputs]
         self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
         if isinstance(self.model, MemberModel):
             self._attach(self.model)
@@ -147,6 +150,10 @@ class RealRun(Experiment):
             if self.output.increments and self._cycle == self.cycles - 1:
                 self.fields["forecast", number] = slab.values.copy()
 
+    def control(self, window: Window) -> list[Floats] | None:
+        with self.world.meter.phase["read"]:
+            return self._controls[window.cycle].read(self._state) if self._controls else None
+
     def analysed(self, window: Window, result: Result) -> dict[str, float]:
         with self.world.meter.phase["write"]:
             if self._is_due():
@@ -206,6 +213,7 @@ class RealRun(Experiment):
         stream.bind(state)
         self.model.bind(layouts)
         self.method = build_method(self.choice, self.members, layouts, self.model, self.estimates)
+        require_possible(self.method, state, self.clock.steps, bool(self._controls))
         if self.method.window not in (None, self.clock.steps):
             raise SettingError(
                 "cycling.window",
@@ -221,6 +229,15 @@ class RealRun(Experiment):
             self.model.auxiliary = domain.auxiliary_fields()
         else:
             domain.add_auxiliary(names)
+
+    def _find_controls(self) -> list[Control]:
+        """One for each cycle. All are checked now, so that none stops the run midway."""
+        clock, choice = self.clock, self.choice
+        ends = map(clock.end, range(self.cycles if control_files(choice) else 0))
+        return [
+            Control(self.world, self.ensemble, control_files(choice, clock.date(end)), end)
+            for end in ends
+        ]
 
     def _is_due(self) -> bool:
         every = self.settings.seconds("fields_every") // self.settings.seconds("window")

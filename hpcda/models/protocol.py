@@ -58,6 +58,12 @@ class Model:
         """
         raise NotImplementedError
 
+    def mark(self) -> None:
+        """Keep whatever the members have besides the slabs, until :meth:`rewind`."""
+
+    def rewind(self) -> None:
+        """Take that back to the last :meth:`mark`, so that the steps since can be run again."""
+
     def offers(self, part: Literal["tangent", "adjoint", "retreat"]) -> bool:
         """Whether the model has one of the optional methods below."""
         return getattr(type(self), part) is not getattr(Model, part)

@@ -58,6 +58,20 @@ def _logarithm(values: Floats) -> Floats:
     return np.log(np.where((values > 0).all(axis=2, keepdims=True), values, np.nan))
 
 
+def recentre(variables: Sequence[Variable], slabs: list[Floats], centres: list[Floats]) -> None:
+    """Move the members so that their mean is ``centres`` (ny, nx, rows, 1). Masked cells stay.
+
+    Where a variable is analysed as its logarithm, they are scaled, and so remain positive.
+    """
+    with bearings(variables, slabs):
+        for each in variables:
+            values, centre = (own[each.slab][:, :, each.rows] for own in (slabs, centres))
+            mean = np.cumsum(values, axis=3)[..., -1:] / values.shape[3]
+            scaled = (mean > 0) & (centre >= 0) & each.logarithmic
+            values *= np.divide(centre, mean, out=np.ones_like(mean), where=scaled)
+            values += np.where(scaled | np.isnan(mean), 0.0, centre - mean)
+
+
 def clip(variable: Variable, slabs: list[Floats]) -> int:
     """Bring a variable within its bounds; counts the members' values that were outside."""
     count = 0
