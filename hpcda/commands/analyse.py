@@ -12,6 +12,7 @@ from hpcda.commands.resources import Resources
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError
+from hpcda.experiment.bias_settings import biases_of, earlier_files
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.output_settings import OutputSettings
 from hpcda.experiment.sources import Sources
@@ -19,13 +20,14 @@ from hpcda.experiment.time_window import apply_time_windows, cycle_of
 from hpcda.grids.held import Held
 from hpcda.grids.slab import mean_and_spread
 from hpcda.io.providers.settings import input_files
+from hpcda.io.results.biases import write_biases
 from hpcda.io.results.estimates import read_estimates, write_estimates
 from hpcda.io.results.folder import Results
 from hpcda.io.results.moments import moments_file
 from hpcda.io.results.observations import write_observations
 from hpcda.io.stores.increments import write_increments
 from hpcda.io.stores.members import write_members
-from hpcda.observations import statistics
+from hpcda.observations import bias, statistics
 from hpcda.observations.innovations import compare_with_prior
 from hpcda.observations.placement import count_by_subdomain, send_to_owners
 from hpcda.observations.sets import TableSet
@@ -51,7 +53,11 @@ class SingleAnalysis:
         self.sources = Sources(world, config, self.domain.targets(), self.domain.holdings)
         self.domain.add_auxiliary(self.sources.auxiliary)
         self.inputs: list[Path] = [*self.domain.inputs, *input_files(self.sources.tables)]
-        self.inputs += [*self.sources.code, *self.choice.inputs]
+        self.inputs += [
+            *self.sources.code,
+            *self.choice.inputs,
+            *earlier_files(self.sources.tables),
+        ]
         self.inflation = self.choice.inflation
         if self.inflation.previous:
             self.inputs.append(self.inflation.previous)
@@ -84,9 +90,12 @@ class SingleAnalysis:
                     write_members(ensemble, decompositions, state.values, members, moments)
             if self.output.increments:
                 write_increments(self.world, ensemble, None, members, results.path("increments"))
+            if observations.biases:
+                write_biases(self.world, results.path("bias.nc"), observations.biases)
             if self.inflation.estimates:
+                notes = {name: each for name, each in method.notes.items() if name != bias.NOTE}
                 path = results.path("inflation.nc")
-                write_estimates(path, method.setup.layouts, method.fields, method.notes)
+                write_estimates(path, method.setup.layouts, method.fields, notes)
             self._write_observations(results.path("observations.nc"), observations, result)
         return self.summary(state, result) | self.resources.summary(state)
 
@@ -113,7 +122,9 @@ class SingleAnalysis:
             sources.operators(table, state, np.arange(len(table))),
             state.slabs[0].layout,
         )
-        return state, TableSet(table, sources.catalogue, operators, layout, sources.quality)
+        observations = TableSet(table, sources.catalogue, operators, layout, sources.quality)
+        observations.biases = biases_of(world, sources.tables, sources.catalogue, {})
+        return state, observations
 
     def analyse(
         self,
@@ -126,6 +137,8 @@ class SingleAnalysis:
         with self.world.meter.phase["analysis"]:
             method = self._method(state)
         prepare(method)
+        if observations.biases:
+            observations.biases.notes = method.notes
         key = (cycle + cycle_of(self.world, observations.table, self.ensemble)) % 2**31
         result = Assimilation(method, state).analyse(observations, key)
         self._usable(result.tally.totals())

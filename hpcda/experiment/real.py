@@ -22,6 +22,7 @@ from hpcda.coupling.by_member import MemberModel
 from hpcda.coupling.external import External
 from hpcda.coupling.whole_state import WholeStateModel
 from hpcda.errors import InputError, log
+from hpcda.experiment.bias_settings import biases_of, earlier_files
 from hpcda.experiment.control import Control, control_files
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
@@ -34,6 +35,7 @@ from hpcda.io.clock import read_date
 from hpcda.io.netcdf import opened
 from hpcda.io.output import write_whole
 from hpcda.io.results import states
+from hpcda.io.results.biases import write_biases
 from hpcda.io.results.folder import Results
 from hpcda.io.results.moments import write_moments
 from hpcda.io.stores.files import output_names
@@ -84,6 +86,7 @@ class RealRun(Experiment):
         self.inputs += [*self.model.inputs, *self._domain.inputs, *self.stream.inputs]
         self._controls = self._find_controls()
         self.inputs += [path for control in self._controls for path in control.inputs]
+        self.inputs += earlier_files(self.stream.sources.tables)
         self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
         if isinstance(self.model, MemberModel):
             self._attach(self.model)
@@ -168,6 +171,8 @@ class RealRun(Experiment):
         end = clock.end(self.cycles - 1)
         if folder := self.output.members_folder:
             self._write_members(results, results.path(folder))
+        if self.stream.biases:
+            write_biases(world, results.path("bias.nc"), self.stream.biases)
         path = results.path("final.nc")
         states.write_ensemble(path, self.slabs, self.ensemble)
         world.on_root(lambda: date_result(path, end, clock.calendar))
@@ -211,6 +216,9 @@ class RealRun(Experiment):
         self._state = state = self._domain.load(self._decompositions)
         self.slabs, layouts = state.slabs, [slab.layout for slab in state.slabs]
         stream.bind(state)
+        stream.biases = biases_of(
+            world, stream.sources.tables, stream.sources.catalogue, self.notes
+        )
         self.model.bind(layouts)
         self.method = build_method(self.choice, self.members, layouts, self.model, self.estimates)
         require_possible(self.method, state, self.clock.steps, bool(self._controls))
