@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from hpcda.analysis.protocol import Method
-from hpcda.assimilate import Assimilation, Result, named_cells
+from hpcda.arrays import Floats
+from hpcda.assimilate import Assimilation, Result, named_cells, require_possible
 from hpcda.commands.resources import Resources
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.errors import InputError
 from hpcda.experiment.bias_settings import biases_of, earlier_files
+from hpcda.experiment.control import Control, control_files
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.output_settings import OutputSettings
 from hpcda.experiment.sources import Sources
@@ -58,6 +60,10 @@ class SingleAnalysis:
             *self.choice.inputs,
             *earlier_files(self.sources.tables),
         ]
+        self._control = None
+        if files := control_files(self.choice):
+            self._control = Control(world, self.ensemble, files, self.ensemble.date)
+            self.inputs += self._control.inputs
         self.inflation = self.choice.inflation
         if self.inflation.previous:
             self.inputs.append(self.inflation.previous)
@@ -67,7 +73,7 @@ class SingleAnalysis:
         state, observations = self.load()
         observations.screen(observations.predict(state.slabs))
         innovations = compare_with_prior(self.world, observations)
-        self._method(state)
+        require_possible(self._method(state), state, None, self._read_control(state) is not None)
         return {
             **self.domain.facts(),
             **self.sources.facts(),
@@ -140,7 +146,7 @@ class SingleAnalysis:
         if observations.biases:
             observations.biases.notes = method.notes
         key = (cycle + cycle_of(self.world, observations.table, self.ensemble)) % 2**31
-        result = Assimilation(method, state).analyse(observations, key)
+        result = Assimilation(method, state).analyse(observations, key, self._read_control(state))
         self._usable(result.tally.totals())
         return method, result
 
@@ -176,6 +182,10 @@ class SingleAnalysis:
             f"{' (level_units)' * ('outside_levels' in counts['status'])} against the ensemble, "
             f"whose grid is {self.ensemble.grids[0].summary()}; {layouts}."
         )
+
+    def _read_control(self, state: State) -> list[Floats] | None:
+        with self.world.meter.phase["read"]:
+            return self._control.read(state) if self._control else None
 
     def _method(self, state: State) -> Method:
         method = self.choice.build(self.ensemble.members, [slab.layout for slab in state.slabs])

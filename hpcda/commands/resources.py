@@ -111,6 +111,8 @@ def _obstacle(choice: Choice, ensemble: Ensemble) -> str | None:
         return f"the method {choice.name}"
     if ((choice.optional(FilterSettings) or FilterSettings()).iterations or 1) > 1:
         return "analysis.iterations"
+    if (choice.optional(FilterSettings) or FilterSettings()).recentre:
+        return "analysis.recentre"
     if has_automatic_radius(choice):
         return 'localization.radius = "auto"'
     if any(field.logarithmic for field in ensemble.fields):
