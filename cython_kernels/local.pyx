@@ -79,6 +79,9 @@ cdef class Analyser:
     def flops(self):
         return self.tile.flops + self.alone.site.flops
 
+    def promise_share(self, double share):
+        self.alone.site.proportional, self.alone.site.share = True, share
+
     @property
     def solvers_taken(self):
         return {name: self.taken[k] for k, name in enumerate(SOLVERS) if k}

@@ -91,6 +91,8 @@ typedef struct {
     double *root_taper;
     double *sum;       /* room for `stride` doubles */
     double ratio;      /* a further factor on Y, and not on S */
+    int proportional;  /* for `enkf`: the caller promises that Z is `share` times Y */
+    double share;
     double trace;      /* of Y'Y */
     double overlap;    /* about how many times its own observations a tile of such sites has */
     int values, mixes; /* how many values it has, and whether Xf G Y is wanted */

@@ -59,8 +59,8 @@ cdef extern from "local/api.h" nogil:
         int64_t* which
         double* root_taper
         double* sum
-        double ratio, trace, overlap, flops
-        int values, mixes
+        double ratio, share, trace, overlap, flops
+        int values, mixes, proportional
         const Rule* rules
         Plan plan
         double* work

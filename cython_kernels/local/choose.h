@@ -33,7 +33,7 @@ static double direct_cost(const Site *site, double nodes, Plan *plan)
 {
     const int method = site->problem.method, among = plan->among_observations;
     const int kalman = has_kalman_gain(site), gains = method == ENKF || site->mixes;
-    const int crosses = !among && (method == ENKF || (site->mixes && !kalman));
+    const int crosses = !among && (method == ENKF ? !site->proportional : site->mixes && !kalman);
     const double p = site->problem.count, N = round_up(site->problem.members, GRAIN);
     const double order = among ? p : site->problem.members, n = round_up((int)order, GRAIN);
     const double depth = among ? N : p, gathering = p * (12 + 2 * N / LANES * (1 + has_z(site)));

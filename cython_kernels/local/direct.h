@@ -29,7 +29,7 @@ static double *take(double **work, size_t size)
     return *work - (size + 7) / 8 * 8;
 }
 
-INLINE int has_z(const Site *site) { return site->problem.method != LETKF; }
+INLINE int has_z(const Site *site) { return site->problem.method != LETKF && !site->proportional; }
 
 /* Returns the end of what it lays out. */
 APART double *lay_out(Site *site, Parts *parts, double *work)
@@ -110,11 +110,14 @@ static void form(Site *site, const Parts *parts, double *symmetric, double *gene
                          k ? 0 : LOWER);
             }
     } else {
+        Parts needed = *parts;
+        if (!general && p > RUN) /* a later pass gathers Z if it wants it */
+            needed.Z = needed.Y;
         memset(parts->YTd, 0, sizeof(double) * n);
         for (int first = 0, count; first < p; first += count) {
             count = p - first < RUN ? p - first : RUN;
             double *sums = memset(parts->mean, 0, sizeof(double) * 4 * n);
-            gather(site, parts, first, count, sums);
+            gather(site, &needed, first, count, sums);
             for (int i = 0; i < n; i += LANES, sums += LANES)
                 AT(parts->YTd + i) += (AT(sums) + AT(sums + n)) + (AT(sums + 2 * n) + AT(sums + 3 * n));
             if (symmetric)
@@ -316,11 +319,11 @@ static void cross(Site *site, const Parts *parts, const double *left, const doub
     }
 }
 
-/* X = from - X */
-static void subtract_from(int size, const double *from, double *X)
+/* X = from - share X */
+static void subtract_from(int size, const double *from, double share, double *X)
 {
     for (int i = 0; i < size; i += LANES)
-        AT(X + i) = AT(from + i) - AT(X + i);
+        AT(X + i) = FMA(SPLAT(-share), AT(X + i), AT(from + i));
 }
 
 /* Analyse up to CHUNK values of a prepared site. Xf, Xa and pull are [CHUNK][stride]. */
@@ -368,16 +371,18 @@ static void analyse(Site *site, int count, const double *Xf, double *Xa, double 
     if (method == ENKF) { /* reference.enkf: Xa = Xf - Xf G (Y + S) */
         if (among)
             rows_by(site, &parts, parts.Z, p, 1, solved, analysis, width, 0);
+        else if (site->proportional) /* G Y = I - (I + Y'Y)^-1 */
+            subtract_from(size, forecast, 1, memcpy(analysis, solved, sizeof(double) * size));
         else
             cross(site, &parts, parts.Z, solved, analysis, width);
-        subtract_from(size, forecast, analysis);
+        subtract_from(size, forecast, site->proportional ? site->share : 1, analysis);
     }
     transpose(n, width, analysis, width, Xa, stride);
     if (site->mixes) { /* Xf G Y */
         if (among)
             rows_by(site, &parts, parts.Y, p, 1, solved, side, width, 0);
         else if (kalman)
-            subtract_from(size, forecast, side = solved);
+            subtract_from(size, forecast, 1, side = solved);
         else
             cross(site, &parts, parts.Y, solved, side, width);
         transpose(n, width, side, width, pull, stride);

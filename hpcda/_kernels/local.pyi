@@ -142,6 +142,9 @@ class Analyser:
         overlap: float,
         isa: int,
     ) -> None: ...
+    def promise_share(self, share: float) -> None:
+        """Say that Y + S will always be ``share`` times Y, which spares ``enkf`` two products."""
+
     def update(
         self,
         values: Floats,

@@ -3,9 +3,11 @@
 from hpcda._kernels import local
 from hpcda._kernels.rows import moments
 from hpcda.analysis.filters import LocalFilter
-from hpcda.analysis.protocol import Outcome
+from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.arrays import Floats
 from hpcda.observations.block import Observed
+
+_SHARE = 0.5
 
 
 class Denkf(LocalFilter):
@@ -16,8 +18,12 @@ class Denkf(LocalFilter):
 
     transform = "enkf"
 
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.local.kernel.promise_share(_SHARE)
+
     def rows(self, observed: Observed, cycle: int, factor: float) -> tuple[Floats, Outcome]:
-        return damped_rows(observed, factor, 0.5), Outcome()
+        return damped_rows(observed, factor, _SHARE), Outcome()
 
 
 def damped_rows(observed: Observed, factor: float, share: float) -> Floats:

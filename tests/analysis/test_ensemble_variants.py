@@ -24,9 +24,9 @@ def gaspari_cohn(distance, radius):
     return np.where(r >= 2, 0, np.where(r > 1, outer, inner))
 
 
-@pytest.mark.parametrize("error_scale", [0.0, 2.0])
-def test_denkf_gives_the_anomalies_half_the_gain(world, error_scale):
-    problem = Problem(rows=2, error_scale=error_scale).build(world)
+@pytest.mark.parametrize("shape", [{}, {"error_scale": 2.0}, {"members": 30, "count": 8}])
+def test_denkf_gives_the_anomalies_half_the_gain(world, shape):
+    problem = Problem(rows=2, **shape).build(world)
     (mean, x), h = split(problem.prior), operator(problem)
     x *= 1.2
     k = gain(np.cov(x), h, error_covariance(problem))

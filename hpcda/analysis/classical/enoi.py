@@ -92,6 +92,7 @@ class Enoi(SingleState):
             work = copies(slabs)
         before = [mean_of(slab) for slab in work]
         rows = damped_rows(observed.whitened(), scale, 0.0)
+        self._local.kernel.promise_share(0.0)
         counts = self._local.update(work, observed.network, rows, scale, everywhere=False)
         for slab, after, mean in zip(slabs, work, before, strict=True):
             shift(slab, np.nan_to_num(mean_of(after) - mean))
