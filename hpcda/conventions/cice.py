@@ -24,6 +24,8 @@ _MEANINGS = {
 }
 #: Where the velocities lie from their cell's centre, along y and x.
 _SHIFTS = {"[uv]vel": (0.5, 0.5), "[uv]velE": (0.0, 0.5), "[uv]velN": (0.5, 0.0)}
+#: Volumes and salinities are not negative, and enthalpies and temperatures not positive.
+_BOUNDS = {r"vicen|vsnon|hi|hs|sice\d+": (0.0, np.inf), r"q(ice|sno)\d+|Tsfcn": (-np.inf, 0.0)}
 #: The state of new ice, which suits either of CICE's thermodynamics: the enthalpy of fresh ice at
 #: its melting point in J m-3, a salinity of 3.2, level, in its first year, and at the sea's
 #: freezing point on top.
@@ -91,7 +93,13 @@ class CICE(Convention):
         return f"{year:.0f}-{month:.0f}-{day:.0f}", seconds or 0.0
 
     def defaults(self) -> dict[str, Any]:
-        return {"ensemble.bounds": dict.fromkeys(["vicen", "vsnon", "hi", "hs"], (0.0, np.inf))}
+        bounds = {
+            name: limits
+            for names, limits in _BOUNDS.items()
+            for name in self.file.variables
+            if re.fullmatch(names, name)
+        }
+        return {"ensemble.bounds": bounds}
 
     def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
         names = [name for name in ("aicen", "vicen", "vsnon") if self.first(name)]

@@ -28,4 +28,5 @@ class CLM(Convention):
             for name, variable in self.file.variables.items()
             if dimension in variable.dimensions and shares in self.file.variables and name != shares
         }
-        return {"ensemble.weights": weights}
+        # CLM marks what is missing by a fill value, so a zero is a column without snow or water.
+        return {"ensemble.weights": weights, "ensemble.missing_values": dict.fromkeys(weights, ())}

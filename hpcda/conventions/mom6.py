@@ -53,6 +53,10 @@ class MOM6(Convention):
             for name, each in said.items()
             if not self.file.variables[name].attributes.get("standard_name")
         }
+        for name in filter(self.first, ("Layer", "zl")):
+            # Nominal depths are positive numbers, although a restart may say that they count up.
+            if self.file.variables[name].attributes.get("units") in ("m", "meter", "meters"):
+                said[name] = {"positive": "down"}
         if self._in_mass:
             said.pop("h", None)
         if (centres := self._centres()) and centres.step == 2:

@@ -4,6 +4,7 @@ The names follow NEMO's restart.F90, daymod.F90 and domvvl.F90, and the north fo
 lbc_nfd_generic.h90 (https://www.nemo-ocean.eu). The leapfrog scheme stores each field "now" and
 "before". NEMO's own direct initialization (asminc.F90) puts the analysis into both, and so does
 hpcda. All variables have the same dimensions, although u lies half a cell along x, and v along y.
+JEDI's interface (https://github.com/MetOffice/orca-jedi) leaves the fields' names to its user.
 """
 
 import re
@@ -74,6 +75,12 @@ class NEMO(Convention):
                 meaning = meaning | {"assumption": _DOUBT}
             said |= {before: {"units": meaning["units"]}, self.first(now) or before: meaning}
         said["nav_lev"] = {"units": "m", "positive": "down"}
+        # Before version 4 the levels' dimension is z, and nothing ties nav_lev to it.
+        levels = self.file.variables["nav_lev"].dimensions if self.first("nav_lev") else ()
+        for name, variable in self.file.variables.items():
+            if variable.ndim > 2 and set(levels) & set(variable.dimensions):
+                listed = f"{variable.attributes.get('coordinates', '')} nav_lev"
+                said[name] = said.get(name, {}) | {"coordinates": listed.strip()}
         # Thicknesses that move with the surface are best, and then each column's depths at rest.
         if best := self.first("e3t_n", "e3t_b", "e3t", "gdept_0", "e3t_0"):
             said[best] = means("depth" if best == "gdept_0" else "cell_thickness", "m")

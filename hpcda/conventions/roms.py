@@ -3,7 +3,9 @@
 The names follow ROMS's varinfo.yaml and def_rst.F, and the depths of its terrain-following levels
 follow def_info.F (https://github.com/myroms/roms). A perfect restart holds every time level, along
 the dimensions ``two`` and ``three``. From any other file ROMS computes ubar and vbar anew as the
-depth means of u and v (ini_fields.F), so the two must change together.
+depth means of u and v (ini_fields.F), so the two must change together. As in DART's
+interface (models/ROMS_rutgers), temp is potential temperature and depths move with zeta; DART does
+not take files with several time levels.
 """
 
 from collections.abc import Collection

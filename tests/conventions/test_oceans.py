@@ -18,12 +18,31 @@ from tests.support.sea import PLACE, WET
 
 MOM6, NEMO = ["Temp", "Salt", "u", "v", "ave_ssh"], ["tn", "sn", "un", "vn", "sshn"]
 ROMS = ["temp", "salt", "u", "v", "zeta"]
+_ROMS_GRID = ["lat_rho", "lon_rho", "mask_rho", "angle", "h"]
+
+
+def older_nemo(shift):
+    """As version 3.6 names its dimensions, and without layers that move."""
+    member = nemo.member(shift).drop_vars(["e3t_n", "e3t_b"])
+    return (
+        member.drop_indexes(["nav_lev", "time_counter"])
+        .rename_dims(nav_lev="z", time_counter="t")
+        .reset_coords()
+    )
+
+
 #: Each layout's members, grid file and variables.
 LAYOUTS = {
     "mom6": (mom6.member, mom6.geometry, MOM6),
     "mom6-supergrid": (partial(mom6.member, symmetric=False), mom6.supergrid, MOM6),
     "nemo": (nemo.member, None, NEMO),
     "nemo-teos": (partial(nemo.member, teos=True), nemo.mesh_mask, NEMO),
+    "nemo-3.6": (older_nemo, nemo.mesh_mask, NEMO),
+    "roms-grid-apart": (
+        lambda shift: roms.member(shift).drop_vars(_ROMS_GRID),
+        lambda: roms.member(0)[_ROMS_GRID],
+        ROMS,
+    ),
     "roms": (roms.member, None, ROMS),
     "roms-perfect": (partial(roms.member, transform=1, perfect=True), None, ROMS),
 }
@@ -106,6 +125,26 @@ def test_mom6s_layers_follow_its_surface_and_its_checksums_hold(ocean):
     np.testing.assert_allclose(change.h[0, :, 3, 4] / change.sfc[0, 3, 4], sea.LAYERS / 1000)
     for field in written.data_vars.values():
         assert field.checksum == mom6.stamp(field.values)
+
+
+@pytest.mark.parametrize("labels", ["kg m-3", "m"])
+def test_a_mom6_restart_may_be_split_over_files(ocean, tmp_path, labels):
+    def member(shift):
+        whole = mom6.member(shift)
+        whole["u"] = whole.u + 0.001 * xr.DataArray(sea.MIDDLES - 100, dims="Layer")
+        return whole.assign_coords(
+            Layer=("Layer", [5, 200, 400, 600], {"units": labels, "positive": "up"})
+        )
+
+    first = ["Temp", "Salt", "h", "h2"]
+    model = ocean(lambda shift: member(shift)[first], mom6.geometry, MOM6)
+    sea.write_each(tmp_path, "r_1.nc", lambda shift: member(shift).drop_vars(first))
+    rows = WARMER | {"quantity": "eastward_sea_water_velocity", "value": 0.4}
+    source = {"variable": None, "error": 0.1}
+    out = model.case("mem*/r*.nc", rows, "u", {"variables": MOM6}, source, **model.sections)
+    assert out.observations.analysis_mean.item() == pytest.approx(0.35, abs=1e-4)
+    on_ranks(3, analyse_on, tmp_path / "case.toml", tmp_path / "three")
+    assert contents(out.folder / "analysis.nc") == contents(tmp_path / "three/analysis.nc")
 
 
 def test_mom6s_labels_are_not_taken_for_positions_in_silence(ocean, caplog):

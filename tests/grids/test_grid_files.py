@@ -46,6 +46,17 @@ def test_a_square_grid_is_placed_by_a_file_with_other_names(case, own, theirs):
     assert "glamt" in out.analysis.t_mean.coords
 
 
+def test_an_index_is_never_a_longitude(case):
+    lon, lat = (each.ravel() for each in np.meshgrid(np.arange(10.0, 16), np.arange(40.0, 45)))
+    prior = xr.Dataset({"t": (("member", "node"), lat + np.array([[-1], [1]]))})
+    table = {"lon": 12, "lat": 40.5, "value": 40.5}
+    with pytest.raises(InputError, match=r"node only counts their points.*grid\.file"):
+        case(prior, table)
+    mesh = xr.Dataset({"lon": ("node", lon, LON), "lat": ("node", lat, LAT)})
+    mesh.to_netcdf(case.folder / "mesh.nc")
+    assert case(prior, table, grid={"file": "mesh.nc"}).prior == pytest.approx([40.5])
+
+
 def test_a_grid_file_of_another_size_is_refused(case):
     lat, lon = skewed(9, 9)
     xr.Dataset({"lat": (("j", "i"), lat), "lon": (("j", "i"), lon)}).to_netcdf(case.folder / "g.nc")

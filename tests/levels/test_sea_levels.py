@@ -97,3 +97,27 @@ def test_a_hybrid_coordinate_is_largest_at_the_ground_whatever_it_says(case, gri
     prior["surface_pressure"], prior.t.attrs = (FLAT, 1000 * ONES, hectopascals), {}
     for end, expected in (("bottom", 420), ("top", 408)):
         assert case(prior, PLACE, source={"level": end}, grid=grid).prior == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("level", "moved"),
+    [
+        (None, [1, 0]),
+        pytest.param("bottom", [0, 1], marks=pytest.mark.shows("grid.surface_levels")),
+        ("none", [1, 1]),
+    ],
+)
+def test_a_flat_variable_is_localized_at_the_top_unless_placed_elsewhere(case, level, moved):
+    prior = sea([20.0, 4], [5.0, 3000], {"units": "m", "positive": "down"})
+    prior["flat"] = DEPARTURES + xr.DataArray(ONES, dims=FLAT)
+    out = case(
+        prior,
+        PLACE | {"value": 3.0},
+        "flat",
+        {"variables": ["t", "flat"]},
+        {"error": 1},
+        grid=level and {"surface_levels": {"flat": level}},
+        localization={"radius": 300, "vertical_radius": 500},
+    )
+    change = (out.member().t - prior.t).mean("member").sel(lat=42, lon=12)
+    assert change.values == pytest.approx(moved)

@@ -9,6 +9,9 @@ import xarray as xr
 
 from hpcda.errors import InputError
 from hpcda.observations.table import Status
+from tests.grids.test_cubes import analyse_on
+from tests.support.cases import contents
+from tests.support.commands import on_ranks
 from tests.support.fields import LAT, LON
 from tests.support.quantities import AXES, DEEP, FLAT, layers, named, observe, surface
 
@@ -140,3 +143,6 @@ def test_land_columns_that_share_a_position_give_their_weighted_mean(case, share
     ensemble = {"weights": {"snow": "f"}} if shares == "f" else {}
     rows = {"lat": [42, 42.3, 41.6], "lon": [12, 13.4, 11.3], "value": 115}
     assert case(prior, rows, "snow", ensemble).prior == pytest.approx([115.5] * 3)
+    on_ranks(3, analyse_on, case.folder / "case.toml", case.folder / "three")
+    one, three = (contents(case.folder / each / "analysis.nc") for each in ("out0", "three"))
+    assert one == three

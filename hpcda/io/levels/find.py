@@ -160,7 +160,12 @@ def _layers(
     search: Search, thickness: Any, label: Any, nominal: Vertical, in_air: bool = False
 ) -> Vertical:
     of_length = re.fullmatch(LENGTH, text(thickness, "units"))
-    if of_length or text(thickness, "standard_name") == "cell_thickness":
+    in_sea = nominal.kind == "depth" or "sea_water" in text(search.field, "standard_name")
+    if (
+        of_length
+        or (in_sea and not text(thickness, "units"))
+        or text(thickness, "standard_name") == "cell_thickness"
+    ):
         above_zero = nominal.kind == "height" and np.min(nominal.constants.get("levels", 0)) >= 0
         kind = "height" if in_air or above_zero or nominal.kind == "pressure" else "depth"
     else:

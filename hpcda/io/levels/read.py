@@ -75,7 +75,7 @@ class LevelReader:
         means = {name: _live_mean(*self.live[name], plans.get(name)) for name in live}
         with owners.world.together():
             for name in plans.keys() - means.keys():
-                key = (files, name, view.dimensions)
+                key = (files, name, view.dimensions, field.view.dimensions)
                 if key not in self._means:
                     self._means[key] = _stored_mean(field, files, plans[name])
                 means[name] = self._means[key]

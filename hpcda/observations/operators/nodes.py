@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcda.arrays import Floats, Ints
+from hpcda.arrays import PIECE, Array, Floats, Ints
 from hpcda.errors import InputError
+from hpcda.grids.protocol import Grid
 from hpcda.observations.operators.sampling import Sampling, Stencil
 from hpcda.observations.quantities.rule import ANY_PRESSURE, LEVEL_DEPTH
 from hpcda.observations.sampler import Sampler
@@ -141,14 +142,27 @@ def with_coincident(sampling: Sampling, stencil: Stencil) -> Stencil:
     """A stencil in which each node is joined by the other columns that share its position."""
     slab = sampling.state.slab_of(stencil.variable)
     grid, rows = slab.layout.grid, slab.values.shape[2]
-    y, x = grid.coordinates(np.arange(grid.shape[0] * grid.shape[1]))
-    _, site, counts = np.unique(
-        y + 1j * x, return_inverse=True, return_counts=True, equal_nan=False
-    )
-    order, starts = np.argsort(site, kind="stable"), np.cumsum(counts) - counts
     column, row = np.divmod(stencil.entries, rows)
-    ahead, count = np.arange(counts.max()), counts[site[column]][..., None]
-    columns = order[starts[site[column]][..., None] + np.minimum(ahead, count - 1)]
+    own = _sites(grid, np.unique(column))
+    # The grid is searched piece by piece, so that no rank holds all of its positions.
+    size, found = grid.shape[0] * grid.shape[1], [column.ravel()]
+    for start in range(0, size if len(own) else 0, PIECE):
+        piece = np.arange(start, min(start + PIECE, size))
+        found.append(piece[np.isin(_sites(grid, piece), own)])
+    near = np.unique(np.concatenate(found))
+    _, site, counts = np.unique(
+        _sites(grid, near), return_inverse=True, return_counts=True, equal_nan=False
+    )
+    order, starts = near[np.argsort(site, kind="stable")], np.cumsum(counts) - counts
+    at = site[np.searchsorted(near, column)]
+    ahead, count = np.arange(counts.max(initial=1)), counts[at][..., None]
+    columns = order[starts[at][..., None] + np.minimum(ahead, count - 1)]
     shape = (len(column), column.shape[1] * len(ahead))
     entries, weights = columns * rows + row[..., None], stencil.weights[..., None] * (ahead < count)
     return Stencil(stencil.variable, entries.reshape(shape), weights.reshape(shape))
+
+
+def _sites(grid: Grid, columns: Ints) -> Array:
+    """One number for the position of each of some columns."""
+    y, x = grid.coordinates(columns)
+    return np.asarray(y + 1j * x)
