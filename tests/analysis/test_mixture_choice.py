@@ -51,27 +51,25 @@ def test_a_gaussian_prior_gets_the_kalman_mean(step, error):
 
 
 @pytest.mark.shows("analysis.gamma")
-def test_an_observed_square_is_followed_toward_bayes():
-    """The square of a value near 0.5 is seen to be 4. A straight line hardly relates the two."""
-    x = stats.norm.ppf((np.arange(100) + 0.5) / 100, 0.5)
-    seen = hpcda.Observations(value=[4.0], error=0.5, x=[0], predicted=x[None] ** 2)
-    kalman, mixture = (
-        hpcda.analyse(np.tile(x, (2, 1)), seen, localization={"radius": 4}, **own)
-        for own in ({"method": "letkf"}, {"method": "mixture", "analysis": AUTO})
-    )
-    assert (mixture.figures["mean_gamma"], mixture.figures["mean_weight_blend"]) == (0.6, 0.8)
-
-    Y, d = (
-        reference.scale(each, 0.5, 1, 100) for each in (x**2 - np.mean(x**2), 4 - np.mean(x**2))
-    )
-    Y, d = Y[None], np.array([d])
-    alpha = reference.mixture_weights(Y, d, 0.6, 0.8)
-    expected = reference.mixture(x[None], Y, d, 0 * Y, alpha, np.arange(100), 0.6, True).mean()
-    assert mixture.ensemble[0].mean() == pytest.approx(expected, abs=1e-9)
-
-    grid = np.linspace(-5, 6, 4001)
-    bayes = np.average(grid, weights=stats.norm.pdf(grid, 0.5) * stats.norm.pdf(grid**2, 4, 0.5))
-    assert abs(expected - bayes) < 0.5 * abs(kalman.ensemble[0].mean() - bayes)
+def test_a_prior_with_two_peaks_is_analysed_nearer_to_bayes():
+    """Open water or ice, as at an uncertain edge. Bayes' rule is logistic, and Kalman's linear."""
+    x = np.repeat([0.0, 1.0], 50)
+    misses = []
+    for value in stats.norm.ppf((np.arange(10) + 0.5) / 10, 1, 0.5):
+        seen = hpcda.Observations(value=[value], error=0.5, x=[0])
+        kalman, mixture = (
+            hpcda.analyse(np.tile(x, (2, 1)), seen, localization={"radius": 4}, **own)
+            for own in ({"method": "letkf"}, {"method": "mixture", "analysis": AUTO})
+        )
+        assert (mixture.figures["mean_gamma"], mixture.figures["mean_weight_blend"]) == (0.6, 0.8)
+        Y, d = (reference.scale(np.array(h) - 0.5, 0.5, 1, 100) for h in ([x], [value]))
+        alpha = reference.mixture_weights(Y, d, 0.6, 0.8)
+        expected = reference.mixture(x[None], Y, d, 0 * Y, alpha, np.arange(100), 0.6, True)
+        assert mixture.ensemble[0].mean() == pytest.approx(expected.mean(), abs=1e-9)
+        bayes = np.average(x, weights=stats.norm.pdf(x, value, 0.5))
+        misses.append([each.ensemble[0].mean() - bayes for each in (kalman, mixture)])
+    kalman, mixture = np.linalg.norm(misses, axis=0)
+    assert mixture < 0.7 * kalman
 
 
 def test_a_blend_of_the_users_is_said_to_be_idle():
