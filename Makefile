@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 
 KERNELS := $(shell find cython_kernels -type f)
 
-.PHONY: demo test test-slow lint clean
+.PHONY: demo test test-slow lint wheel clean
 
 demo: $(VENV)/installed
 	mkdir -p demo
@@ -25,6 +25,14 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The wheel is built from the source distribution, so both are known to be whole.
+wheel: | $(BIN)/python
+	$(BIN)/pip install -q auditwheel build patchelf
+	rm -rf build/wheel
+	$(BIN)/python -m build --outdir build/wheel >$(VENV)/wheel.log 2>&1 || { cat $(VENV)/wheel.log; exit 1; }
+	$(BIN)/auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
+	cp build/wheel/*.tar.gz dist
 
 # Open MPI refuses root, as in a container, and more ranks than cores. Others ignore these.
 MPIEXEC = env OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
@@ -48,4 +56,4 @@ $(VENV)/installed-%: $(VENV)/installed
 	touch $@
 
 clean:
-	rm -rf $(VENV) build demo hpcda.egg-info hpcda/_kernels/*.so
+	rm -rf $(VENV) build demo dist hpcda.egg-info hpcda/_kernels/*.so
