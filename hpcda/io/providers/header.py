@@ -130,8 +130,11 @@ def _find_first_row(request: Request, lines: list[str]) -> tuple[int, str]:
             cells = _split(line, delimiter)
             numbers = sum(bool(re.fullmatch(r"[-+.,\deE:/ T]*\d", cell)) for cell in cells)
             whole = count > 1 or not re.search(r"[;\t|, ]", line.strip())
-            if whole and _width(cells) <= count <= len(cells) and 3 * numbers >= _width(cells) > 0:
+            if whole and _width(cells) <= count <= len(cells) and numbers:
                 return number, delimiter
+        if not re.search(r"[^\W\deET]", line):  # it is no title
+            rows = [(number, line)]
+            break
     example = f", such as {rows[-1][1][:60]!r}" if rows else ""
     raise request.fail(f"`column_names` has {count} names, which fit no row{example}. Name all.")
 
@@ -210,4 +213,6 @@ def _holds_units(cells: list[str], roles: Roles) -> bool:
     wordy = all(
         not re.search(r"\d", cell) and (cell == "-" or not is_missing(cell)) for cell in place
     )
-    return bool(place) and wordy and not re.match(r"[+-]?\d(?<!^1)|1[\d.,]", value)
+    if not place:  # it is given for all rows
+        wordy = not is_missing(value) and not any(re.match(r"[+-]?\d(?!e-)", c) for c in cells)
+    return wordy and not re.match(r"[+-]?\d(?<!^1)|1[\d.,]", value)

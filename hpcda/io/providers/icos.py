@@ -40,10 +40,11 @@ class IcosSheet(DelimitedSheet):
         self.is_gas = names[columns["value"]].partition("_")[0] == self.gas
         if not self.is_gas and "error" not in request.source.roles:
             columns.pop("error", None)
-        self.at_inlet = "samplingheight" in names and request.source.level is None
+        inlet = [at for at, name in enumerate(names) if name.replace("_", "") == "samplingheight"]
+        self.at_inlet = bool(inlet) and request.source.level is None
         self.at_inlet &= "level" not in request.source.roles
         if self.at_inlet:
-            columns["level"] = names.index("samplingheight")
+            columns["level"] = inlet[0]
         units = dict.fromkeys(header.roles.used) | header.units
         if self.is_gas:  # as "nmol.mol-¹"
             stated = self.facts.get("MEASUREMENT UNIT", "").replace(".", " ")

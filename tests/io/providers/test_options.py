@@ -197,3 +197,10 @@ def test_ragged_arrays_with_a_dimension_for_each_variable(read):
     variables["size"] = ("station", [2, 1, 3], {"sample_dimension": "obs"})
     with pytest.raises(InputError, match="counts in size do not fit"):
         read(variables, variable="sea", error=1)
+
+
+def test_a_station_series_may_have_a_row_of_units_but_no_row_is_skipped(read):
+    settings = {"error": 1, "position": [1, 2]}
+    assert read("time,value\nUTC,degC\n2020-01-01,1\n", **settings).value.tolist() == [274.15]
+    with pytest.raises(InputError, match="fit no row, such as '1 2 3'"):
+        read("1 2 3\n4 280\n", column_names=["number", "value"], **settings)
