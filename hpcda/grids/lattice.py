@@ -6,6 +6,7 @@ semi-definite, and is within 0.002 of the Gaussian. On the sphere d is the chord
 periodic axis the Gaussian goes round the ring. The cost for a point does not depend on L.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,10 +16,13 @@ import numpy as np
 from hpcda._kernels import rows, spreading
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.grids.metric import Metric
+from hpcda.grids.pairs import NodeAxis, Pairs
 from hpcda.parallel.route import Route
 from hpcda.parallel.world import World
 
 _SPACING, _NODES = 0.8, 7
+#: A point has about this many neighbours for each point that shares one of its nodes.
+_NEIGHBOURS = 6
 
 
 class Points(NamedTuple):
@@ -26,12 +30,6 @@ class Points(NamedTuple):
 
     position: Floats
     subdomain: Ints
-
-
-class _Axis(NamedTuple):
-    first: Ints  #: each point's first node, before wrapping
-    weights: Floats  #: (points, nodes)
-    ring: int  #: the nodes round a periodic axis, else 0
 
 
 class Lattice:
@@ -68,23 +66,66 @@ class Lattice:
         self._order = np.argsort(self._route.send(copies[:, 0]), kind="stable")
         self._targets = self._node[self._order]
         self.size = len(self.nodes)
+        self._rings, self._subdomain = [axis.ring for axis in axes], subdomain
+        self._first, self._ends = [axis.first for axis in axes], ends
+        self._work = np.empty((0, 0))
+        self._pairs: dict[tuple[int, ...], Pairs | None] = {}
 
     def __call__(self, values: Floats, sets: Sequence[int] = (0,)) -> list[Floats]:
         """Apply U to values at the nodes (size, width), giving (points, width) for each set."""
-        copies = rows.pack(values, self._node)
-        if self._route.world.size > 1:  # else the route would only copy the largest array twice
-            copies = self._route.reply(copies)
+        if self._route.world.size > 1:
+            copies = self._route.reply(rows.pack(values, self._node))
+        else:  # the route would only copy the largest array twice
+            copies = np.take(values, self._node, 0, self._room(values.shape[1]), "clip")
         return [spreading.interpolate(copies, self._runs, *self._sets[n]) for n in sets]
 
     def adjoint(self, values: Sequence[Floats], sets: Sequence[int] = (0,)) -> Floats:
         """Apply Uᵀ to values (points, width) on each set, giving their sum at the nodes."""
-        copies, out = (np.zeros((n, values[0].shape[1])) for n in (self._copies, self.size))
+        copies, out = self._room(values[0].shape[1]), np.zeros((self.size, values[0].shape[1]))
+        copies.fill(0.0)
         for each, n in zip(values, sets, strict=True):
             spreading.spread(each, self._runs, *self._sets[n], copies)
         if self._route.world.size > 1:
             copies = self._route.send(copies)
         spreading.add_rows(copies, self._order, self._targets, out)
         return out
+
+    def is_sparse(self, sets: Sequence[int] = (0,)) -> bool:
+        """Whether the sets' points have fewer neighbours than nodes, so :meth:`correlate` pays."""
+        if (key := tuple(sets)) not in self._pairs:
+            self._pairs[key] = self._pairs_of(sets) if self._has_few_neighbours(sets) else None
+        return self._pairs[key] is not None
+
+    def correlate(self, values: Sequence[Floats], sets: Sequence[int] = (0,)) -> list[Floats]:
+        """Apply U Uᵀ to values (points, width) on each set."""
+        if not self.is_sparse(sets) or (pairs := self._pairs[tuple(sets)]) is None:
+            return self(self.adjoint(values, sets), sets)
+        return np.split(pairs(np.concatenate(values)), np.cumsum([len(v) for v in values])[:-1])
+
+    def _room(self, width: int) -> Floats:
+        """An array for the copies of the nodes. It is kept, since fresh memory is slow."""
+        if self._work.shape != (self._copies, width):
+            self._work = np.empty((self._copies, width))
+        return self._work
+
+    def _has_few_neighbours(self, sets: Sequence[int]) -> bool:
+        """Count the points that take each node, in whole numbers, so that all rank counts agree."""
+        copies, shared = np.zeros((self._copies, 1)), np.zeros((self.size, 1))
+        for cell, *weights in (self._sets[n] for n in sets):
+            ones = map(np.ones_like, weights)
+            spreading.spread(np.ones((len(cell), 1)), self._runs, cell, *ones, copies)
+        spreading.add_rows(self._route.send(copies), self._order, self._targets, shared)
+        pairs, terms = self._route.world.sum(np.square(shared), shared)
+        nodes = math.prod(weights.shape[1] for weights in self._sets[0][1:])
+        return bool(_NEIGHBOURS * pairs < nodes * terms)
+
+    def _pairs_of(self, sets: Sequence[int]) -> Pairs:
+        chosen = np.concatenate([np.arange(*self._ends[n : n + 2]) for n in sets])
+        axes = [
+            NodeAxis(first[chosen], np.concatenate([self._sets[n][1 + k] for n in sets]), ring)
+            for k, (first, ring) in enumerate(zip(self._first, self._rings, strict=True))
+        ]
+        return Pairs(self._route.world, axes, self._subdomain[chosen])
 
 
 def correlation(metric: Metric, scale: float, position: Floats) -> Floats:
@@ -105,15 +146,15 @@ def _varying(world: World, position: Floats) -> Bools:
     return np.asarray(highest[:3] + highest[3:] > 0)
 
 
-def _axes(metric: Metric, scale: float, position: Floats, varying: Bools) -> list[_Axis]:
+def _axes(metric: Metric, scale: float, position: Floats, varying: Bools) -> list[NodeAxis]:
     """Lay out the nodes along three axes. An axis with no extent has one node, and comes first."""
-    single = _Axis(np.zeros(len(position), np.int64), np.ones((len(position), 1)), 0)
+    single = NodeAxis(np.zeros(len(position), np.int64), np.ones((len(position), 1)), 0)
     periods = (*metric.periods, 0.0)
     used = np.flatnonzero(varying) if np.isfinite(scale) else ()
     return [single] * (3 - len(used)) + [_axis(position[:, n], scale, periods[n]) for n in used]
 
 
-def _axis(place: Floats, scale: float, period: float) -> _Axis:
+def _axis(place: Floats, scale: float, period: float) -> NodeAxis:
     ring = int(np.ceil(period / (_SPACING * scale)))
     spacing = period / ring if ring else _SPACING * scale
     reach = int(np.ceil(_NODES / 2 * _SPACING * scale / spacing - 0.75))
@@ -126,7 +167,7 @@ def _axis(place: Floats, scale: float, period: float) -> _Axis:
         turns = range(1)
     gap = (first[:, None] + np.arange(count)) * spacing - place[:, None]
     weights = sum(np.exp(-np.square((gap + turn * period) / scale)) for turn in turns)
-    return _Axis(first, weights / np.sqrt(np.square(weights).sum(axis=1, keepdims=True)), ring)
+    return NodeAxis(first, weights / np.sqrt(np.square(weights).sum(axis=1, keepdims=True)), ring)
 
 
 def _distinct(table: Ints) -> tuple[Ints, Ints]:

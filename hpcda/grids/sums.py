@@ -25,7 +25,8 @@ class Sums:
         """Start a pass. ``visit`` gives the turn at which each column and row will come."""
         gather, index = self._gather, self._gather.index
         used, ghost = index >= 0, index >= gather.owned
-        turns = np.where(used, visit(*np.divmod(index, depth)), -1)
+        turns = np.full(index.shape, -1, np.int32)
+        turns[used] = visit(*np.divmod(index[used], depth))
         early = used & (turns < np.maximum.accumulate(turns, axis=1))
         self._late = (early | ghost).any(axis=1)
         self._kept = np.union1d(index[used & ~ghost & self._late[:, None]], gather.asked)
@@ -49,6 +50,8 @@ class Sums:
             own = slice(self._start(turn), self._ends[turn])
             entries, weights, targets = (each[own] for each in self._terms)
             columns, within = np.divmod(entries, self._depth)
+            if len(entries) > values.shape[0] * values.shape[1]:  # each is wanted several times
+                values = np.ascontiguousarray(values)
             held.accumulate(values, columns - column, within - row, weights, targets, self._sums)
 
     def result(self) -> Floats:

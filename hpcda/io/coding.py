@@ -11,6 +11,13 @@ from hpcda.errors import InputError
 from hpcda.io.attributes import attribute, text
 from hpcda.state.variables import UNBOUNDED
 
+#: All the attributes that a coding depends on.
+_ATTRIBUTES = (
+    *("_Unsigned", "_FillValue", "missing_value", "scale_factor", "add_offset"),
+    *("valid_range", "valid_min", "valid_max"),
+)
+_KNOWN: dict[Any, "Coding"] = {}
+
 
 @dataclass(frozen=True)
 class Coding:
@@ -26,6 +33,17 @@ class Coding:
 
     @classmethod
     def of(cls, variable: Any) -> "Coding":
+        """A variable's coding. An ensemble has many that are alike, so each is worked out once."""
+        given = (attribute(variable, name) for name in _ATTRIBUTES)
+        key = (variable.dtype, *(None if each is None else _fingerprint(each) for each in given))
+        if (coding := _KNOWN.get(key)) is None:
+            if len(_KNOWN) > 1000:
+                _KNOWN.clear()
+            coding = _KNOWN[key] = cls._read(variable)
+        return coding
+
+    @classmethod
+    def _read(cls, variable: Any) -> "Coding":
         stored = dtype = variable.dtype.newbyteorder("=")
         if dtype.kind == "i" and text(variable, "_Unsigned").lower() == "true":
             dtype = np.dtype(f"u{dtype.itemsize}")
@@ -150,6 +168,11 @@ class Coding:
         stored = self.dtype.type(end)
         outside = float(stored) < end if toward > 0 else float(stored) > end
         return np.nextafter(stored, self.dtype.type(toward)) if outside else stored
+
+
+def _fingerprint(value: Any) -> tuple[Any, ...]:
+    array = np.asarray(value)
+    return type(value), array.dtype, repr(value) if array.dtype.hasobject else array.tobytes()
 
 
 def _numbers(variable: Any, name: str) -> Array:

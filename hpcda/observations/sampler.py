@@ -111,7 +111,7 @@ class ObservationOperator:
         if self.transform is not None:
             samples = self.transform(samples)
         kept = self.index >= 0
-        predicted[self.index[kept]] = samples[kept]
+        predicted[self.index[kept]] = samples if kept.all() else samples[kept]
 
     def reads(self, slab: int, rows: slice) -> Bools:
         """Whether each prediction takes a value from these rows of an analysed slab."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcda.arrays import Array, Bools, Floats, Ints
+from hpcda.arrays import PIECE, Array, Bools, Floats, Ints
 from hpcda.grids.metric import EARTH_RADIUS_KM
 from hpcda.observations.table import Catalogue, Status, Table
 
@@ -42,7 +42,14 @@ class Merged:
         if self._weight is None:
             return values[self.rows]
         weight = self._weight.reshape(-1, *[1] * (values.ndim - 1))
-        return np.add.reduceat(weight * values[self._members], self._starts)[self._order]
+        means = np.empty((len(self._starts), *values.shape[1:]))
+        step = max(1, PIECE // 8 * len(self._starts) // (len(weight) * values[0].size))
+        ends = np.append(self._starts, len(weight))
+        for first in range(0, len(means), step):  # a few groups at a time stay in the cache
+            own = ends[first : first + step + 1]
+            terms = weight[own[0] : own[-1]] * values[self._members[own[0] : own[-1]]]
+            means[first : first + step] = np.add.reduceat(terms, own[:-1] - own[0])
+        return means[self._order]
 
 
 def runs(keys: Sequence[Array], ties: Sequence[Array]) -> tuple[Ints, Bools]:

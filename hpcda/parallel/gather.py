@@ -28,6 +28,10 @@ class Gather:
             columns, rows = np.divmod(wanted, per_column)
             return decomposition.local(columns) * per_column + rows
 
+        if self.world.size == 1:  # the box is the grid, and no entry is another's
+            self.index, self.asked = np.maximum(entries, -1), np.zeros(0, np.int64)
+            self._route = Route(self.world, self.asked)
+            return
         mine = (entries >= 0) & decomposition.holds(entries // per_column)
         theirs = (entries >= 0) & ~mine
         ghosts, which = np.unique(entries[theirs], return_inverse=True)

@@ -35,6 +35,14 @@ class Quadratic:
         """Gᵀ w."""
         raise NotImplementedError
 
+    def gram(self, weights: Floats) -> Floats:
+        """G Gᵀ w."""
+        return self.forward(self.backward(weights))
+
+    def prefers_gram(self) -> bool:
+        """Whether :meth:`gram` costs much less than Gᵀ and G in turn."""
+        return False
+
     def dot(self, a: Floats, b: Floats) -> float:
         return float(self.world.sum((a * b)[:, None])[0])
 
@@ -126,9 +134,24 @@ class Cost(Quadratic):
         control[self.parts[0]] = self.root.adjoint(values_of(gradients))
         return control
 
+    def prefers_gram(self) -> bool:
+        return self.dynamics is None and self.root.is_sparse()
+
+    def gram(self, weights: Floats) -> Floats:
+        if not self.prefers_gram():
+            return super().gram(weights)
+        weights, gradients = self.whitening.adjoint(weights), self.zeros()
+        for operator in self.operators[0]:
+            operator.adjoint(weights, gradients)
+        changes, predicted = self.root.covariance(gradients), np.empty(len(self.network))
+        for operator in self.operators[0]:
+            operator.tangent(changes, predicted)
+        return self.whitening(predicted)
+
     def states(self, control: Floats) -> list[Slab]:
         """x₀."""
-        states = self._slabs(self.root(control[self.parts[0]]))
+        is_zero = self.prefers_gram() and not self.world.reduce(int(control.any()), "max")
+        states = self._slabs(self.zeros() if is_zero else self.root(control[self.parts[0]]))
         _add(states, values_of(self._background))
         return states
 

@@ -32,6 +32,14 @@ class Root:
     def adjoint(self, fields: Fields) -> Floats:
         raise NotImplementedError
 
+    def is_sparse(self) -> bool:
+        """Whether :meth:`covariance` costs much less than Uᵀ and U in turn."""
+        return False
+
+    def covariance(self, fields: Fields) -> Fields:
+        """B times some fields."""
+        return self(self.adjoint(fields))
+
     def variance(self) -> Fields:
         """The diagonal of B."""
         raise NotImplementedError
@@ -60,6 +68,15 @@ class Gaussian(Root):
 
     def variance(self) -> Fields:
         return [np.ones(self._shape) * np.square(self._errors)[:, None]]
+
+    def is_sparse(self) -> bool:
+        return self._lattice is not None and self._lattice.is_sparse()
+
+    def covariance(self, fields: Fields) -> Fields:
+        values = fields[0].reshape(-1, len(self._errors))
+        values = self._lattice.correlate([values])[0] if self._lattice else values
+        values = self._mixed(self._mixed(values * self._errors)) * self._errors
+        return [values.reshape(self._shape)]
 
     def _mixed(self, values: Floats) -> Floats:
         if self._upward is None:
@@ -102,6 +119,12 @@ class Separate(Root):
         pairs = zip(self._roots, fields, strict=True)
         return np.concatenate([root.adjoint([field]) for root, field in pairs])
 
+    def is_sparse(self) -> bool:
+        return any(root.is_sparse() for root in self._roots)
+
+    def covariance(self, fields: Fields) -> Fields:
+        return [root.covariance([f])[0] for root, f in zip(self._roots, fields, strict=True)]
+
     def variance(self) -> Fields:
         return [root.variance()[0] for root in self._roots]
 
@@ -118,6 +141,10 @@ class Stacked(Separate):
 
     def adjoint(self, fields: Fields) -> Floats:
         return super().adjoint([np.ascontiguousarray(fields[0][:, :, own]) for own in self._rows])
+
+    def covariance(self, fields: Fields) -> Fields:
+        own = [np.ascontiguousarray(fields[0][:, :, rows]) for rows in self._rows]
+        return [np.concatenate(super().covariance(own), axis=2)]
 
     def variance(self) -> Fields:
         return [np.concatenate(super().variance(), axis=2)]
@@ -137,6 +164,12 @@ class Blend(Root):
 
     def adjoint(self, fields: Fields) -> Floats:
         return np.concatenate([share * root.adjoint(fields) for share, root in self._terms])
+
+    def is_sparse(self) -> bool:
+        return any(root.is_sparse() for _, root in self._terms)
+
+    def covariance(self, fields: Fields) -> Fields:
+        return _added([[s**2 * f for f in root.covariance(fields)] for s, root in self._terms])
 
     def variance(self) -> Fields:
         return _added([[share**2 * f for f in root.variance()] for share, root in self._terms])

@@ -56,3 +56,6 @@ class _EnsembleCost(Quadratic):
 
     def backward(self, weights: Floats) -> Floats:
         return self._root.adjoint([self._whitening.adjoint(weights)])
+
+    def gram(self, weights: Floats) -> Floats:
+        return self._whitening(self._root.covariance([self._whitening.adjoint(weights)])[0].ravel())

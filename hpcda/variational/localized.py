@@ -68,7 +68,19 @@ class Localized(Root):
         return cls(lattice, samples, factor)
 
     def __call__(self, control: Floats) -> Fields:
-        fields, alphas = [], self._lattice(control.reshape(-1, self._width), self._sets)
+        return self._fields(self._lattice(control.reshape(-1, self._width), self._sets))
+
+    def adjoint(self, fields: Fields) -> Floats:
+        return self._lattice.adjoint(self._alphas(fields), self._sets).ravel()
+
+    def is_sparse(self) -> bool:
+        return self._lattice.is_sparse(self._sets)
+
+    def covariance(self, fields: Fields) -> Fields:
+        return self._fields(self._lattice.correlate(self._alphas(fields), self._sets))
+
+    def _fields(self, alphas: Sequence[Floats]) -> Fields:
+        fields = []
         for (anomalies, modes), alpha, shape in zip(self._terms, alphas, self._shapes, strict=True):
             field, by_mode = np.zeros(anomalies.shape[:2]), alpha.reshape(-1, *self._node)
             for k in range(self._node[0]):
@@ -76,13 +88,13 @@ class Localized(Root):
             fields.append(field.reshape(shape))
         return fields
 
-    def adjoint(self, fields: Fields) -> Floats:
+    def _alphas(self, fields: Fields) -> list[Floats]:
         alphas = []
         for (anomalies, modes), field in zip(self._terms, fields, strict=True):
             weights = field.reshape(*anomalies.shape[:2], 1) * modes
             each = [(anomalies * weights[..., k, None]).sum(axis=1) for k in range(self._node[0])]
             alphas.append(np.concatenate(each, axis=1))
-        return self._lattice.adjoint(alphas, self._sets).ravel()
+        return alphas
 
 
 def _anomalies(members: Floats, factor: float) -> Floats:

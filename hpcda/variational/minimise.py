@@ -46,14 +46,36 @@ def conjugate_gradients(
     return x, done, math.sqrt(square)
 
 
+def restricted_gradients(
+    cost: Quadratic, misfit: Floats, target: float, limit: int
+) -> tuple[Floats, int]:
+    """Solve (I + GᵀG) v = Gᵀ ``misfit``. Returns v and the iterations.
+
+    The steps are those of :func:`conjugate_gradients`, but each vector is Gᵀ times one along the
+    observations, and only that one is kept (Gratton and Tshimanga, 2009).
+    """
+    weights, residual, direction = np.zeros_like(misfit), misfit.copy(), misfit.copy()
+    image = cost.gram(residual)
+    square, done = cost.dot(residual, image), 0
+    while done < limit and square > target**2:
+        change = direction + image
+        length = square / cost.dot(image, change)
+        weights += length * direction
+        residual -= length * change
+        own = cost.gram(residual)
+        previous, square = square, cost.dot(residual, own)
+        direction = residual + square / previous * direction
+        image = own + square / previous * image
+        done += 1
+    return cost.backward(weights), done
+
+
 def in_observation_space(cost: Quadratic, settings: SolverSettings) -> Solution:
     """v = Gᵀ(I + G Gᵀ)⁻¹ d, which is the gain B Hᵀ(H B Hᵀ + R)⁻¹ on the innovations."""
     misfit = cost.misfit(np.zeros(cost.size))
     first = _finite(math.sqrt(cost.dot(misfit, misfit)))
     target = settings.tolerance * first
-    weights, done, left = conjugate_gradients(
-        cost, lambda w: cost.forward(cost.backward(w)), misfit, target, settings.iterations
-    )
+    weights, done, left = conjugate_gradients(cost, cost.gram, misfit, target, settings.iterations)
     costs = (first**2 / 2, cost.dot(weights, misfit) / 2)
     remedy = "Raise analysis.iterations" if _finite(left) > target else ""
     return Solution(cost.backward(weights), done, left / (first or 1), costs, remedy)
@@ -78,13 +100,16 @@ def gauss_newton(cost: Quadratic, settings: SolverSettings, outer_loops: int) ->
             key = "iterations" if done >= settings.iterations else "outer_loops"
             remedy = f"Raise analysis.{key}"
             break
-        step, used, _ = conjugate_gradients(
-            cost,
-            lambda v: cost.backward(cost.forward(v)),
-            descent,
+        goal, limit = (
             max(0.9 * target, _INEXACT * length if loop else 0.0),
             settings.iterations - done,
         )
+        if not loop and cost.prefers_gram():
+            step, used = restricted_gradients(cost, misfit, goal, limit)
+        else:
+            step, used, _ = conjugate_gradients(
+                cost, lambda v: cost.backward(cost.forward(v)), descent, goal, limit
+            )
         done += used
         for _ in range(_HALVINGS):
             trial = control + step

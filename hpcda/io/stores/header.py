@@ -166,6 +166,8 @@ class Header:
 
 def same_coordinates(first: Floats, other: Floats) -> bool:
     """Whether coordinates agree to single precision."""
+    if first.shape == other.shape and (first == other).all():
+        return True
     size = np.abs(first[np.isfinite(first)]).max(initial=0.0)
     return bool(np.allclose(other, first, rtol=0, atol=2e-7 * size, equal_nan=True))
 
