@@ -145,8 +145,11 @@ class TableSet(ObservationSet):
         mean, spread = super().record(stage, predicted)
         if self.biases:
             if stage == "analysis":
-                corrected = (self.value - self.fit["bias"])[:, None]
-                self.fit["bias"] = self.biases.learn(self.screened(corrected - predicted))
+                residuals = (self.value - self.fit["bias"])[:, None] - predicted
+                # A method that fits a whole trajectory leaves the earlier times unknown.
+                unknown = np.isnan(residuals).any(axis=1)
+                residuals[unknown] = (self.value - self.fit["prior_mean"])[unknown, None]
+                self.fit["bias"] = self.biases.learn(self.screened(residuals))
             mean += self.fit["bias"]
         return mean, spread
 

@@ -131,3 +131,13 @@ def test_a_run_has_the_same_bits_when_resumed_or_on_three_ranks(world, tmp_path,
     for other in ("parts", "ranks"):
         xr.testing.assert_equal(xr.load_dataset(tmp_path / other / "bias.nc"), whole)
         assert bits(tmp_path / other) == bits(tmp_path / "whole")
+
+
+def test_a_method_that_runs_the_model_learns_from_earlier_times_too(world, tmp_path):
+    cycles, hours = Cycles(world, tmp_path), np.array([3, 9, 15, 21])
+    value = float(cycles.prior.u[:, 4].mean()) + hours + 2
+    background = {"error": 1e-3, "length_scale": 0}
+    sections = {"analysis": {"method": "kf"}, "localization": None, "background": background}
+    source = {"error": 1.0, "bias": "station", "bias_drift": 0}
+    cycles({"time": at(*hours), "x": 4, "value": value}, source, **sections)
+    assert cycles.read("bias.nc").bias.item() == pytest.approx(2 * 4 / 5, abs=1e-3)
