@@ -83,7 +83,10 @@ class PerturbSettings:
     def ensemble(self) -> EnsembleSettings:
         """The file as an ensemble of one."""
         return EnsembleSettings(
-            files=(self.file,), variables=tuple(self.error), select=self.select, bounds=self.bounds
+            files=(self.file,),
+            variables=tuple(self.error),
+            select={**self.select},
+            bounds=self.bounds,
         )
 
 

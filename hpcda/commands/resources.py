@@ -73,7 +73,7 @@ class Resources:
     def facts(self, state: State) -> dict[str, float]:
         """For ``hpcda check``: what the members take on the rank that has most."""
         if not isinstance(state.values[0], Held):
-            values = sum(each.size for each in state.values)
+            values = sum(each[..., 0].size for each in state.values)
             return memory.estimate(self._world, values, self._ensemble.members)
         in_memory, on_disk = self._sizes(state)
         return {"memory_per_rank_mb": in_memory} | (

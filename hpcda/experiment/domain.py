@@ -131,18 +131,13 @@ class Domain:
         first.warn_if_idle()
         return for_each_grid(ensemble, first)
 
-    def load(
-        self,
-        decompositions: list[Decomposition],
-        members: int | None = None,
-        room: Room | None = None,
-    ) -> State:
-        """Read the members, or the first few, with their vertical coordinates.
+    def load(self, decompositions: list[Decomposition], room: Room | None = None) -> State:
+        """Read the members, with their vertical coordinates.
 
         Given a ``room``, all members are held in their files' precision, within that room.
         """
-        state = _load(self.ensemble, decompositions, members, room)
-        self.load_auxiliary(state, self._auxiliary, members, room)
+        state = _load(self.ensemble, decompositions, room)
+        self.load_auxiliary(state, self._auxiliary, room)
         self._levels.attach(state)
         self._reach.mark([slab.layout for slab in state.slabs])
         self._state, self._files = state, self.ensemble.files
@@ -151,11 +146,8 @@ class Domain:
             self._warn_of_copies(state)
         for field in self.ensemble.fields:
             numbers = self.settings.missing_values.get(field.name)
-            # The first of many members cannot tell land from a dry day.
-            if numbers is not None or members is None:
-                mask_land(field, state.values, numbers, self.world, "ensemble.missing_values")
-            if members is None:
-                state.missing[field.name] = unify_masks(field, state.values, self.world)
+            mask_land(field, state.values, numbers, self.world, "ensemble.missing_values")
+            state.missing[field.name] = unify_masks(field, state.values, self.world)
         return state
 
     def changes_with_forecast(self, in_files: bool) -> bool:
@@ -210,17 +202,13 @@ class Domain:
             mask_land(variable, values, numbers, self.world, "ensemble.missing_values")
 
     def load_auxiliary(
-        self,
-        state: State,
-        parts: Sequence[Ensemble],
-        members: int | None = None,
-        room: Room | None = None,
+        self, state: State, parts: Sequence[Ensemble], room: Room | None = None
     ) -> None:
         """Read the variables that are not analysed into a state, in place of any that it has."""
         state.auxiliary = []
         for part in parts:
             owners = [follow(state.decompositions[0], own.grid) for own in part.grids]
-            read = _load(part, owners, *((members, room) if part.members > 1 else (None, None)))
+            read = _load(part, owners, room if part.members > 1 else None)
             for name, variable in read.variables.items():
                 self._mask_missing(variable, read.values)
                 state.variables[name] = replace(variable, slab=len(state.auxiliary) + variable.slab)
@@ -286,13 +274,11 @@ def _spacing(grid: Grid) -> tuple[float, float]:
     return steps[0], steps[1]
 
 
-def _load(
-    ensemble: Ensemble, decompositions: list[Decomposition], members: int | None, room: Room | None
-) -> State:
+def _load(ensemble: Ensemble, decompositions: list[Decomposition], room: Room | None) -> State:
     if room:
         read = hold_members(ensemble, decompositions, room)
     else:
-        read = read_members(ensemble, decompositions, members)
+        read = read_members(ensemble, decompositions)
     slabs = []
     for slab, values in enumerate(read):
         names = np.full(ensemble.rows(slab), "", object)

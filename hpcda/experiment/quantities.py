@@ -158,7 +158,7 @@ class Quantities:
         if aloft and below and _starts_from_levels(below):
             below = None  # rows without a level are then a mistake more often than not
         name = f"{quantity}({source})" if source else quantity
-        found = []
+        found: list[Observable] = []
         for layered, step in ((True, aloft), (False, below)):
             if step is not None:
                 own = f"{name} at the surface" if found or name in self._analysed else name

@@ -99,7 +99,7 @@ class RealRun(Experiment):
         self.check_on_members(self.slabs)
         if isinstance(self.model, WholeStateModel):
             self.model.try_out(self.world)
-        values = sum(slab.values.size for slab in self.slabs)
+        values = sum(slab.values[..., 0].size for slab in self.slabs)
         span = " to ".join(clock.date(clock.end(n - 1)).isoformat() for n in (0, self.cycles))
         return {
             **self._domain.facts(),

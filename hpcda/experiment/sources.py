@@ -149,7 +149,7 @@ class Sources:
             self.targets,
             members,
             self._seed,
-            quantities and quantities.answer,
+            quantities.answer if quantities else None,
         )
         kinds = (
             dataclasses.replace(kind, correlation=self.tables[kind.table].correlation)

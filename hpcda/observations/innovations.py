@@ -125,11 +125,11 @@ def _mistakes(rows: _Rows, target: Target | None) -> Iterator[tuple[str, Floats]
     pascals = {"Pa": 1, "hPa": 100}.get(target.level_units or "") if target else None
     if pascals and quantity in (air.T, air.THETA, ""):
         exner = (rows.level * pascals / 1e5) ** (2 / 7)
-        for scale in (exner, 1 / exner):
+        for ratio in (exner, 1 / exner):
             yield (
                 "They differ as potential temperature does from temperature. Name what was "
                 "measured as `quantity`, and what is stored in ensemble.quantities.",
-                value * scale,
+                value * ratio,
             )
 
 

@@ -84,7 +84,8 @@ def test_a_fill_value_among_good_rows_is_named_but_blames_no_type(case, world, c
 
 def test_the_command_prints_each_decision_with_its_ground(case):
     rows = {"lat": 45, "lon": 10, "pressure": [85000, 70000], "value": [283.5, 274.5]}
-    tables = [{"file": "obs.csv", key: name, "error": 1} for key, name in KEYS.items()]
+    keys = {"quantity": "air_temperature", "variable": "T"}
+    tables = [{"file": "obs.csv", key: name, "error": 1} for key, name in keys.items()]
     done = hpcda("check", case.configure(wrf(), rows, "T", observations=tables))
     for line in (
         "convention: wrf, since the files have the dimensions bottom_top",
@@ -99,7 +100,10 @@ def test_the_command_prints_each_decision_with_its_ground(case):
     assert "Celsius" not in done.stderr
 
 
-KEYS = {"quantity": "air_temperature", "variable": "T"}
+def test_the_memory_is_that_of_the_members_once(case, world):
+    prior = xr.Dataset({"t": (FLAT, noise(20, 80, 80))}, {"lat": range(80), "lon": range(80)})
+    facts = check(world, case.configure(prior, {"lat": 5, "lon": 5, "value": 0}))
+    assert 1 <= facts["memory_per_rank_mb"] / round(prior.t.nbytes / 2**20, 1) < 2
 
 
 def test_an_empty_member_is_refused_and_can_be_left_out(case, world):

@@ -49,7 +49,8 @@ def by_formula(search: Search, variable: Any) -> Vertical | None:
             return None
         sources["ps"] = surface
         if isinstance(surface, float | int):
-            constants["ps"] = sources.pop("ps")
+            constants["ps"] = surface
+            del sources["ps"]
     if formula == HYBRID and sources.get("a") is not None:
         if _unit_of_coefficient(search, sources["a"]):
             sources["ap"] = sources.pop("a")
@@ -67,7 +68,7 @@ def by_formula(search: Search, variable: Any) -> Vertical | None:
     found = Vertical(variable.name, kind, units, formula=formula, terms=terms, constants=constants)
     if formula == HYBRID and (edges := hybrid(search, variable, units, interfaces=True)):
         surface = {"terms": {"ps": terms["ps"]}} if "ps" in terms else {}
-        found.others["interfaces"] = replace(edges, **surface)  # type: ignore[arg-type]
+        found.others["interfaces"] = replace(edges, **surface)
     return replace(found, rises=kind == "height")
 
 

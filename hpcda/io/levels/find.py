@@ -94,7 +94,8 @@ def _real(
 
     Without ``strict``, ``formula_terms`` that cannot be followed are passed over.
     """
-    header, grid, found = search.header, search.grid, []
+    header, grid = search.header, search.grid
+    found: list[Vertical | None] = []
     # A list of true pressures, heights or depths needs nothing else to explain it.
     plain = nominal.measure != "other" and not nominal.nominal
     if thickness is None and grid.thickness in header.variables:
@@ -194,7 +195,7 @@ def _pressure_units(search: Search, label: Any, nominal: Vertical) -> str | None
     """The units of the numbers that label hybrid levels, if those are nominal pressures."""
     if nominal.kind == "pressure":
         return nominal.units
-    levels, found = nominal.constants.get("levels"), computed.coefficients(search, label)
+    levels, found = nominal.constants.get("levels", 0.0), computed.coefficients(search, label)
     if found and np.shape(levels) == found[0].shape:
         hectopascals = found[0] / 100 + 1000 * found[1]
         return "hPa" if np.allclose(hectopascals, np.asarray(levels), rtol=0.02) else None

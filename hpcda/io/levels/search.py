@@ -106,7 +106,8 @@ class Search:
 
     def coefficients(self, names: list[str]) -> list[tuple[Any, Any]]:
         """Pairs of hybrid coefficients a and b: the ``names`` first, then the usual ones."""
-        variables, pairs = self.header.variables, []
+        variables: Any = self.header.variables
+        pairs = []
         folded = {name.lower(): variable for name, variable in variables.items()}
         given = [[variables.get(name) for name in pair[:2]] for pair in (self.grid.hybrid, names)]
         usual = [[folded.get(name) for name in pair] for pair in _COEFFICIENTS]

@@ -98,7 +98,7 @@ class Interpreted(Store):
         raise TypeError("Open the store itself, and pass it to interpreted().")
 
     @classmethod
-    def start_copy(cls, source: Path, target: Path) -> None:
+    def start_copy(cls, source: Path, target: Path, share: slice = slice(None)) -> None:
         raise TypeError("An interpreted store is for reading only.")
 
     @classmethod

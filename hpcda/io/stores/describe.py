@@ -166,7 +166,9 @@ def _check_names(headers: list[Header]) -> None:
     ]
     variables = [name for header in headers for name in header.variables]
     used += first.store.convention.defaults().get("ensemble.select", ())
-    wanted = [("ensemble.select", first.settings.select, used, "dimension of the variables")]
+    wanted: list[tuple[str, Any, list[Any], str]] = [
+        ("ensemble.select", first.settings.select, used, "dimension of the variables")
+    ]
     for key in ("longitude", "latitude", "x", "y"):
         known = variables + used if key in ("x", "y") else variables
         wanted.append((f"grid.{key}", getattr(first.grid, key), known, "variable"))

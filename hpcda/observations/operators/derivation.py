@@ -136,7 +136,7 @@ class Derivation:
         return lambda inputs: total(inputs) / weight(inputs)
 
     def _component(self, step: Component, choose: Chooser) -> Term:
-        stencils = [part and choose(self._anchor_of(part)) for part in step.parts]
+        stencils = [choose(self._anchor_of(part)) if part else None for part in step.parts]
         angle = None
         if step.angle is not None:
             cosine, sine = (

@@ -15,7 +15,8 @@ def place_levels(sampling: Sampling, at_end: bool) -> None:
     table = sampling.table
     keys = [key for key in sorted(table.extra) if key.startswith(OTHER_LEVEL)]
     brought = [table.has(key)[sampling.rows] for key in keys]
-    counts = sampling.state.world.reduce([own.sum() for own in brought], "sum") if keys else []
+    sizes = np.array([own.sum() for own in brought], np.int64)
+    counts = sampling.state.world.reduce(sizes, "sum") if keys else sizes
     for key, own, count in zip(keys, brought, counts, strict=True):
         if count:
             _convert(sampling.select(own), key)

@@ -40,7 +40,7 @@ def of_variable(sampling: Sampling, stencil: Stencil, name: str) -> Stencil | No
     if variable.times is not None and not np.array_equal(variable.times, anchor.times):  # type: ignore[arg-type]
         return None
     listed = [levels for levels in (own, theirs) if levels is not None and levels.ndim == 1]
-    alike = not listed or (len(listed) == 2 and np.array_equal(*listed))
+    alike = not listed or (len(listed) == 2 and np.array_equal(listed[0], listed[1]))
     if variable.depth == 1 and (anchor.depth > 1 or not variable.pressure or alike):
         levels = [0 * at.level]
     elif alike and variable.depth - anchor.depth in (0, 1):
