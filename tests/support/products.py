@@ -120,6 +120,7 @@ def roms(path):
         "provenance": [1, 6, 2, 7],
     }
     variables = {f"obs_{name}": ("datum", values) for name, values in columns.items()}
+    variables["obs_error"] += ({"long_name": "observation error covariance"},)
     variables["obs_time"] = ("datum", [1.0] * 4, {"units": "days since 1970-01-01 00:00:00 GMT"})
     return write_netcdf(path, variables)
 

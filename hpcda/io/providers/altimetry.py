@@ -14,6 +14,7 @@ from hpcda.io.providers.product import Product, read_numbers
 from hpcda.io.providers.records import Labels, Records, Request
 from hpcda.io.providers.slices import Slice, every_variable
 from hpcda.observations.quantities import sea
+from hpcda.observations.quantities.table import standard
 
 #: The variables of anomalies, the preferred ones first.
 _ANOMALIES = (
@@ -66,9 +67,10 @@ class Altimetry(Product):
             and all(_beside(variables, name, _NAMES[role]) for role in ("y", "x", "time"))
         ]
         chosen = request.source.roles.get("value")
-        # A table of the user's own may have such a name, but then it has no attributes to match.
-        described = any(text(variables[name], "standard_name") for name in found)
-        if not described or {"error", "value"} & set(variables):
+        described = any(standard(text(variables[n], "standard_name")) == sea.ANOMALY for n in found)
+        # A user's own file may have such a name too, beside the names that the plain reader knows.
+        plain = {f"{name}_{end}" for name in found for end in ("error", "uncertainty", "qc")}
+        if not described or {"error", "value", *plain} & set(map(str.lower, variables)):
             return {}
         name = chosen if chosen in found else found[0]
         units = text(variables[name], "units") or "m"

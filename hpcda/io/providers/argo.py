@@ -4,7 +4,7 @@ As the Argo user's manual asks, a profile in the data mode A or D gives its adju
 and pressures, and one in the mode R its raw ones.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -29,7 +29,7 @@ _WORST_PRESSURE = 20.0
 class Argo(Product):
     """A row's flag is the worst of those of its value, pressure, position and time."""
 
-    own = ("PRES", "PRES_ADJUSTED", "JULD", "*_ADJUSTED_ERROR")
+    own: ClassVar = {"level": "PRES*", "error": "*_ADJUSTED_ERROR"}
 
     @classmethod
     def offers(cls, request: Request, dataset: Any) -> dict[Measured, str]:

@@ -1,6 +1,6 @@
 """Sea surface temperatures in the L2P and L3 files of GHRSST's data specification, version 2."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Ghrsst(Product):
     A row's flag is its ``quality_level``, or else "land" or "ice".
     """
 
-    own = ("time", "quality_level", "sses_standard_deviation")
+    own: ClassVar = {"time": "time", "flag": "quality_level", "error": "sses_standard_deviation"}
 
     @classmethod
     def offers(cls, request: Request, dataset: Any) -> dict[Measured, str]:

@@ -24,9 +24,9 @@ class Product(ABC):
     """
 
     noun = "record"
-    #: Variables that :meth:`fill` already reads as the provider means them. Any other that the
-    #: settings name in `columns` takes the place of what it has read.
-    own: ClassVar[tuple[str, ...]] = ()
+    #: By role, a pattern for the variable that :meth:`fill` reads in the provider's own way. Any
+    #: other that the settings name in `columns` takes the place of what it has read.
+    own: ClassVar[dict[str, str]] = {}
     #: Whether the product states errors.
     has_errors: ClassVar[bool] = True
 
@@ -46,8 +46,9 @@ class Product(ABC):
     @classmethod
     def recognise(cls, request: Request, dataset: Any) -> Self | None:
         """None for another layout, or if the settings ask for what only the plain reader gives."""
-        value = request.source.roles.get("value")
-        if request.source.predicted or not (offered := cls.offers(request, dataset)):
+        source, value = request.source, request.source.roles.get("value")
+        plain = source.predicted or source.roles.get("type")
+        if plain or not (offered := cls.offers(request, dataset)):
             return None
         if value and not any(fits(name, value) for m in offered for name in (m.type, *m.names)):
             return None
@@ -91,7 +92,7 @@ class Product(ABC):
         records.other_flags = {name: cut.bits(self.paths[name]) for name in source.flag_columns}
         for role, name in source.roles.items():
             path = self.paths.get(name, "")
-            if role == "value" or any(fits(path.rpartition("/")[2], own) for own in self.own):
+            if role == "value" or (role in self.own and fits(path, self.own[role])):
                 continue
             if role == "flag":
                 if path and source.accepted_flags is None:

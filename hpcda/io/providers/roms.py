@@ -3,7 +3,7 @@
 Each row names the model's own variable by a number, and its error is a variance.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Roms(Product):
     A row's flag is its ``obs_provenance``, and all are good.
     """
 
-    own = ("obs_error", "obs_depth", "obs_type")
+    own: ClassVar = {"error": "obs_error", "level": "obs_depth"}
 
     @classmethod
     def offers(cls, request: Request, dataset: Any) -> dict[Measured, str]:
@@ -77,5 +77,4 @@ class Roms(Product):
 
 def _measured(code: int) -> Measured:
     """Others, such as radial currents and further tracers, are read only by `types`."""
-    known = _TYPES.get(code, Measured(f"type_{code}", None, None, usual=False))
-    return Measured(**{**vars(known), "names": ("obs_value",)})
+    return _TYPES.get(code, Measured(f"type_{code}", None, None, usual=False))

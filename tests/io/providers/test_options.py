@@ -204,3 +204,10 @@ def test_a_station_series_may_have_a_row_of_units_but_no_row_is_skipped(read):
     assert read("time,value\nUTC,degC\n2020-01-01,1\n", **settings).value.tolist() == [274.15]
     with pytest.raises(InputError, match="fit no row, such as '1 2 3'"):
         read("1 2 3\n4 280\n", column_names=["number", "value"], **settings)
+
+
+def test_units_that_contradict_the_files_own_draw_a_warning(read, caplog):
+    text, settings = "lon,lat,z,value (mol mol-1)\n1,2,3,1.91e-6\n", {"variable": "ch4", "error": 9}
+    assert read(text, **settings).value == pytest.approx(1910) and "`units`" not in caplog.text
+    read(text, units="ppb", **settings)
+    assert "remove `units`" in caplog.text

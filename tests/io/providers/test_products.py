@@ -106,6 +106,15 @@ def test_roms_gives_variances_and_depths_or_levels(world, tmp_path, caplog):
     assert set(table.time) == {86400} and "fixed depths" in caplog.text
 
 
+def test_settings_that_read_a_roms_file_as_flat_netcdf_keep_their_meaning(world, tmp_path):
+    columns = {role: f"obs_{role}" for role in ("value", "error", "lon", "lat")}
+    path, flag = products.roms(tmp_path / "obs.nc"), {"flag": "obs_type"}
+    by_type = load(world, path, columns=columns | {"type": "obs_type"}, types={"6": "surface"})
+    by_flag = load(world, path, columns=columns | flag, accepted_flags=[6])
+    for table, _ in (by_type, by_flag):
+        assert_allclose(table.error[table.status == 0], [0.5, 0.4])
+
+
 def test_icos_is_placed_dated_and_screened(world, tmp_path):
     (path := tmp_path / "tower.CH4").write_text(products.ICOS)
     table, _ = load(world, path, variable="ch4", representation_error=4)
