@@ -148,7 +148,7 @@ class ROMS(Convention):
             others = values + (change.take(changed, axis) - change)
             # A concentration stays one: a field that is nowhere negative does not become so.
             written.write(name, others if (values < 0).any() else np.maximum(others, 0))
-        return change.take(changed[-1] if len(changed) else 0, axis)
+        return np.asarray(change.take(changed[-1] if len(changed) else 0, axis))
 
     def _add(self, written: WrittenFile, name: str, change: Floats) -> None:
         axis = self._time_axis(name)

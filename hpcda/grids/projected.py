@@ -31,7 +31,7 @@ class Projection:
         from pyproj import CRS, Transformer
 
         own = CRS.from_cf(self.attributes)
-        own = own.source_crs if own.is_bound else own
+        own = (own.source_crs or own) if own.is_bound else own
         return Transformer.from_crs(own.source_crs or own.geodetic_crs, own, always_xy=True)
 
     def to_grid(self, latitude: Floats, longitude: Floats) -> tuple[Floats, Floats]:

@@ -145,7 +145,7 @@ def _on_mesh(store: Store, pairs: list[Pair], free: list[str]) -> tuple[Any, Any
             and table.ndim == 2
         ):
             axis = int(np.argmax(table.shape))
-            if table.dimensions[axis] in free:
+            if nodes and table.dimensions[axis] in free:
                 return (table.dimensions[axis],), partial(_middles, nodes, table, axis)
     return None
 
@@ -180,7 +180,7 @@ def _staggered(
         if len(own) == 2 and _has_axes(store, free[-2:]) and _is_regular(pair, own):
             return None
         whole = [np.arange(float(store.dimensions[name])) for name in own[:-2]]
-        along = dict(zip(own, [*whole, *places], strict=True))
+        along = dict(zip(own, [*whole, *map(np.asarray, places)], strict=True))
         return (*own[:-2], *free[-2:]), partial(_between, pair, along)
     return None
 

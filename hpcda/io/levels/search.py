@@ -109,8 +109,9 @@ class Search:
         variables: Any = self.header.variables
         pairs = []
         folded = {name.lower(): variable for name, variable in variables.items()}
+        given: list[list[Any]]
         given = [[variables.get(name) for name in pair[:2]] for pair in (self.grid.hybrid, names)]
-        usual = [[folded.get(name) for name in pair] for pair in _COEFFICIENTS]
+        usual: list[list[Any]] = [[folded.get(name) for name in pair] for pair in _COEFFICIENTS]
         for pair in [*given, *usual]:
             axes = [self._level_axis(each) for each in pair if each is not None]
             if len(axes) == 2 and None not in axes:

@@ -48,7 +48,7 @@ def wet_profiles(
         )
     else:
         wet = np.full((len(entries), profiles.shape[3]), np.nan)
-    land = dry.all(axis=2)[..., None, None]
+    land = np.asarray(dry.all(axis=2))[..., None, None]
     in_sea = _mean(slab.layout.decomposition, profiles, land, entries, weights)
     return np.where(np.isnan(wet), in_sea, wet)
 
@@ -60,7 +60,7 @@ def _mean(
         Sampler(owners, profiles.shape[2], entries, weights),
         ~(dry | np.isnan(profiles)),
     )
-    share = sampler(known * 1.0)
+    share = sampler(known.astype(np.float64))
     return sampler(np.where(known, profiles, 0.0)) / np.where(share > 0, share, np.nan)
 
 

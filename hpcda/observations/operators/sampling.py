@@ -64,7 +64,8 @@ class Sampling:
             level = self.at_ends(name, levels)  # a staggered variable has a top of its own
         found = find_levels(levels, level, variable.pressure)
         inside = found.inside
-        if variable.rises is False and not variable.pressure and np.ndim(variable.levels) > 1:
+        by_column = variable.levels is not None and variable.levels.ndim > 1
+        if by_column and variable.rises is False and not variable.pressure:
             # Water above the middle of the top layer, which is at most half as deep as the next.
             first, second = np.sort(levels, axis=1)[:, :2].T
             inside = inside | ((level >= 0) & (level <= first) & (2 * first <= second))
@@ -167,7 +168,8 @@ class Sampling:
                 continue
             variable, width = given.variable, given.entries.shape[-1]
             slab, shapes[key] = self.state.slab_of(variable), (*given.entries.shape[:-2], count)
-            entries, weights = (array[..., live, :].reshape(-1, width) for array in given[1:])
+            entries = given.entries[..., live, :].reshape(-1, width)
+            weights = given.weights[..., live, :].reshape(-1, width)
             source = variable.slab if variable.analysed else slab
             decomposition, rows = slab.layout.decomposition, slab.values.shape[2]
             samplers.append(Sampler(decomposition, rows, entries, weights, source))
