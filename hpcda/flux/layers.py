@@ -27,6 +27,7 @@ from hpcda.io.results.folder import Results
 from hpcda.io.stores.describe import describe
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.formats import open_store
+from hpcda.io.stores.hyperslabs import X, Y
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings
 from hpcda.io.units import declared, unit_ratio
 from hpcda.models.atmosphere import AIR
@@ -155,7 +156,7 @@ def _describe(world: World, air: UserTransport, grid: GridSettings) -> Ensemble:
     own, path = air.settings, air.settings.initial
     names = (own.variable or own.species, *own.carried)
     with world.together(), open_store(path) as store:
-        stored = set(store.variables) - set(store.dimensions)
+        stored = {name: set(each.dimensions) for name, each in store.variables.items()}
         for name in names:
             store.variable(name)
     settings = EnsembleSettings(files=(path,), variables=names)
@@ -172,7 +173,10 @@ def _describe(world: World, air: UserTransport, grid: GridSettings) -> Ensemble:
             f"{path}: {gas.name} must have one time, several levels, and positions in degrees; it "
             f"is {ensemble.summary(gas)}. [grid] can name its coordinates."
         )
-    terms = sorted(Levels(ensemble, None).terms & stored - set(names))
+    plane = {gas.view.spans[axis].dimension for axis in (Y, X)}
+    terms = sorted(
+        n for n in Levels(ensemble, None).terms - set(names) if plane <= {*stored.get(n, ())}
+    )
     return describe(world, replace(settings, variables=(*names, *terms)), grid, single=True)
 
 

@@ -36,8 +36,8 @@ class Offset(NamedTuple):
 class Offsets:
     """An offset is kept in each cell where it is observed, and takes that cell's local analysis.
 
-    Offsets that meet in no cell share a row of the slab. It is made when the observations have
-    been loaded, and before the slab is. Every method is collective.
+    Offsets that meet in no cell share a row of the slab. They are found before the slab is made,
+    and among the rows of all dates, so that a run can be lengthened. Every method is collective.
     """
 
     def __init__(self, stream: ObservationStream, model: Sourced) -> None:
@@ -70,8 +70,18 @@ class Offsets:
             size = getattr(tables[source], "bias_error", None) or largest
             self.all.append(Offset(source, name, size, columns, first + row))
         model.carry(len(taken))
+        #: Differs if the offsets lie elsewhere in the slab.
+        self._mark = np.array([[e.row, len(e.columns), e.columns.sum()] for e in self.all], float)
         if self.all:
             table.extra[_OFFSET] = which
+
+    def require_same(self, notes: dict[str, Floats]) -> None:
+        """Refuse to go on from a checkpoint whose offsets were others."""
+        if self.all and not np.array_equal(notes.setdefault("offsets", self._mark), self._mark):
+            raise SettingError(
+                "observations.bias",
+                "now gives offsets at other places than in the checkpoint. Start the run anew.",
+            )
 
     def places(self, layout: Layout) -> Iterator[tuple[Offset, Ints]]:
         """Each offset, with its columns among those of this rank's box."""

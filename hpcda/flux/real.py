@@ -117,7 +117,6 @@ class RealCase:
             self._pairing = Pairing(self._world, self._air, stream.clock)
             self._jacobian = Jacobian(self.problem, self._pairing, layout)
         stream.load(medium.grids, medium.slabs, self._prepare)
-        self._offsets = Offsets(stream, model)
         first = Slab(layout, np.zeros((*layout.decomposition.box.shape, model.rows, self.members)))
         model.bind([layout])
         state = medium.load(first, self.choice.optional(LocalizationSettings))
@@ -158,6 +157,7 @@ class RealCase:
         self._offsets.draw(self._layout, slabs[0].values, Random(self._seed, "offsets"))
 
     def window(self, cycle: int) -> Window:
+        self._offsets.require_same(self.notes)
         window = self._read(cycle)
         if self._twin:
             self._twin.observe(self._slabs, window)
@@ -203,6 +203,7 @@ class RealCase:
         self._medium.place(table)
         if self._pairing:
             self._pairing(table, tables, count)
+        self._offsets = Offsets(self.stream, self.problem.model)
 
     def _read(self, cycle: int) -> Window:
         with self._world.meter.phase["read"]:
