@@ -16,7 +16,7 @@ from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.config.method import choose_method
 from hpcda.coupling.user_transport import UserTransport
-from hpcda.errors import InputError
+from hpcda.errors import InputError, log
 from hpcda.experiment.stream import ObservationStream
 from hpcda.experiment.table_localization import require_local_method
 from hpcda.experiment.twin_settings import TwinEnsembleSettings
@@ -74,6 +74,12 @@ class RealCase:
         self.members = config.section("ensemble", TwinEnsembleSettings).size
         self.choice.require_size(self.members)
         air.require(0, self.cycles * flux.window)
+        reached = getattr(self.problem.model, "remembered", 1)
+        if self.choice.cls.is_filter and flux.lag < min(reached, self.cycles):
+            log.warning(
+                f"the footprints reach back over {reached} windows, but flux.lag is {flux.lag}, so "
+                f"what they say of the older ones is not recorded. Raise it to {reached}."
+            )
         self._tiling = self.choice.subdomains.tile(air.grid.shape)
         clock = Clock(air.start, air.dt, flux.window, self.cycles)
         self.stream = stream = ObservationStream(

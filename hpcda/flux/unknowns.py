@@ -13,6 +13,8 @@ from hpcda.flux.problem import Problem
 from hpcda.grids.protocol import Grid
 from hpcda.grids.slab import Slab
 
+_MOST_TURNS = 50
+
 
 class Block(NamedTuple):
     """Some unknowns that follow one another in the vector."""
@@ -140,14 +142,17 @@ class Unknowns:
         )
 
     def _correlation_root(self, slab: int, length: float | None) -> Floats:
-        """Of exp(−d² / 2L²), with the distances of :mod:`hpcda.grids.noise`."""
+        """Of exp(−d² / 2L²), as :mod:`hpcda.grids.noise` has it: summed round a periodic axis."""
         grid = self._grids[slab]
         columns = np.arange(math.prod(grid.shape))
         if not length:
             return np.eye(len(columns))
         positions = grid.metric.embed(*grid.coordinates(columns))
-        squares = [
-            np.square(grid.metric.separation(positions, each)).sum(axis=1) for each in positions
-        ]
-        values, vectors = np.linalg.eigh(np.exp(-np.array(squares) / (2 * length**2)))
+        correlation = np.ones((len(columns), len(columns)))
+        for axis, period in zip(positions.T, (*grid.metric.periods, 0.0), strict=True):
+            turns = min(math.ceil(6 * length / period), _MOST_TURNS) if period else 0
+            gaps, shifts = axis[:, None] - axis, period * np.arange(-turns, turns + 1)
+            around = sum(np.exp(-np.square((gaps + shift) / length) / 2) for shift in shifts)
+            correlation *= around / np.exp(-np.square(shifts / length) / 2).sum()
+        values, vectors = np.linalg.eigh(correlation)
         return vectors * np.sqrt(np.maximum(values, 0.0))

@@ -79,14 +79,41 @@ def test_a_drifting_flux_nears_the_kalman_smoother_with_many_members(world, lag)
     np.testing.assert_allclose(spread.mean(axis=1), deviation.mean(axis=1), rtol=0.06)
 
 
+def test_the_exact_answer_is_the_kalman_smoothers_with_every_window_in_its_lag(world):
+    changes = {"analysis.method": "exact", "model.shape": [24], "flux.lag": 5}
+    twin, kalman = recorded(world, SMALL | changes)
+    np.testing.assert_allclose(estimates(twin), kalman(), rtol=0, atol=1e-9)
+
+
+def test_the_exact_answer_also_scores_what_a_shorter_lag_can_reach(world, tmp_path):
+    changes = SMALL | {"analysis.method": "exact", "model.shape": [24], "flux.lag": 2}
+    found = invert(world, example("flux", changes), tmp_path)
+    twin, kalman = recorded(world, changes)
+    estimates(twin)
+    assert found["rmse_flux_at_lag"] == pytest.approx(flux_errors(twin, kalman()[0]).mean())
+    assert found["spread_flux"] < found["spread_flux_at_lag"]
+
+
+def flux_errors(twin, means):
+    truth = np.array([twin.case.true_flux(n)[0, :, 0, 0] for n in range(twin.cycles)])
+    return np.sqrt(np.mean((means - truth) ** 2, axis=1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [11, 12])
+def test_the_smoother_comes_within_a_twentieth_of_the_exact_error(world, seed):
+    changes = {"analysis.method": "letkf", "ensemble.size": 300, "localization.length_scale": 6}
+    twin, kalman = recorded(world, changes | {"seed": seed})
+    own, exact = (flux_errors(twin, each[0])[4:].mean() for each in (estimates(twin), kalman()))
+    assert own < 1.05 * exact
+
+
 @pytest.mark.slow
 def test_the_oracle_has_the_error_of_an_independent_one(world):
     twin, kalman = recorded(world, {})
     for cycle in range(twin.cycles):
         twin.window(cycle)
-    truth = np.array([twin.case.true_flux(n)[0, :, 0, 0] for n in range(twin.cycles)])
-    errors = np.sqrt(np.mean((kalman()[0] - truth) ** 2, axis=1))
-    assert errors[4:].mean() == pytest.approx(0.0018, rel=0.1)
+    assert flux_errors(twin, kalman()[0])[4:].mean() == pytest.approx(0.0018, rel=0.1)
 
 
 @pytest.mark.slow
@@ -143,6 +170,8 @@ def test_a_large_problem_is_checked_in_ensemble_space(world):
         ({"twin.source.interval": [0.6, 0.2]}, "must be .from, to."),
         ({"twin.source.growth_every": None}, "growth needs it"),
         ({"twin.observe_every": 3}, "must divide"),
+        ({"model.dt": 1e14}, "model.dt is 1e.14"),
+        ({"ensemble.size": 10**11}, "ensemble.size is 100,000,000,000"),
         ({"twin": None}, "needs a model on the sphere"),
     ],
 )
