@@ -48,9 +48,8 @@ class Inversion(Experiment):
         self.inputs = [*case.inputs, *self.problem.inputs]
         need = memory.needed(math.prod(self.model.grid.shape), self._depth())
         if need > (room := memory.capacity(world)):
-            said = (
-                f"needs {need / 2**30:,.1f} GiB of memory, but the ranks have {room / 2**30:,.1f}"
-            )
+            said = f"needs {need / 2**30:,.1f} GiB of memory, "
+            said += f"but the ranks have {room / 2**30:,.1f} GiB"
             if self.members > MOST_MEMBERS:
                 raise SettingError("ensemble.size", f"is {self.members:,}, which {said}. Lower it.")
             raise InputError(

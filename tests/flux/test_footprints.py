@@ -64,7 +64,11 @@ def at_the_site(values):
 
 
 @pytest.mark.parametrize(
-    "layout", [stilt, pytest.param(name, marks=pytest.mark.shows("model.footprints.variable"))]
+    "layout",
+    [
+        pytest.param(stilt, marks=pytest.mark.shows("model.footprints.file")),
+        pytest.param(name, marks=pytest.mark.shows("model.footprints.variable")),
+    ],
 )
 def test_footprints_reach_back_over_several_windows(world, tmp_path, layout):
     h = reaching_back()

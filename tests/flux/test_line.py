@@ -102,7 +102,7 @@ def flux_errors(twin, means):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [11, 12])
 def test_the_smoother_comes_within_a_twentieth_of_the_exact_error(world, seed):
-    changes = {"analysis.method": "letkf", "ensemble.size": 300, "localization.length_scale": 6}
+    changes = {"analysis.method": "letkf", "inflation.multiplicative": 1.05}
     twin, kalman = recorded(world, changes | {"seed": seed})
     own, exact = (flux_errors(twin, each[0])[4:].mean() for each in (estimates(twin), kalman()))
     assert own < 1.05 * exact

@@ -68,7 +68,7 @@ def dense(data):
 @pytest.mark.shows("model.inflow.error")
 @pytest.mark.shows("model.inflow.heights")
 def test_the_example_equals_a_dense_solution_and_beats_the_prior(world, shared, tmp_path):
-    document = tomllib.loads((ROOT / "examples/tacolneston/tacolneston.toml").read_text())
+    document = tomllib.loads((ROOT / "examples/tacolneston/tower.toml").read_text())
     summary = invert(world, Config(shared / "data/case.toml", document), tmp_path)
     values, prior, fit, total, change, covariance, freedom = dense(shared / "data")
     rows, posterior = read(tmp_path / "observations.nc"), read(tmp_path / "posterior.nc")

@@ -1,4 +1,4 @@
-"""The keys of the three models that carry a gas over the sphere."""
+"""The keys of the models that carry a gas over the sphere."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,15 @@ import pytest
 from tests.settings.bases import INVERSION, globe
 from tests.support.effects import Base, Effect, cures, fails, gives, lowers, moves, raises, rows
 from tests.support.inversions import write_map
+from tests.support.towers import add
 
 PRIOR, USED = "observations.nc:prior_mean", "observations.used"
 HOURS = np.array([6, 12, 18, 24])
+STILL = """
+class Still:
+    def forecast(self, fields, start, end, member):
+        return {"gas": fields["gas"] + 1e-4 * fields["flux"] * (end - start).total_seconds()}
+"""
 
 
 def atmosphere(folder):
@@ -20,6 +26,11 @@ def atmosphere(folder):
         write_map(folder / f"old_{name}.nc", name, 5.0, "m/s", np.arange(-365.0, 0, 73))
     for name, size in (("weak", 0.001), ("strong", 0.01)):
         write_map(folder / f"{name}.nc", "fp", size, "ppm/(umol m-2 s-1)", HOURS / 24, **coarse)
+    write_map(folder / "air.nc", "unused", 0.0, "1", **coarse)
+    add(folder / "air.nc", "level", ["level"], [1000, 100], units="hPa")
+    gas = np.full((2, 6, 12), 1e-6)
+    add(folder / "air.nc", "gas", ["level", "lat", "lon"], gas, units="kg kg-1")
+    (folder / "still_air.py").write_text(STILL)
     for name, text in (("still", 'sleep "${3:-0}"; cp "$1" "$2"'), ("broken", "exit 3")):
         (folder / name).write_text(f"#!/bin/sh\n{text}\n")
         (folder / name).chmod(0o755)
@@ -31,11 +42,14 @@ PROGRAM = WINDLESS.but({"model.name": "external-transport", "model.program": "st
 FOOTPRINTS = WINDLESS.but(
     {"model.name": "footprints", "model.footprints": [{"file": "weak.nc", "variable": "fp"}]}
 )
+OWN = {"model.name": "user-transport", "model.initial": "air.nc", "model.variable": "gas"}
+OWN |= {"model.forecast": "still_air:Still", "model.background": None, "observations.level": 500}
+OWN |= {"observations.error": 1000}
 GALE = {"file": "gale.nc", "variable": "wind"}
 
 
 def shared(base):
-    """The keys that all three have. A heavier gas has fewer moles in the same flux."""
+    """The keys that all of them have. A heavier gas has fewer moles in the same flux."""
     return [
         Effect(base, "model.species", "co2", lowers(PRIOR), {"observations.variable": "co2"}),
         Effect(base, "model.molar_mass", 100, lowers(PRIOR)),
@@ -49,6 +63,7 @@ def shared(base):
 
 
 TABLES = {
+    '[model] with name = "user-transport"': shared(WINDLESS.but(OWN))[:-1],
     '[model] with name = "transport"': [
         *shared(TRANSPORT),
         Effect(TRANSPORT, "model.layer_pressure", 100, raises(PRIOR)),
