@@ -14,7 +14,7 @@ from hpcda.flux.receptors import FOOTPRINT, Pairing
 from hpcda.grids.cells import Cells
 from hpcda.grids.slab import Layout
 from hpcda.grids.subcells import Subcells
-from hpcda.io.footprints import Layer, Receptors
+from hpcda.io.footprints import Layer, ReadAhead, Receptors
 from hpcda.io.inflow import exits
 from hpcda.models.footprints import Footprints
 from hpcda.models.sourced import Remembering
@@ -52,14 +52,37 @@ class Jacobian:
         self._inflow = range(len(problem.inventories), len(problem.priors))
         self._cut = lru_cache(8)(self._subcells)
         self._has_warned = False
+        self._table: Table | None = None
 
     def add_to(self, operator: ObservationOperator, table: Table, window: int) -> None:
         """Make an operator of the baseline add what the footprints see. Collective."""
+        if table is not self._table:  # a window's footprints are read together, in their order
+            self._table, self._read = (
+                table,
+                self._of_all_ranks(table.extra[FOOTPRINT][table.live()]),
+            )
+            self._weights = self._share_out(self._read, window)
         mine = table.extra[FOOTPRINT][operator.index]
-        wanted = np.unique(np.concatenate(self._layout.decomposition.world.collect(mine)))
-        if len(wanted):
+        if len(wanted := self._of_all_ranks(mine)):
             places, columns = np.searchsorted(wanted, mine), table.place.column[operator.index]
             operator.nonlocal_term = self._term(wanted, places, columns, window)
+
+    def _of_all_ranks(self, footprints: Ints) -> Ints:
+        return np.unique(np.concatenate(self._layout.decomposition.world.collect(footprints)))
+
+    def _weights_of(self, wanted: Ints) -> tuple[Ints, Ints, Ints, Floats, Floats]:
+        """What :meth:`_share_out` would give for some of the footprints that have been read."""
+        numbers, columns, rows, weights, uniform = self._weights
+        places = np.searchsorted(self._read, wanted)
+        starts, ends = (np.searchsorted(numbers, places, side) for side in ("left", "right"))
+        own = np.concatenate([np.arange(*span) for span in zip(starts, ends, strict=True)])
+        return (
+            np.searchsorted(places, numbers[own]),
+            columns[own],
+            rows[own],
+            weights[own],
+            uniform[places],
+        )
 
     def _term(
         self, wanted: Ints, places: Ints, columns: Ints, window: int
@@ -69,7 +92,7 @@ class Jacobian:
 
         decomposition, model = self._layout.decomposition, self._model
         world, depth = decomposition.world, model.remembered * len(model.sources)
-        numbers, columns_met, rows, weights, uniform = self._share_out(wanted, window)
+        numbers, columns_met, rows, weights, uniform = self._weights_of(wanted)
         # Each subdomain's sum has an order of its own, so the ranks change no bit.
         tiles = np.searchsorted(
             decomposition.subdomains, decomposition.tiling.subdomain(columns_met)
@@ -104,10 +127,10 @@ class Jacobian:
         """This rank's weights, each with its place in ``wanted``; and all the uniform parts."""
         decomposition = self._layout.decomposition
         world, uniform = decomposition.world, np.zeros((len(wanted), 2 + len(self._inflow)))
-        parts = [np.zeros((0, 4))]
+        parts, reader = [np.zeros((0, 4))], ReadAhead()
         with world.together():
-            for number in range(world.rank, len(wanted), world.size):
-                row = self._row(*self._pairing.locate(int(wanted[number])), window)
+            for number in np.array_split(np.arange(len(wanted)), world.size)[world.rank]:
+                row = self._row(*self._pairing.locate(int(wanted[number])), window, reader)
                 uniform[number] = row.uniform
                 parts.append(np.column_stack(np.broadcast_arrays(number, *row[:3])))
         uniform, read = world.reduce(uniform, "sum"), np.vstack(parts)  # one rank has each term
@@ -118,17 +141,18 @@ class Jacobian:
                 "The inflow is shared out as if they stood for all."
             )
         mine = Route(world, decomposition.owner(read[:, 1].astype(np.int64))).send(read)
+        mine = mine[np.argsort(mine[:, 0], kind="stable")]
         numbers, columns, rows = mine[:, :3].T.astype(np.int64)
         return numbers, columns, rows, mine[:, 3], uniform[:, :-1]
 
-    def _row(self, entry: Receptors, number: int, window: int) -> Row:
+    def _row(self, entry: Receptors, number: int, window: int, reader: ReadAhead) -> Row:
         air, count = self._air, len(self._inventories)
         own = entry.cells(int(entry.file[number]))
         subcells = self._cut(own.latitudes.tobytes(), own.longitudes.tobytes())
         areas, known = subcells.pieces.areas.ravel(), False
         # By window: what a uniform flux adds from each cell, and what each inventory adds.
         sums: dict[int, Floats] = {}
-        for layer in entry.layers(number):
+        for layer in entry.layers(number, reader):
             known = known or not np.isnan(layer.values).all()
             # A footprint is a cell's total, so its cells are shared out by area.
             pieces, density = subcells.spread(np.nan_to_num(layer.values) / own.areas)

@@ -67,7 +67,7 @@ class Offsets:
             by_station = tables[source].bias == "station"
             name = catalogue.stations[key[1]] if by_station else catalogue.kinds[int(key[1])].name
             largest = float(self._world.reduce(own[mine, 3].max(initial=0), "max"))
-            size = getattr(tables[source], "bias_error", None) or largest
+            size = tables[source].bias_error or largest
             self.all.append(Offset(source, name, size, columns, first + row))
         model.carry(len(taken))
         #: Differs if the offsets lie elsewhere in the slab.

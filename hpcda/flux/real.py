@@ -88,7 +88,7 @@ class RealCase:
         require_local_method(stream.sources.tables, self.choice)
         for source in stream.sources.tables:
             for key in _REFUSED + _OF_LEVELS * isinstance(medium, OneLayer):
-                if getattr(source, key, None):
+                if getattr(source, key) is not None:
                     raise SettingError(
                         f"observations.{key}", "cannot go with this [flux]. Remove it."
                     )

@@ -6,10 +6,12 @@ after the receptor's time and place, and dates its records by when the air touch
 """
 
 import datetime
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,6 +33,8 @@ UNITS = "(mol/mol)/(mol m-2 s-1)"
 _VARIABLES = ("fp", "srr", "foot", "foot1")
 #: NAME's dimension of the air's age, in hours.
 _AGE = "H_back"
+#: The values that are read at once.
+_AHEAD = 1 << 24
 _NUMBER = r"(-?\d+(?:\.\d*)?(?:e-?\d+)?)"
 _STILT = re.compile(rf"(?<!\d)(\d{{12}})_{_NUMBER}_{_NUMBER}_")
 _EARLY_STILT = re.compile(r"(\d{4}(?:x\d\d){3,4})x([\d.]+)([NS])x([\d.]+)([EW])x")
@@ -120,24 +124,23 @@ class Receptors:
         spans = (time - t[0] for time, t in zip(self.time, starts, strict=True) if t is not None)
         return max(0.0, *spans, 0.0)
 
-    def layers(self, number: int) -> Iterator[Layer]:
+    def layers(self, number: int, reader: "ReadAhead") -> Iterator[Layer]:
         """A footprint's parts, with NaN where the file has no value."""
         own, time = self._open(int(self.file[number])), float(self.time[number])
         field, record, scale = own.field, int(self.record[number]), own.scale
         if self._one_each and field.records > 1:
             assert field.times is not None
             length = np.diff(field.times).min()
-            parts = field.read_each({field.along: n} for n in range(field.records))
-            for start, values in zip(field.times.tolist(), parts, strict=True):
-                yield Layer(scale * values, start, start + length)
-        elif len(own.ages):
-            parts = field.read_each(({_AGE: n} for n in range(len(own.ages) - 1)), record)
-            for young, old, values in zip(own.ages, own.ages[1:], parts, strict=False):
+            for hour, start in enumerate(field.times.tolist()):
+                yield Layer(scale * reader.read(field, hour), start, start + length)
+        elif ages := own.ages.tolist():
+            for age, (young, old) in enumerate(pairwise(ages)):
+                values = reader.read(field, record, {_AGE: age}, len(ages))
                 yield Layer(scale * values, time - old, time - young)
             if own.rest:
-                yield Layer(scale * own.rest.read(record), *[time - own.ages[-1]] * 2)
+                yield Layer(scale * reader.read(own.rest, record), *[time - ages[-1]] * 2)
         else:
-            yield Layer(scale * field.read(record), time, time)
+            yield Layer(scale * reader.read(field, record), time, time)
 
     def _series(self, number: int) -> Floats:
         own = self._open(number)
@@ -152,6 +155,22 @@ class Receptors:
     def _describe(self, number: int) -> "_File":
         with open_store(self.paths[number]) as store:
             return _File(self.settings, store)
+
+
+class ReadAhead:
+    """Reads many records at once, since a compressed file unpacks them together anyway."""
+
+    def __init__(self) -> None:
+        self._block = lru_cache(2)(Map.block)
+
+    def read(
+        self, field: Map, record: int, choice: Mapping[str, int] | None = None, depth: int = 1
+    ) -> Floats:
+        """One field. ``depth`` is the length of the dimension that ``choice`` picks from."""
+        count = max(1, _AHEAD // (depth * math.prod(field.grid.shape)))
+        first = record - record % count
+        records = range(first, min(first + count, field.records))
+        return field.pick(self._block(field, records, *(choice or ())), record, choice)
 
 
 class _File:

@@ -3,15 +3,15 @@
 Every rank reads the whole of a record, so all meet the same errors.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cftime
 import numpy as np
 
-from hpcda.arrays import Floats
+from hpcda.arrays import Array, Floats
 from hpcda.errors import InputError, suggest
 from hpcda.grids.canonical import longitude_axis, plain_axis
 from hpcda.grids.rectilinear import RectilinearGrid
@@ -20,7 +20,6 @@ from hpcda.io.axes import role
 from hpcda.io.clock import show_date
 from hpcda.io.coding import Coding
 from hpcda.io.stores.formats import open_store
-from hpcda.io.stores.hyperslabs import Span, View
 from hpcda.io.units import conversion, declared
 from hpcda.schema import setting
 
@@ -36,6 +35,15 @@ class MapSettings:
     variable: str = setting("The variable in it.")
     units: str | None = setting("Its units, in place of the file's.", None)
     select: dict[str, int] = setting("An index for each further dimension, as { level = 3 }.", {})
+
+
+class Block(NamedTuple):
+    """A part of a variable that has been read at once."""
+
+    stored: Array
+    #: Its indices along each of the variable's dimensions.
+    spans: dict[str, range]
+    coding: Coding
 
 
 class Map:
@@ -88,20 +96,28 @@ class Map:
 
     def read(self, record: int = 0) -> Floats:
         """One record on :attr:`grid`, (ny, nx), with NaN where it is missing."""
-        (values,) = self.read_each([{}], record)
-        return values
+        return self.pick(self.block(range(record, record + 1)), record)
 
-    def read_each(self, choices: Iterable[Mapping[str, int]], record: int = 0) -> Iterator[Floats]:
-        """The same for several choices of indices, each in place of those of ``select``."""
-        spans, sizes = tuple(map(Span, self._plane)), self._sizes
+    def block(self, records: range, *whole: str) -> Block:
+        """Some records as they are stored, with all of the selected dimensions in ``whole``."""
+        chosen = {d: range(n, n + 1) for d, n in self.settings.select.items() if d not in whole}
+        chosen = {self.along: records, **chosen}
+        spans = {d: chosen.get(d, range(size)) for d, size in self._sizes.items()}
         with open_store(self.path) as store:
             variable = store.variable(self.settings.variable)
-            for choice in choices:
-                chosen = {self.along: record, **self.settings.select, **choice}
-                fixed = {d: chosen.get(d, 0) % n for d, n in sizes.items() if d not in self._plane}
-                view = View(self.settings.variable, tuple(sizes), spans, fixed)
-                stored = view.load(variable, tuple(slice(0, sizes[d]) for d in self._plane))
-                yield Coding.of(variable).decode(stored)[np.ix_(*self._orders)]
+            stored = variable[tuple(slice(each.start, each.stop) for each in spans.values())]
+            return Block(stored, spans, Coding.of(variable))
+
+    def pick(self, block: Block, record: int, choice: Mapping[str, int] | None = None) -> Floats:
+        """As :meth:`read`, from a block. ``choice`` has indices in place of those of ``select``."""
+        chosen, plane = {self.along: record, **self.settings.select, **(choice or {})}, self._plane
+        key = [
+            slice(None) if d in plane else chosen.get(d, 0) - own.start
+            for d, own in block.spans.items()
+        ]
+        stored = block.stored[tuple(key)]
+        stored = stored if [d for d in block.spans if d in plane] == plane else stored.T
+        return block.coding.decode(np.array(stored, order="C"))[np.ix_(*self._orders)]
 
     def at(self, record: int, latitudes: Floats, longitudes: Floats) -> Floats:
         """A record, interpolated to every pair of the coordinates: (latitudes, longitudes)."""

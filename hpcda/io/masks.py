@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +64,8 @@ def _fields(settings: MaskSettings) -> Iterator[tuple[str, Cells, Floats]]:
     if along:
         count = stack[along]
         names = _listed(settings, count, along) or [str(n) for n in range(count)]
-        layers = field.read_each({along: n} for n in range(count))
+        picks = (replace(field.settings, select=select | {along: n}) for n in range(count))
+        layers = (Map(each).read() for each in picks)
         for name, layer in zip(names, layers, strict=False):
             yield name, cells, _fractions(field, layer)
         return

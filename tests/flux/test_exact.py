@@ -62,10 +62,10 @@ def test_mean_covariance_kernel_and_totals_are_those_of_dense_algebra(world, tmp
 
 @pytest.mark.parametrize("by", ["station", "type"])
 def test_offsets_are_estimated_with_the_fluxes_on_any_ranks(world, tmp_path, by):
-    document, h, departures = three_sites(tmp_path, bias=by)
+    document, h, departures = three_sites(tmp_path, bias=by, bias_error=5)
     inverted(world, document, tmp_path / "one")
     own = np.kron(np.eye(3), np.ones((12, 1))) if by == "station" else np.ones((36, 1))
-    b = block_diag(prior_covariance(), 4 * np.eye(own.shape[1]))
+    b = block_diag(prior_covariance(), 25 * np.eye(own.shape[1]))
     change, covariance, _ = solve(np.hstack([h, own]), b, departures)
     found = pd.read_csv(tmp_path / "one/offsets.csv").sort_values("posterior")
     order = 18 + np.argsort(change[18:])
@@ -79,7 +79,7 @@ def test_offsets_are_estimated_with_the_fluxes_on_any_ranks(world, tmp_path, by)
 
 
 def test_the_smoother_comes_close_to_it_offsets_and_all(world, tmp_path):
-    document, *_ = three_sites(tmp_path, bias="station")
+    document, *_ = three_sites(tmp_path, bias="station", bias_error=5)
     exact = inverted(world, document, tmp_path / "exact")["totals"]["all"]
     changes = {
         "analysis.method": "letkf",
