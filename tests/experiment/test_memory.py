@@ -152,7 +152,7 @@ def test_too_little_memory_is_refused_with_the_need(case):
         case(plain(), soundings(), resources={"memory_mb": 5}, analysis={"method": "double-enkf"})
 
 
-def opened_files(world, config, folder):
+def opened_files(world, config):
     opened, usual = set(), netcdf.open_raw
 
     def noting(path, *mode):
@@ -166,8 +166,11 @@ def opened_files(world, config, folder):
 
 
 def test_a_rank_opens_only_its_share_of_the_files(case):
-    config = case.configure(write_members(case.folder, plain(12)), soundings())
-    assert max(on_ranks(3, opened_files, config, case.folder)) <= 12 // 3 + 2
+    prior = plain(18)
+    prior["p"] = (prior.lev + prior.ps - 1000).transpose(*prior.t.dims).assign_attrs(units="hPa")
+    config = case.configure(write_members(case.folder, prior), soundings(), grid={"vertical": "p"})
+    # One share for the members, another for their levels, and the first file.
+    assert max(on_ranks(3, opened_files, config)) <= 2 * 18 // 3 + 1
 
 
 def test_a_scratch_array_is_indexed_like_an_array(tmp_path):

@@ -11,11 +11,12 @@ from hpcda.arrays import Floats, Ints
 from hpcda.grids.slab import Slab
 from hpcda.io.levels.coordinate import Vertical
 from hpcda.io.levels.formulas import FORMULAS, between
+from hpcda.io.levels.means import stored_mean
 from hpcda.io.levels.search import counterparts
 from hpcda.io.stores.ensemble import Field
 from hpcda.io.stores.header import Header
-from hpcda.io.stores.hyperslabs import LEVEL, MEMBER, TIME, Span, View, X, Y
-from hpcda.io.stores.read import boxed, decoded_pieces
+from hpcda.io.stores.hyperslabs import LEVEL, TIME, Span, View, X, Y
+from hpcda.io.stores.read import boxed
 from hpcda.observations.sampler import Sampler
 from hpcda.parallel.decomposition import Decomposition
 
@@ -69,15 +70,17 @@ class LevelReader:
             depth = store.dimensions[view.spans[LEVEL].dimension or ""]
             names = dict.fromkeys(vertical.variables()) if all(view.shape) else {}
             plans = {name: _plan(header, header.variable(name), view) for name in names}
+            fixed = set(getattr(store, "added", ()))  # a grid file serves all members
             live = [
                 name for name in dict.fromkeys(vertical.variables()) if self._holds(header, name)
             ]
         means = {name: _live_mean(*self.live[name], plans.get(name)) for name in live}
-        with owners.world.together():
-            for name in plans.keys() - means.keys():
-                key = (files, name, view.dimensions, field.view.dimensions)
-                if key not in self._means:
-                    self._means[key] = _stored_mean(field, files, plans[name])
+        for name in dict.fromkeys(vertical.variables()):
+            if name not in means:
+                if (key := (files, name, view.dimensions)) not in self._means:
+                    plan, own = plans.get(name), files[:1] if name in fixed else files
+                    mean = stored_mean(owners.world, field, own, plan.stored if plan else None)
+                    self._means[key] = plan.at_points(mean) if plan else mean
                 means[name] = self._means[key]
         values = np.zeros((1, 1, 1, 1))
         if all(view.shape):
@@ -142,22 +145,6 @@ def _plan(header: Header, term: Any, view: View) -> _Plan:
     taken = {name for span in spans for name in (span.dimension, span.faces)}
     fixed = {name: header.selected(name)[0] for name in term.dimensions if name not in taken}
     return _Plan(View(term.name, term.dimensions, tuple(spans), fixed), staggered)
-
-
-def _stored_mean(field: Field, files: tuple[Any, ...], plan: _Plan) -> Floats:
-    """A term's mean over the members in ``files``: (time, level, y, x)."""
-    stored, count = plan.stored, 0
-    total = np.zeros((1, *stored.shape[TIME:]))
-    for path in files:
-        with field.opener(path) as store:
-            header = _header(field, store)
-            for member in range(stored.shape[MEMBER]):
-                one, count = stored.narrowed({MEMBER: slice(member, member + 1)}), count + 1
-                for key, values in decoded_pieces(one, [header.variable(stored.name)]):
-                    total[key] += values
-            if stored.name in getattr(store, "added", ()):  # a grid file serves all members
-                break
-    return plan.at_points(total[0] / count)
 
 
 def _live_mean(term: Field, slab: Slab, plan: _Plan | None) -> Floats:
