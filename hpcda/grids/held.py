@@ -16,7 +16,7 @@ from hpcda._kernels import held as kernels
 from hpcda.arrays import PIECE, Array, Floats, Ints
 from hpcda.grids.slab import Layout, Slab
 from hpcda.grids.sums import Sums
-from hpcda.parallel.scratch import ScratchArray, Storage
+from hpcda.parallel.scratch import Pages, ScratchArray, Storage
 
 #: The rows of the grid in a tile of the local analysis.
 _TILE_ROWS = 4
@@ -59,6 +59,8 @@ class HeldVariable:
     bounds: tuple[float, float]
     #: (4, times, levels, ny, nx): the mean and the spread of the analysis, then of the prior.
     moments: Storage | None = None
+    #: The memory behind ``members``, unless they are on disk.
+    pages: Pages | None = None
     #: The cells at which the analysis is not finite.
     not_finite: int = 0
 

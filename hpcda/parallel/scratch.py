@@ -1,10 +1,12 @@
-"""Arrays that a rank keeps in a scratch file when they would not fit in its memory."""
+"""A rank's largest arrays: in memory that it can give back, or else in scratch files."""
 
 import itertools
 import math
+import mmap
 import os
 import tempfile
 import weakref
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,34 @@ import numpy as np
 
 from hpcda.arrays import Array, Ints
 from hpcda.errors import RunError
+
+#: Values between the members of an array. A large power of two apart, they would crowd the cache.
+_GAP = 1104
+#: The size of the system's large pages, in which memory is given back.
+_PAGE = 2 << 20
+
+
+class Pages:
+    """An ``array`` (members, ...) whose memory can be given back member by member."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+        length = math.prod(shape[1:])
+        self._stride = (length + _GAP) * np.dtype(dtype).itemsize
+        try:
+            self._map = mmap.mmap(-1, shape[0] * self._stride, mmap.MAP_PRIVATE)
+        except OSError:
+            raise MemoryError from None
+        with suppress(AttributeError, OSError):  # not every system has large pages
+            self._map.madvise(mmap.MADV_HUGEPAGE)
+        padded = np.frombuffer(self._map, dtype).reshape(shape[0], -1)
+        self.array: Array = padded[:, :length].reshape(shape)
+
+    def release(self, members: range) -> None:
+        """Give up some members, whose values are arbitrary from then on."""
+        start = -(-members.start * self._stride // _PAGE) * _PAGE
+        stop = members.stop * self._stride // _PAGE * _PAGE
+        if start < stop:
+            self._map.madvise(mmap.MADV_DONTNEED, start, stop - start)
 
 
 class ScratchArray:

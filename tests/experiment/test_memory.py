@@ -1,5 +1,7 @@
 """Members that are held in their files' precision, or on disk, give the bits of whole doubles."""
 
+import mmap
+
 import numpy as np
 import pytest
 
@@ -66,6 +68,7 @@ def in_small_parts(world, configs, folder, room):
         patch.setattr(held, "_LARGEST_PART", 5000)
         patch.setattr(blocks, "PIECE", 50)
         patch.setattr(netcdf, "_SMALL", 0)
+        patch.setattr(scratch, "_PAGE", mmap.PAGESIZE)
         if room:
             patch.setattr(memory, "left", lambda limit: 0)
             patch.setattr(holding, "WORKING_ROOM", room)
@@ -86,7 +89,7 @@ def reference(world, tmp_path_factory):
     return configs, summaries, contents(folder)
 
 
-@pytest.mark.parametrize(("ranks", "room"), [(1, None), (1, 40_000), (3, 400_000)])
+@pytest.mark.parametrize(("ranks", "room"), [(1, None), (1, 40_000), (2, None), (3, 400_000)])
 def test_parts_and_scratch_files_change_no_bit(world, reference, tmp_path, ranks, room):
     configs, summaries, expected = reference
     if ranks == 1:

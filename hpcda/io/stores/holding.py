@@ -16,14 +16,12 @@ from hpcda.io.stores.hyperslabs import LEVEL, TIME
 from hpcda.io.stores.read import apply_masks
 from hpcda.parallel import memory
 from hpcda.parallel.decomposition import Decomposition
-from hpcda.parallel.scratch import ScratchArray, Storage
+from hpcda.parallel.scratch import Pages, ScratchArray
 
 #: Bytes for the blocks that are read or written, and for the part that is analysed.
 WORKING_ROOM = 48 << 20
-#: Moments that take more than this, and over a quarter as much as the members, go to disk.
-_LARGE_MOMENTS = 64 << 20
-#: Values between members. If they were a large power of two apart, they would crowd the cache.
-_GAP = 1104
+#: Moments of more bytes than this go to disk if the rank would take over ``_MOST`` of its members.
+_LARGE_MOMENTS, _MOST = 64 << 20, 1.4
 
 
 class Room(NamedTuple):
@@ -81,30 +79,27 @@ def _allocate(
     left = memory.left(room.limit) - room.reserved
     fits = size + WORKING_ROOM <= left
     left -= size * fits
-    modest = moments <= max(size / 4, _LARGE_MOMENTS)
+    taken = room.reserved - memory.left(0) + size + moments + WORKING_ROOM
+    modest = moments <= _LARGE_MOMENTS or taken <= _MOST * size
     moments_fit = fits and modest and moments + WORKING_ROOM <= left
     left -= moments * moments_fit
     if fits:
         left = min(left, max(size // 4, 4 * WORKING_ROOM))
 
-    def array(shape: tuple[int, ...], dtype: Any, in_memory: bool) -> Storage:
-        if not in_memory:
-            return ScratchArray(shape, dtype, room.folder)
-        length = math.prod(shape[1:])
-        return np.empty((shape[0], length + _GAP), dtype)[:, :length].reshape(shape)
+    def variable(field: Field) -> HeldVariable:
+        shape, dtype = (members, *shapes[field]), dtypes[field]
+        pages = Pages(shape, dtype) if fits else None
+        own = pages.array if pages else ScratchArray(shape, dtype, room.folder)
+        held, shape = HeldVariable(field.rows, own, field.bounds, pages=pages), (4, *shape[1:])
+        if field.analysed:
+            held.moments = (
+                np.empty(shape) if moments_fit else ScratchArray(shape, float, room.folder)
+            )
+        return held
 
     slabs = []
     for slab, owners in enumerate(decompositions):
-        variables = [
-            HeldVariable(
-                field.rows,
-                array((members, *shapes[field]), dtypes[field], fits),
-                field.bounds,
-                array((4, *shapes[field]), np.float64, moments_fit) if field.analysed else None,
-            )
-            for field in sorted(fields, key=lambda field: field.row)
-            if field.slab == slab
-        ]
+        variables = [variable(f) for f in sorted(fields, key=lambda f: f.row) if f.slab == slab]
         shape = (*owners.box.shape, ensemble.rows(slab), members)
         slabs.append(Held(shape, variables, max(left, WORKING_ROOM // 2)))
     return slabs

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from contextlib import closing
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -33,6 +32,9 @@ from hpcda.io.stores.hyperslabs import BATCH, MEMBER, Ranges
 from hpcda.io.stores.store import Store
 from hpcda.parallel.decomposition import Decomposition
 from hpcda.parallel.world import World
+
+#: The files that a rank writes between two rounds of copying.
+_WAVE = 2
 
 
 class _Patch:
@@ -89,7 +91,8 @@ def write_members(
 ) -> None:
     """Write every file under ``folder``, in its own format. Collective.
 
-    Rank 0 writes a ``further`` file meanwhile, and is given fewer members for that.
+    Rank 0 writes a ``further`` file meanwhile, and is given fewer members for that. Members that
+    are held are used up: their memory goes back to the system, for the files' cache.
     """
     world, names = decompositions[0].world, output_names(ensemble.files)
     for files, fields in ensemble.by_files().items():
@@ -159,19 +162,26 @@ def _write_by_blocks(
 ) -> Ints:
     """Like :func:`_write_by_files`, but by blocks. Several ranks may write a ``shared`` file."""
     world, files, repacked = decompositions[0].world, fields[0].files, np.zeros(len(fields), int)
-    mine, few = own_share(world, len(files)), shared and len(files) < world.size
-    with world.together():
-        for n in range(len(files)) if few else mine:
-            with writing(paths[n]):
-                share = slice(world.rank, None, world.size) if few else slice(None)
-                format_of(files[n]).start_copy(files[n], paths[n], share)
-    copies = OneOpen(lambda n: format_of(files[n]).open_copy(files[n], paths[n]))
-    with world.together():  # new packing must be in place before any rank changes a block
-        for n, (place, field) in itertools.product(mine, enumerate(fields)):
-            if field.packed:
-                with writing(paths[n]), closing(copies):
-                    patch = _Patch(field, copies(n), extremes[place][n])
-                    repacked[place] += patch.new is not patch.old
+
+    def open_copy(n: int) -> Store:
+        return format_of(files[n]).open_copy(files[n], paths[n])
+
+    def start(new: Sequence[int]) -> None:
+        """Copy some files. New packing must be in place before any rank changes a block."""
+        mine, few = [new[n] for n in own_share(world, len(new))], shared and len(new) < world.size
+        with world.together():
+            for n in new if few else mine:
+                with writing(paths[n]):
+                    share = slice(world.rank, None, world.size) if few else slice(None)
+                    format_of(files[n]).start_copy(files[n], paths[n], share)
+        with world.together():
+            for n, (place, field) in itertools.product(mine, enumerate(fields)):
+                if field.packed:
+                    with writing(paths[n]), open_copy(n) as copy:
+                        patch = _Patch(field, copy, extremes[place][n])
+                        repacked[place] += patch.new is not patch.old
+
+    copies = OneOpen(open_copy)
 
     @lru_cache(maxsize=1)
     def patch_of(file: int, field: Field) -> _Patch:
@@ -185,19 +195,36 @@ def _write_by_blocks(
         queues = evenly(world, by_file)
     else:
         queues = _whole_files(world, fields, by_file, further.take(by_file[0]) if further else [])
-    with guarded_writer(world) as own:
-        path = paths[0]
-        for block, values in gathered_blocks(world, queues):
-            if further and block.field not in fields:
-                own.attempt(further.path, further.store, block, values)
-            else:
-                own.attempt(path := paths[block.file], change, block, values)
-        own.close(path, copies)
+    # The files are copied a few at a time, by all ranks, so that they are patched in the cache.
+    step = max(map(len, queues)) if shared else _WAVE * len(by_file[0])
+    for first in range(0, max(map(len, queues)), step):
+        wave = [queue[first : first + step] for queue in queues]
+        new = [[block.file for block in each if block.field in fields] for each in wave]
+        start(sorted({file for each in new for file in each}))
+        with guarded_writer(world) as own:
+            path = paths[0]
+            for block, values in gathered_blocks(world, wave):
+                if further and block.field not in fields:
+                    own.attempt(further.path, further.store, block, values)
+                else:
+                    own.attempt(path := paths[block.file], change, block, values)
+            own.close(path, copies)
+        for queue, each in zip(queues, new, strict=True):
+            if each:
+                _release(fields, slabs, range(queue[0].file, each[-1] + 1))
     with world.together():
-        for n in mine:
+        for n in own_share(world, len(files)):
             with writing(paths[n]):
                 _finish(files[n], paths[n])
     return repacked
+
+
+def _release(fields: list[Field], slabs: list[Floats], files: range) -> None:
+    for field in fields:
+        if isinstance(held := slabs[field.slab], Held) and (
+            pages := held.variable(field.rows).pages
+        ):
+            pages.release(range(files.start * field.per_file, files.stop * field.per_file))
 
 
 def _whole_files(
