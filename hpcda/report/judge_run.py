@@ -57,11 +57,13 @@ def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Findi
             yield Finding(Grade.NOTE, missed)
     if "effective_sample_size" in history:
         least, members = np.nanmin(history["effective_sample_size"]), folder.summary["members"]
-        if least < members / 4:
+        chosen = "mean_gamma" in history  # which does well with a quarter of the members
+        if least < members / (8 if chosen else 4):
+            knob = "" if chosen else "analysis.weight_blend or "
             yield Finding(
                 Grade.CAUTION,
                 f"In the worst subdomain the weights leave {show(least)} effective members of "
-                f"{members}. Lower analysis.weight_blend or subdomains.size.",
+                f"{members}. Lower {knob}subdomains.size.",
             )
     if (count := len(scored["step"])) < _FEW_CYCLES:
         yield Finding(Grade.NOTE, f"So few scored cycles ({count}) leave these figures uncertain.")
