@@ -22,9 +22,8 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
     lines = [headline(summary)]
     if "resumed_from" in summary:
         lines.insert(0, f"Resumed from the checkpoint of cycle {summary['resumed_from']:,}.")
-    single = (
-        run.experiment.choice.is_single and "degrees_of_freedom" not in summary
-    )  # its spread is only rounding
+    # One state's spread is only rounding, unless an exact inversion has given it.
+    single = run.experiment.choice.is_single and "unknowns" not in summary
     for stage in ("forecast", "analysis", "smoother", "flux"):
         spread = {} if single else {"spread": f"spread_{stage}"}
         lines += _line(stage, summary, {"error": f"rmse_{stage}", **spread})
@@ -33,8 +32,8 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
         lines += _line("misfit", summary, {**misfits, "withheld": "rmse_withheld"})
         lines += [] if single else _line("", summary, {"chi-square": "chi_square"})
     lines += _line("at lag", summary, {"error": "rmse_flux_at_lag", "spread": "spread_flux_at_lag"})
-    freedom = {"degrees of freedom": "all", "of them for fluxes": "flux"}
-    lines += _line("signal", summary.get("degrees_of_freedom", {}), freedom)
+    freedom = {"degrees of freedom": "degrees_of_freedom", "for fluxes": "degrees_of_freedom_flux"}
+    lines += _line("signal", summary, freedom)
     for name, estimate in summary.get("parameters", {}).items():
         lines += _line(name, estimate, {"mean": "mean", "spread": "spread"})
     if "rmse_analysis" not in summary and "types" in summary:

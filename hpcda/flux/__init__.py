@@ -1,8 +1,9 @@
 """Surface fluxes from concentrations: any configuration with ``[flux]``.
 
 ``inversion`` runs the windows. It is made of a ``problem`` (the transport, inventories and priors),
-a case that supplies the observations (``twin`` or ``real``), the ``smoother``, and the record of
-the ``estimates``.
+a case that supplies the observations (``twin`` or ``real``), the ``smoother`` or the ``exact``
+answer, and the record of the ``estimates``. A real case sees the air through ``one_layer``, which
+footprints extend by their ``jacobian``, or through the ``layers`` of a user's model.
 """
 
 from hpcda.config.document import Config

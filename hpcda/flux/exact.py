@@ -123,7 +123,8 @@ class ExactSmoother(Wrapper):
         by_kind = {kind: float(diagonal[labels["kind"] == kind].sum()) for kind in kinds}
         return {
             "unknowns": len(diagonal),
-            "degrees_of_freedom": {"all": float(diagonal.sum()), **by_kind},
+            "degrees_of_freedom": float(diagonal.sum()),
+            **{f"degrees_of_freedom_{kind}": value for kind, value in by_kind.items()},
         }
 
     def _open(self, slabs: Sequence[Slab], cycle: int) -> list[Slab]:

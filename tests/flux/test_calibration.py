@@ -36,8 +36,10 @@ def test_a_truth_from_the_prior_has_the_priors_errors(world, tmp_path):
 
 
 @pytest.mark.slow
-def test_methane_totals_lie_within_their_uncertainties(world, shared, tmp_path):
+@pytest.mark.parametrize("positive", [False, True])
+def test_methane_totals_lie_within_their_uncertainties(world, shared, tmp_path, positive):
     document = tomllib.loads(Path(__file__).with_name("methane.toml").read_text())
+    document["flux"]["inventory"][0]["positive"] = positive
     scaled, reduction = errors(
         invert(
             world,

@@ -45,7 +45,7 @@ def test_mean_covariance_kernel_and_totals_are_those_of_dense_algebra(world, tmp
         "averaging_kernel": kernel,
     }.items():
         np.testing.assert_allclose(file[name], expected, atol=1e-10)
-    assert summary["degrees_of_freedom"]["flux"] == pytest.approx(np.trace(kernel))
+    assert summary["degrees_of_freedom_flux"] == pytest.approx(np.trace(kernel))
     flux = np.tile(FLUX.ravel(), 3) * 0.016043
     np.testing.assert_allclose(maps["posterior_flux"].ravel(), flux * (1 + change))
     np.testing.assert_allclose(

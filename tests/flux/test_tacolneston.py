@@ -80,7 +80,7 @@ def test_the_example_equals_a_dense_solution_and_beats_the_prior(world, shared, 
     np.testing.assert_allclose(posterior["covariance"][1:, 1:], covariance, atol=1e-3, rtol=1e-3)
     found = summary["totals"]["all"]
     assert (found["posterior"], found["posterior_spread"]) == pytest.approx(total, rel=1e-4)
-    assert summary["degrees_of_freedom"]["all"] == pytest.approx(freedom, rel=1e-4)
+    assert summary["degrees_of_freedom"] == pytest.approx(freedom, rel=1e-4)
     np.testing.assert_allclose(
         pd.read_csv(tmp_path / "inflow.csv").posterior, change[144:], rtol=1e-3
     )
