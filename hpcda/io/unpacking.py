@@ -127,11 +127,13 @@ def _rows(path: Path, sheet: str | None) -> Iterator[tuple[Any, ...]]:
 
 
 def _choose(path: Path, sheets: list[Any], name: str | None) -> Any:
-    def is_filled(sheet: Any) -> bool:
-        return any(cell is not None for row in sheet.iter_rows(values_only=True) for cell in row)
+    def has_numbers(sheet: Any) -> bool:
+        """A sheet of notes has none, not even as text."""
+        cells = (_cell(cell) for row in sheet.iter_rows(values_only=True) for cell in row)
+        return any(re.fullmatch(r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)?", cell) for cell in cells)
 
     if name is None:
-        found = [s for s in sheets if s.sheet_state == "visible" and is_filled(s)] or sheets[:1]
+        found = [s for s in sheets if s.sheet_state == "visible" and has_numbers(s)] or sheets[:1]
     else:
         found = [s for s in sheets if s.title.strip().casefold() == name.strip().casefold()]
     if len(found) != 1:

@@ -58,6 +58,7 @@ def test_a_table_reads_the_same_in_every_container(world, tmp_path, monkeypatch,
 @pytest.mark.shows("observations.sheet")
 def test_a_workbook_with_several_sheets_needs_a_name(world, tmp_path, monkeypatch):
     with pd.ExcelWriter(path := tmp_path / "obs.xlsx") as book:
+        pd.DataFrame({"Notes": ["Taken in 2024"]}).to_excel(book, sheet_name="Notes", index=False)
         FRAME.to_excel(book, sheet_name="Winter")
         FRAME[:4].to_excel(book, sheet_name="Summer", startrow=5)
     with pytest.raises(InputError, match="sheets Winter, Summer"):
