@@ -57,6 +57,7 @@ def test_the_members_own_reports_give_no_innovation(example, name, caplog):
     assert not caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_written_members_have_the_closed_form_increment(example, name):
     """The members differ in one number, so the analysis is the atmosphere of another departure."""
@@ -100,6 +101,7 @@ def test_wrf_keeps_its_two_temperatures_together(example, variables):
         assert before[name].identical(after[name])
 
 
+@pytest.mark.slow
 def test_wrf_with_dry_theta_gives_thm_the_increment_of_t(example):
     own = example("wrf", lambda file: file.assign(THM=file["T"]).assign_attrs(USE_THETA_M=0))
     before, after = own.before_and_after(own(), "mem0/wrfinput_d01")
@@ -113,6 +115,7 @@ def as_wrfrst(file):
     return file.rename({name: f"{name}_2" for name in names}).drop_vars("T").assign(earlier)
 
 
+@pytest.mark.slow
 def test_a_wrf_restart_is_observed_at_its_second_time_level_and_changed_at_both(example):
     own, names = example("wrf", as_wrfrst), ["U", "V", "THM", "PH", "MU"]
     variables = [*(f"{name}_2" for name in names), "QVAPOR"]
@@ -123,10 +126,12 @@ def test_a_wrf_restart_is_observed_at_its_second_time_level_and_changed_at_both(
         np.testing.assert_allclose(after[f"{name}_2"] - after[f"{name}_1"], 0.25, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_wrf_without_its_angles_is_turned_by_its_positions(example):
     require_reports(example("wrf", lambda file: file.drop_vars(["SINALPHA", "COSALPHA"])), "wind")
 
 
+@pytest.mark.slow
 def test_an_analysis_of_wrfs_pressure_needs_its_mass(example, caplog):
     example("wrf")(variables=["T", "PSFC"])
     assert "Add MU to ensemble.variables" in caplog.text
@@ -148,6 +153,7 @@ def test_mpas_restarts_from_the_analysis(example):
     assert abs(after.u - expected).max() < 0.02 * abs(before.u - expected).max()
 
 
+@pytest.mark.slow
 def test_mpas_needs_only_its_prognostic_variables_and_a_static_file(example, tmp_path):
     static = ["zgrid", "zz", "cellsOnEdge", "edgesOnCell", "nEdgesOnCell"]
     static += ["latCell", "lonCell", "latEdge", "lonEdge"]
@@ -173,6 +179,7 @@ def test_fv3_restarts_from_the_winds_at_its_centres_and_accepts_its_checksums(ex
             assert variable.checksum == fv3.checksum(variable.values)
 
 
+@pytest.mark.slow
 def test_cam_on_spectral_element_columns_and_its_gases(example):
     lat, lon = cubes.degrees(cubes.centres(16).reshape(-1, 3))
     departures = iter(DEPARTURES)
@@ -210,6 +217,7 @@ def test_geos_chem_gives_its_own_columns_from_the_dry_layers(example):
     np.testing.assert_allclose(result.prior, result.observations.value, rtol=0, atol=5e-11)
 
 
+@pytest.mark.slow
 def test_geos_chem_places_an_aircraft_by_the_weather_in_another_file(example, tmp_path):
     own, file = example("geos-chem"), geos_chem.member(0)
     air, flat = Air(0, file.lat.values[:, None], file.lon.values), ("time", "lat", "lon")
@@ -274,6 +282,7 @@ def test_fv3s_tracers_alone_need_delp_which_can_be_held_fixed(example, caplog):
     assert xr.Dataset.identical(*own.before_and_after(result, "mem0/fv_core.res.tile1.nc"))
 
 
+@pytest.mark.slow
 def test_the_history_files_of_the_ufs(example):
     departures, (a, b) = iter(DEPARTURES), atmosphere.hybrid(24)
 

@@ -78,6 +78,7 @@ def test_wrfout_gets_the_closed_form_increment(case, shared):
     np.testing.assert_allclose(change[[0, 1, 3]], 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_met_em_gives_its_levels_and_its_surface(case, shared):
     source = shared / "data/models/met_em.d01.2005-08-28_12:00:00.nc"
     write_copies(case.folder, [source], "TT", 0.01)
@@ -107,6 +108,7 @@ def test_met_em_gives_its_levels_and_its_surface(case, shared):
     assert observe(case, "m*/*.nc", ["TT"], ground, expected)[1]["air_temperature"] < 0.01
 
 
+@pytest.mark.slow
 def test_fv3_gives_its_own_heights_and_keeps_its_checksums(case, shared):
     sources = sorted((shared / "data/models").glob("fv_core.res*.nc"))
     write_copies(case.folder, sources, "T", 1.0)
@@ -150,6 +152,7 @@ def test_fv3_gives_its_own_heights_and_keeps_its_checksums(case, shared):
     assert written.u.checksum == file.u.checksum
 
 
+@pytest.mark.slow
 def test_geos_chem_gives_samples_and_columns(case, shared, caplog):
     source = shared / "data/models/GEOSChem.Restart.20180401_0000z.nc4"
     name, files, grid = "SpeciesRst_CH4", "m*/*.nc4", {"surface_pressure": 98000}
