@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 
 KERNELS := $(shell find cython_kernels -type f)
 
-.PHONY: demo test test-slow lint wheel clean
+.PHONY: demo test test-slow lint data wheel clean
 
 demo: $(VENV)/installed
 	mkdir -p demo
@@ -25,6 +25,9 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+data:
+	bash tests/fetch_data.sh "$${HPCDA_SHARED:-../shared}/data"
 
 # The wheel is built from the source distribution, so both are known to be whole.
 wheel: | $(BIN)/python

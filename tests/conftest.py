@@ -59,10 +59,18 @@ def pytest_runtest_call(item):
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of public cases and data beside the checkout."""
-    if not (SHARED / "cases").is_dir():
-        pytest.skip(f"the public sample data are not in {SHARED}")
+    """The folder beside the checkout whose ``data`` holds the public files."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip(f"the public sample data are not in {SHARED}; `make data` fetches them")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def cases(shared):
+    """The acceptance cases. They and the files converted for them have no public address."""
+    if not (shared / "cases").is_dir():
+        pytest.skip(f"the acceptance cases are not in {shared}")
+    return shared / "cases"
 
 
 @pytest.fixture(scope="session")

@@ -79,7 +79,7 @@ def contents(folder):
 def reference(request, world, tmp_path_factory):
     """Some configurations, and their summaries and output files on one rank."""
     if request.param == "public":
-        cases = request.getfixturevalue("shared") / "cases"
+        cases = request.getfixturevalue("cases")
         configs = [cases / f"{name}.toml" for name in ("height500", "era5", "pdaf_letkf")]
     else:
         makers = (staggered, points, two_subdomains)

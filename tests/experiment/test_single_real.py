@@ -19,23 +19,23 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
 
 
-def shared_case(world, shared, folder, name, method, seed=1):
+def shared_case(world, cases, folder, name, method, seed=1):
     changes, folder = [f"analysis.method={method}", f"seed={seed}"], folder / str(seed)
-    return Output(folder, run(world, shared / f"cases/{name}.toml", folder, changes))
+    return Output(folder, run(world, cases / f"{name}.toml", folder, changes))
 
 
-def test_winter_heights_with_letkf(world, shared, tmp_path):
-    result = shared_case(world, shared, tmp_path, "height500", "letkf").analysis
+def test_winter_heights_with_letkf(world, shared, cases, tmp_path):
+    result = shared_case(world, cases, tmp_path, "height500", "letkf").analysis
     truth = stored(shared / "data/grids/hgt_djf.nc", "z")[64]
     assert rms(result.z_prior_mean - truth) == pytest.approx(42.47, abs=0.005)
     assert rms(result.z_mean - truth) == pytest.approx(17.206, abs=5e-4)
     assert rms(result.z_spread) == pytest.approx(12.055, abs=5e-4)
 
 
-def test_winter_heights_with_pi(world, shared, tmp_path):
+def test_winter_heights_with_pi(world, shared, cases, tmp_path):
     """One seed's error has a standard deviation of 0.6 m, so the figure is a mean over several."""
     truth = stored(shared / "data/grids/hgt_djf.nc", "z")[64]
-    results = (shared_case(world, shared, tmp_path, "height500", "pi", s) for s in range(1, 6))
+    results = (shared_case(world, cases, tmp_path, "height500", "pi", s) for s in range(1, 6))
     errors = [rms(result.analysis.z_mean - truth) for result in results]
     assert np.mean(errors) == pytest.approx(17.6, abs=0.5)
 
@@ -43,8 +43,8 @@ def test_winter_heights_with_pi(world, shared, tmp_path):
 @pytest.mark.parametrize(
     ("method", "error", "margin"), [("letkf", 0.2907, 5e-5), ("pi", 0.294, 3e-3)]
 )
-def test_era5_temperatures(world, shared, tmp_path, method, error, margin):
-    result = shared_case(world, shared, tmp_path, "era5", method)
+def test_era5_temperatures(world, shared, cases, tmp_path, method, error, margin):
+    result = shared_case(world, cases, tmp_path, "era5", method)
     before = stored(shared / "data/grids/era5_10members.nc", "t")
     assert rms(result.analysis.t_prior_mean - before[9, 0]) == pytest.approx(0.3512, abs=5e-5)
     assert rms(result.analysis.t_mean - before[9, 0]) == pytest.approx(error, abs=margin)
@@ -52,8 +52,8 @@ def test_era5_temperatures(world, shared, tmp_path, method, error, margin):
     assert np.array_equal(after[9], before[9]) and np.array_equal(after[:, 1:], before[:, 1:])
 
 
-def test_the_verification_case_of_pdaf(world, shared, tmp_path):
-    result = shared_case(world, shared, tmp_path, "pdaf_letkf", "letkf")
+def test_the_verification_case_of_pdaf(world, shared, cases, tmp_path):
+    result = shared_case(world, cases, tmp_path, "pdaf_letkf", "letkf")
     expected = stored(shared / "data/peers/pdaf_letkf_analysis.nc", "field")
     difference = np.abs(result.member("pdaf_prior.nc").field - expected)
     assert (difference <= 1e-8 * result.analysis.field_prior_spread).all()  # the kernels' promise

@@ -29,8 +29,8 @@ def test_lorenz96_table(world, members):
     assert found[1][1] < found[0][1]
 
 
-def test_the_tracer_error_falls_from_one_to_below_three_tenths(world, shared):
-    cycling = cycled(world, Config.load(world, shared / "cases/advection_2d.toml"))
+def test_the_tracer_error_falls_from_one_to_below_three_tenths(world, cases):
+    cycling = cycled(world, Config.load(world, cases / "advection_2d.toml"))
     assert cycling.scores.history["rmse_forecast"][0] == pytest.approx(1, abs=0.15)
     assert cycling.scores.summary()["rmse_analysis"] < 0.3
 
@@ -95,13 +95,11 @@ RUNS = {
 
 
 @pytest.mark.parametrize("case", RUNS)
-def test_same_bits_on_any_ranks(shared, tmp_path, case):
+def test_same_bits_on_any_ranks(cases, tmp_path, case):
     found = []
     for ranks in (1, 2, 3, 5):
         folder, changes = tmp_path / str(ranks), [f"--set={change}" for change in RUNS[case]]
-        done = hpcda(
-            "run", shared / f"cases/{case}.toml", "--output", folder, *changes, ranks=ranks
-        )
+        done = hpcda("run", cases / f"{case}.toml", "--output", folder, *changes, ranks=ranks)
         assert ("sit idle" in done.stderr) == (ranks > summary(folder)["subdomains"])
         found.append([contents(folder / name) for name in ("final.nc", "history.nc")])
     assert found == [found[0]] * 4

@@ -34,16 +34,16 @@ def test_one_file_and_one_observation_give_the_closed_form(world, tmp_path, meth
 
 
 @pytest.mark.parametrize(("method", "scale"), [("oi", 700), ("3dvar", 700), ("3dvar", 1500)])
-def test_winter_heights_against_the_closed_form(world, shared, tmp_path, method, scale):
+def test_winter_heights_against_the_closed_form(world, cases, tmp_path, method, scale):
     changes = [f"analysis.method={method}", "background.error=40"]
     changes.append(f"background.length_scale={scale}")
-    result = Output(tmp_path, run(world, shared / "cases/height500.toml", tmp_path, changes))
+    result = Output(tmp_path, run(world, cases / "height500.toml", tmp_path, changes))
     analysis, stations = result.analysis.squeeze(), result.observations
     axes, sphere = (analysis.latitude.values, analysis.longitude.values), Metric(spherical=True)
     places = sphere.embed(*(each.ravel() for each in np.meshgrid(*axes, indexing="ij")))
     b = 40**2 * np.exp(-0.5 * (sphere.distance(places[:, None], places[None]) / scale) ** 2)
     identity = np.eye(len(b)).reshape(*analysis.z_mean.shape, -1)
-    table = np.loadtxt(shared / "cases/height500_stations.csv", str, delimiter=",", skiprows=1)
+    table = np.loadtxt(cases / "height500_stations.csv", str, delimiter=",", skiprows=1)
     h = RegularGridInterpolator(axes, identity)(table[:, [2, 1]].astype(float))
     innovation = stations.value.values - h @ analysis.z_prior_mean.values.ravel()
     expected = b @ h.T @ np.linalg.solve(h @ b @ h.T + 5**2 * np.eye(len(h)), innovation)

@@ -164,8 +164,8 @@ def test_4dvar_on_lorenz63_beats_the_observations(world):
 
 
 @pytest.mark.slow
-def test_4dvar_estimates_the_flux(world, shared):
-    config = Config.load(world, shared / "cases/flux_1d.toml", ["analysis.method=4dvar"])
+def test_4dvar_estimates_the_flux(world, cases):
+    config = Config.load(world, cases / "flux_1d.toml", ["analysis.method=4dvar"])
     experiment = choose_experiment(world, config)
     experiment.start()
     cycling = Cycling(experiment)

@@ -215,7 +215,7 @@ def test_a_grib_1_message_longer_than_its_length_field(tmp_path):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_real_files_read_as_cfgrib_reads_them(shared, name):
     with open_store(shared / "data" / name) as store:
-        for dataset in cfgrib.open_datasets(shared / "data" / name, indexpath=""):
+        for dataset in cfgrib.open_datasets(shared / "data" / name, {"indexpath": ""}):
             for key, expected in dataset.variables.items():
                 values = expected.values
                 if values.dtype.kind in "Mm":
@@ -237,8 +237,8 @@ def test_a_lagged_ensemble_is_arranged_by_its_times_of_validity(shared):
             eccodes.codes_release(handle)
 
 
-def test_the_grib_original_of_era5_gives_the_netcdf_analysis(shared, world, tmp_path):
-    config, original = shared / "cases/era5.toml", shared / "data/models/era5-levels-members.grib"
+def test_the_grib_original_of_era5_gives_the_netcdf_analysis(shared, cases, world, tmp_path):
+    config, original = cases / "era5.toml", shared / "data/models/era5-levels-members.grib"
     run(world, config, tmp_path / "nc")
     hpcda(
         "analyse",
