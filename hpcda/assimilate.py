@@ -106,7 +106,8 @@ class Assimilation:
 
         seen = for_logarithms(observations, observed, state)
         if isinstance(state.values[0], Held):
-            outcome, not_positive, clipped = self._in_parts(observations, seen, cycle)
+            outcome, not_positive, clipped = self._in_parts(observations, seen, cycle, control)
+            control = None  # each part has been recentred
         else:
             outcome, not_positive, clipped = self._whole(seen, cycle, window)
         self._passes.finish(outcome, window)
@@ -143,8 +144,14 @@ class Assimilation:
                     outcome = method.analyse(state.slabs, observed, cycle)
         return outcome, not_positive, {v.name: transforms.clip(v, state.values) for v in variables}
 
-    def _in_parts(self, observations: ObservationSet, observed: Observed, cycle: int) -> _Analysed:
-        parts = Parts(self.state, observations.operators)
+    def _in_parts(
+        self,
+        observations: ObservationSet,
+        observed: Observed,
+        cycle: int,
+        control: list[Floats] | None,
+    ) -> _Analysed:
+        parts = Parts(self.state, observations.operators, control)
         with self._world.meter.phase["analysis"], self._world.together():
             outcome = self.method.analyse_parts(parts, observed, cycle)
         return outcome, parts.not_positive, parts.clipped
@@ -157,7 +164,7 @@ class Assimilation:
         before = None if outcome.fitted is None else observations.predict(state.slabs)
         transforms.recentre(state.analysed, state.values, control)
         clipped = {each.name: transforms.clip(each, state.values) for each in state.analysed}
-        if before is not None:
+        if before is not None and outcome.fitted is not None:
             outcome.fitted = outcome.fitted + observations.predict(state.slabs) - before
         return clipped
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from hpcda._kernels.rows import moments
 from hpcda.arrays import Bools, Floats
+from hpcda.grids.held import Held
 from hpcda.grids.slab import Slab, copies, values_of
 from hpcda.observations.block import Observed
 from hpcda.observations.sets import ObservationSet
@@ -40,7 +41,8 @@ def for_logarithms(observations: ObservationSet, observed: Observed, state: Stat
     tangent[rows] = np.maximum(
         observed.value[rows], np.minimum(observed.network.error[rows], median)
     )
-    restore = transforms.from_logarithms(state.analysed, state.values)
+    is_held = isinstance(state.values[0], Held)  # then nothing samples them again
+    restore = transforms.from_logarithms([] if is_held else state.analysed, state.values)
 
     def linear(predicted: Floats) -> Floats:
         c, result = tangent[rows, None], predicted.copy()

@@ -20,11 +20,14 @@ class Parts:
     """Gives each part in the terms of the analysis, and takes it back within its bounds.
 
     Moving the parts in and out counts as reading and writing, and not as analysis. The final
-    values of the samples of ``operators`` are noted on the way, in double precision.
+    values of the samples of ``operators`` are noted on the way, in double precision. ``control``
+    holds each slab's centre, if the members are to be recentred.
     """
 
-    def __init__(self, state: State, operators: Sequence[ObservationOperator]) -> None:
-        self._state, self._operators = state, operators
+    def __init__(
+        self, state: State, operators: Sequence[ObservationOperator], control: list[Floats] | None
+    ) -> None:
+        self._state, self._operators, self._control = state, operators, control
         #: By variable, as ``transforms.logarithms`` and ``transforms.clip`` count them.
         self.not_positive, self.clipped = Counter[str](), Counter[str]()
 
@@ -36,6 +39,11 @@ class Parts:
                 yield part
             self.not_positive.update(not_positive)
             self.clipped.update({each.name: transforms.clip(each, values) for each in variables})
+            if self._control:
+                centre = self._control[part.number].reshape(-1, part.values.shape[2])[part.columns]
+                centres = [*values[:-1], centre.reshape(*part.values.shape[:3], 1)]
+                transforms.recentre(variables, values, centres)
+                self.clipped.update({v.name: transforms.clip(v, values) for v in variables})
 
     def sample(self, observed: Observed, change: Callable[[Part], None]) -> Floats:
         """What the members would predict after a ``change``, which is not kept. Collective."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcda.analysis.filters import Letkf
+from hpcda.analysis.filters import Letkf, Pi
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.local.balance import work
 from hpcda.analysis.localization import LocalizationSettings, SubdomainSettings
@@ -48,7 +48,8 @@ class Plane:
         self.slab = Slab(layout, aligned_zeros((*box.shape, 1, _W1.members)))
         self.reset()
         self.model.bind([layout])
-        self.method = choice.build(_W1.members, [layout])
+        pi = Choice("pi", Pi, 1, sections | {"analysis": Pi.sections["analysis"]()})
+        self._methods = {each.name: each.build(_W1.members, [layout]) for each in (choice, pi)}
 
         y, x = (a[(a >= s.start) & (a < s.stop)] for a, s in zip(seen, box.slices, strict=True))
         columns = (y[:, None] * shape[1] + x).ravel()
@@ -63,8 +64,8 @@ class Plane:
     def step(self) -> None:
         self.model.advance([self.slab], 0, 1)
 
-    def analyse(self) -> None:
+    def analyse(self, method: str = "letkf") -> None:
         """With a new network each time, as real observations need: the plan is made again."""
         network = self._observed.network.select(np.arange(len(self._observed.value)))
         observed = Observed(network, self._observed.value, self._observed.predicted)
-        self.method.analyse([self.slab], observed, 0)
+        self._methods[method].analyse([self.slab], observed, 0)

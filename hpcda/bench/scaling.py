@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -27,6 +28,7 @@ def measure(world: World, quick: bool) -> Iterator[dict[str, Any]]:
                 shape = (side * rows, side * ranks // rows) if series == "weak" else (fixed, fixed)
                 plane = Plane(part, shape, crowded=series == "crowded")
                 phases = {"analysis": (plane.analyse, 1), "forecast": (plane.step, 2 * repeats)}
+                phases["pi"] = (partial(plane.analyse, "pi"), 1)
                 for phase in ("analysis",) if series == "crowded" else phases:
                     row = _timed(part, plane, *phases[phase], repeats)
                     ideal = single.setdefault(phase, row["seconds"])

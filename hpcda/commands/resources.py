@@ -102,21 +102,23 @@ class Resources:
         ]
 
 
-_REMEDY = "Raise it, use more ranks, or do without that."
+_REMEDY = "Raise it, use more ranks, or change that setting."
 
 
 def _obstacle(choice: Choice, ensemble: Ensemble) -> str | None:
     """What keeps the analysis from going through the members in parts, if anything does."""
     if not choice.cls.in_parts:
         return f"the method {choice.name}"
-    if ((choice.optional(FilterSettings) or FilterSettings()).iterations or 1) > 1:
+    passes = (choice.optional(FilterSettings) or FilterSettings()).iterations
+    if (passes or 1) > 1:
         return "analysis.iterations"
-    if (choice.optional(FilterSettings) or FilterSettings()).recentre:
-        return "analysis.recentre"
     if has_automatic_radius(choice):
         return 'localization.radius = "auto"'
     if any(field.logarithmic for field in ensemble.fields):
-        return "ensemble.log_transform"
+        if not passes:
+            return "ensemble.log_transform without analysis.iterations = 1"
+        if choice.inflation.adds:
+            return "ensemble.log_transform with additive noise"
     if choice.inflation.estimate_observation_error:
         return "inflation.estimate_observation_error"
     return None

@@ -72,9 +72,9 @@ class Control:
         slabs = read_members(self._own, state.decompositions)
         for field in self._own.fields:
             control, members = (
-                each[field.slab][:, :, field.rows] for each in (slabs, state.values)
+                each[field.slab][:, :, field.rows, 0] for each in (slabs, state.values)
             )
-            lacking = ~np.isfinite(control[..., 0]) & ~np.isnan(members).any(axis=3)
+            lacking = ~np.isfinite(control) & ~np.isnan(members)  # the members share their mask
             if count := int(state.world.reduce(int(lacking.sum()), "sum")):
                 raise InputError(
                     f"{field.files[0]}: {field.name} is missing at {count} cells where the members "

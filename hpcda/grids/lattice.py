@@ -112,8 +112,8 @@ class Lattice:
         """Count the points that take each node, in whole numbers, so that all rank counts agree."""
         copies, shared = np.zeros((self._copies, 1)), np.zeros((self.size, 1))
         for cell, *weights in (self._sets[n] for n in sets):
-            ones = map(np.ones_like, weights)
-            spreading.spread(np.ones((len(cell), 1)), self._runs, cell, *ones, copies)
+            a, b, c = map(np.ones_like, weights)
+            spreading.spread(np.ones((len(cell), 1)), self._runs, cell, a, b, c, copies)
         spreading.add_rows(self._route.send(copies), self._order, self._targets, shared)
         pairs, terms = self._route.world.sum(np.square(shared), shared)
         nodes = math.prod(weights.shape[1] for weights in self._sets[0][1:])

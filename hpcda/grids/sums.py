@@ -25,10 +25,10 @@ class Sums:
         """Start a pass. ``visit`` gives the turn at which each column and row will come."""
         gather, index = self._gather, self._gather.index
         used, ghost = index >= 0, index >= gather.owned
-        turns = np.full(index.shape, -1, np.int32)
+        turns: Array = np.full(index.shape, -1, np.int32)
         turns[used] = visit(*np.divmod(index[used], depth))
         early = used & (turns < np.maximum.accumulate(turns, axis=1))
-        self._late = (early | ghost).any(axis=1)
+        self._late = np.asarray((early | ghost).any(axis=1))
         self._kept = np.union1d(index[used & ~ghost & self._late[:, None]], gather.asked)
         added = used & ~self._late[:, None]
         entries = np.append(index[added], self._kept)
@@ -37,7 +37,8 @@ class Sums:
         turns = np.append(turns[added], visit(*np.divmod(self._kept, depth)))
         order = np.argsort(turns, kind="stable")
         self._ends = np.cumsum(np.bincount(turns))
-        self._terms, self._depth = (entries[order], weights[order], targets[order]), depth
+        self._terms: list[Array] = [entries[order], weights[order], targets[order]]
+        self._depth = depth
         self._sums, self.done = np.zeros((len(index) + len(self._kept), members)), True
 
     def needs(self, turn: int) -> bool:

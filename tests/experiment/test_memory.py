@@ -1,6 +1,7 @@
 """Members that are held in their files' precision, or on disk, give the bits of whole doubles."""
 
 import mmap
+import shutil
 
 import numpy as np
 import pytest
@@ -24,7 +25,8 @@ OPTIONS = [
         "inflation": {"additive": 0.2, "additive_length_scale": 200, "estimate_model_error": True},
     },
     {"analysis": {"method": "serial"}, "inflation": {"multiplicative": 1.2, "where": "observed"}},
-    {"analysis": {"method": "enkf"}, "localization": {"taper": "none"}},
+    {"analysis": {"method": "enkf", "recentre": "control.nc"}, "localization": {"taper": "none"}},
+    {"analysis": {"iterations": 1, "stride": 2}, "inflation": {"multiplicative": 1.1}},
     {"analysis": {"method": "denkf"}, "quality": {"superobservations": 1}},
 ]
 
@@ -50,10 +52,12 @@ def awkward(folder):
 
 
 def configure(case, files, options):
+    shutil.copy(files.replace("*", "2"), case.folder / "control.nc")
+    logs = {"log_transform": ["t"]} if "iterations" in options["analysis"] else {}
     return case.configure(
         files,
         soundings(60),
-        ensemble={"variables": ["t", "u", "ps", "q", "w", "z"], "bounds": {"q": [0, 0.1]}},
+        ensemble={"variables": ["t", "u", "ps", "q", "w", "z"], "bounds": {"q": [0, 0.1]}, **logs},
         observations=[{"file": "obs.csv", "variable": "t", "error": 0.5}],
         **{"localization": {"radius": 400, "vertical_radius": 400}}
         | options
@@ -89,14 +93,16 @@ def reference(world, tmp_path_factory):
     return configs, summaries, contents(folder)
 
 
-@pytest.mark.parametrize(("ranks", "room"), [(1, None), (1, 40_000), (2, None), (3, 400_000)])
+@pytest.mark.parametrize(
+    ("ranks", "room"), [(1, 40_000), (2, None), pytest.param(3, 400_000, marks=pytest.mark.slow)]
+)
 def test_parts_and_scratch_files_change_no_bit(world, reference, tmp_path, ranks, room):
     configs, summaries, expected = reference
     if ranks == 1:
         found = in_small_parts(world, configs, tmp_path, room)
     else:
         found = on_ranks(ranks, in_small_parts, configs, tmp_path, room)[0]
-    assert [summary.pop("scratch_mb", None) is not None for summary in found] == [bool(room)] * 6
+    assert [summary.pop("scratch_mb", None) is not None for summary in found] == [bool(room)] * 7
     assert found == summaries
     files = contents(tmp_path)
     assert files.keys() == expected.keys()

@@ -36,7 +36,7 @@ def precisions(ensemble: Ensemble, decomposition: Decomposition) -> dict[Field, 
     """The type in which each field is held, to judge by its first file. Collective."""
 
     def are_single() -> dict[str, bool]:
-        found = {}
+        found: dict[str, bool] = {}
         for files, fields in ensemble.by_files().items():
             with fields[0].opener(files[0]) as store:
                 found |= {f.name: Coding.of(store.variable(f.name)).is_single for f in fields}

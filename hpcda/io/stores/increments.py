@@ -46,7 +46,7 @@ def write_increments(
             name = names[file]
             paths = (priors / name if priors else file, analyses / name, folder / name)
             tiles = zip(*(on_disk(path, like=file) for path in paths), strict=True)
-            jobs += [(fields, *tile) for tile in tiles]
+            jobs += [(fields, before, after, target) for before, after, target in tiles]
     with world.together():
         for fields, before, after, target in jobs[world.rank :: world.size]:
             with open_store(before) as prior, open_store(after) as analysis, writing(target):

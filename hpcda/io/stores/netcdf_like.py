@@ -47,7 +47,7 @@ def _storage(variable: Any) -> dict[str, Any]:
     chunks, filters = variable.chunking(), variable.filters() or {}
     if not isinstance(chunks, list):
         return {}
-    storage = {"chunksizes": chunks}
+    storage: dict[str, Any] = {"chunksizes": chunks}
     if kind := next((name for name in ("zlib", "zstd", "bzip2") if filters.get(name)), None):
         storage |= {"compression": kind, **{key: filters[key] for key in ("complevel", "shuffle")}}
     return storage
