@@ -158,7 +158,8 @@ class Scores:
             self._warned = True
             log.warning(
                 "by cycle %d the innovations are %.1f times their expected size, so the filter "
-                "may be diverging. Raise the inflation, or check the observation errors.",
+                "may be diverging. Raise the inflation (with [flux], the prior's errors instead), "
+                "or check the observation errors.",
                 *(self.cycles, ratio),
             )
 

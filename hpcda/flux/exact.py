@@ -28,8 +28,8 @@ from hpcda.parallel.random import Random
 from hpcda.schema import SettingError
 
 MOST_UNKNOWNS = 5000
-#: The square matrices that a rank holds at one time.
-_MATRICES = 8
+#: About so many square matrices fill a rank, with as many observations in a window as unknowns.
+_MATRICES = 18
 #: The rows of each matrix product. One shape gives the same bits however the rows are shared out.
 _ROWS = 96
 #: A response that misses its linear prediction by so many observation errors earns a warning.

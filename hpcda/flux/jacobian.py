@@ -188,7 +188,9 @@ class Jacobian:
             return [(met, 1.0, *first.span(met))]
         edges = edges.clip(layer.start, layer.end)
         shares = np.diff(edges) / (layer.end - layer.start)
-        return [(oldest + int(n), shares[n], *edges[n : n + 2]) for n in np.flatnonzero(shares)]
+        return [
+            (oldest + int(n), shares[n], edges[n], edges[n + 1]) for n in np.flatnonzero(shares)
+        ]
 
     def _exits(self, entry: Receptors, number: int) -> Floats:
         """The prior inflow less the background, each edge and layer's share, and their raw sum."""

@@ -103,7 +103,10 @@ class Offsets:
             return
         which, count = table.extra[_OFFSET][operator.index], len(operator.index)
         row, rows = np.array([each.row for each in self.all])[which], self._model.rows
-        entries, weights = table.place.column[operator.index] * rows + row, (which >= 0) * 1.0
+        entries, weights = (
+            table.place.column[operator.index] * rows + row,
+            np.where(which < 0, 0.0, 1.0),
+        )
         sampler = Sampler(layout.decomposition, rows, entries[:, None], weights[:, None])
         inner = operator.transform or np.asarray
 

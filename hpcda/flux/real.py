@@ -103,8 +103,8 @@ class RealCase:
         self.fields: dict[tuple[str, int], Floats] = {}
         self._twin = None
         if config.has("twin"):
-            source = config.section("twin", SimulatedSettings).source
-            self._twin = Simulated(source, self.problem, self._seed, self.fields)
+            truth = config.section("twin", SimulatedSettings).source
+            self._twin = Simulated(truth, self.problem, self._seed, self.fields)
 
     @property
     def kinds(self) -> Sequence[Kind]:

@@ -135,7 +135,8 @@ def _words(stored: Any) -> list[str]:
 def _outlines(settings: MaskSettings, domain: Cells) -> Iterator[tuple[str, Cells, Floats]]:
     with needs("regions", settings.file):
         import shapely
-    path, key, outlines = settings.file, settings.variable, {}
+    path, key = settings.file, settings.variable
+    outlines: dict[str, list[Any]] = {}
     try:
         document = json.loads(b"".join(text for _, text in blocks(path)))
         for feature in document.get("features", [document]):
@@ -153,7 +154,7 @@ def _outlines(settings: MaskSettings, domain: Cells) -> Iterator[tuple[str, Cell
         outline = shapely.union_all(parts)
         if (np.abs(outline.bounds) > [361, 90.01, 361, 90.01]).any():
             raise InputError(f"{path}: {name} is not in degrees of longitude and latitude.")
-        yield name, fine, sum(_covered(outline, fine, turn) for turn in (-360, 0, 360))
+        yield name, fine, np.sum([_covered(outline, fine, turn) for turn in (-360, 0, 360)], axis=0)
 
 
 def _subdivided(domain: Cells) -> Cells:

@@ -16,6 +16,7 @@ from hpcda.io.text import blocks
 _HEADING = re.compile(
     rb"(?i)\s*(?:Created:.*\n\s*)?(-\s+-\s.*)\n\s*(date\s+time\s.*\bC\b.*)(?:\n|$)"
 )
+_HEADS = ("created:", "-", "date")
 #: The units are the network's convention.
 _GASES = {
     "ch4": ("mole_fraction_of_methane_in_air", "ppb"),
@@ -58,7 +59,7 @@ class GcwerksSheet:
         block, gathered = self.blocks[part], Gathered(self.request, self.noun)
         lines = enumerate(block.read().decode().split("\n"), block.line)
         # Files that were joined repeat their heading.
-        rows = {n: w for n, line in lines if (w := line.split()) and w[0][0].isdigit()}
+        rows = {n: w for n, line in lines if (w := line.split()) and w[0].lower() not in _HEADS}
         width = len(self.chosen)
         numbers = np.array([self._numbers(*row) for row in rows.items()]).reshape(-1, 2 + width)
         line, kept = np.array(list(rows), np.int64), np.ones(len(rows), bool)
