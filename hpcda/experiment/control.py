@@ -94,7 +94,7 @@ def _alike(ours: Field, theirs: Field) -> bool:
         return field.slab, field.rows, field.view.shape[1:], field.units
 
     def places(field: Field) -> list[Floats]:
-        grid, levels = field.horizontal.grid, field.vertical and field.vertical.points
+        grid, levels = field.horizontal.grid, field.vertical.points if field.vertical else None
         sample = np.linspace(0, np.prod(grid.shape) - 1, 1001).astype(np.int64)
         return [*grid.coordinates(sample), np.zeros(1) if levels is None else levels]
 

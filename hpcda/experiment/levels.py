@@ -131,7 +131,7 @@ class Levels:
         if measure == "localization":
             return self._localized(field)
         if measure == "model_level":
-            return field.view.spans[LEVEL].places + 1.0
+            return field.view.spans[LEVEL].places.astype(float) + 1
         if measure.endswith(" coefficient"):
             return self._coefficient(field, *measure.split()[:2])
         if own and (own.measure, measure) == ("sea_pressure", "depth"):
@@ -284,7 +284,7 @@ class Levels:
             levels = self._state.variables[name].levels
             if levels is not None and levels.ndim > 1:
                 steps = np.diff(levels[..., 1:], axis=3)
-                both = ((steps > 0).any(axis=3) & (steps < 0).any(axis=3)).any(axis=2)
+                both = np.any((steps > 0).any(axis=3) & (steps < 0).any(axis=3), axis=2)
                 if count := int(self._state.world.reduce(int(both.sum()), "sum")):
                     log.warning(
                         "the levels of %s (%s) go both up and down in %d columns. Check that this "

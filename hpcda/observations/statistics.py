@@ -59,8 +59,10 @@ class Tally:
         terms[observations.earlier, 8:] = 0.0
         group = np.where(_GROUP[status] < 0, -1, 2 * observations.kind + _GROUP[status])
         cells = kinds * len(Status)
-        counts = np.bincount(observations.kind * len(Status) + status, minlength=cells) * 1.0
-        total = world.sum(counts[None], *(terms[group == n] for n in range(2 * kinds)))
+        counts = np.bincount(observations.kind * len(Status) + status, minlength=cells)
+        total = world.sum(
+            counts[None].astype(float), *(terms[group == n] for n in range(2 * kinds))
+        )
         return cls(total[:cells].reshape(-1, len(Status)), total[cells:].reshape(-1, 2, 10))
 
     def __add__(self, earlier: "Tally") -> "Tally":

@@ -70,10 +70,10 @@ def _add_shared(
                 }
             target = total[:, cut[TIME], cut[LEVEL]]
             parts = {rank: np.empty(target.shape) for rank in readers if rank != world.rank}
-            mine = {world.rank: sends.pop(world.rank)} if sends else {}
+            mine: dict[int, Floats] = {world.rank: sends.pop(world.rank)} if sends else {}
             world.wait(world.post(sends, parts))
             for rank in readers:
-                target += (mine if rank == world.rank else parts)[rank]
+                target += mine[rank] if rank == world.rank else parts[rank]
 
 
 def _layers(view: View) -> Iterator[dict[int, slice]]:

@@ -49,5 +49,5 @@ def _storage(variable: Any) -> dict[str, Any]:
         return {}
     storage: dict[str, Any] = {"chunksizes": chunks}
     if kind := next((name for name in ("zlib", "zstd", "bzip2") if filters.get(name)), None):
-        storage |= {"compression": kind, **{key: filters[key] for key in ("complevel", "shuffle")}}
+        storage.update(compression=kind, complevel=filters["complevel"], shuffle=filters["shuffle"])
     return storage
