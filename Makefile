@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 
 KERNELS := $(shell find cython_kernels -type f)
 
-.PHONY: demo test test-slow lint data wheel clean
+.PHONY: demo test test-slow lint docs data wheel clean
 
 demo: $(VENV)/installed
 	mkdir -p demo
@@ -28,6 +28,10 @@ lint: $(VENV)/installed-lint
 
 data:
 	bash tests/fetch_data.sh "$${HPCDA_SHARED:-../shared}/data"
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build
+	@echo "Open build/site/index.html"
 
 # The wheel is built from the source distribution, so both are known to be whole.
 wheel: | $(BIN)/python

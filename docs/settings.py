@@ -22,12 +22,37 @@ from hpcda.tuning.settings import SEARCHES
 
 INTRODUCTION = """# Settings
 
-`python docs/settings.py` writes this page from the code. [Commands](commands.md) has the rules that
-hold for all settings. A key with no default is optional, unless it says required.
+This page lists every key of a configuration file, table by table. The [tutorial](tutorial.md) shows
+a whole file, and [commands](commands.md#settings) has the rules that hold for all settings. A key
+with no default is optional, unless it says "required". Every error and noise is a standard
+deviation.
 
-Two keys stand before any table: `seed`, from 0 (the default) to 2³² − 1, fixes every random draw,
-and `format_version` is 1.
+Two keys stand before any table. `seed` fixes every random draw, and is a whole number from 0, the
+default, to 2³² − 1. `format_version` is 1.
+
+<!-- `python docs/settings.py` writes this page from the descriptions in the source. -->
 """
+#: The keys that choose a settings class, and so belong to none.
+CHOICES = {
+    "`[analysis]`": (
+        "method",
+        [*METHODS, "module:Class"],
+        "required",
+        "The [assimilation method](classical.md), or a class with a transform of your own.",
+    ),
+    "`[model]`": (
+        "name",
+        [*MODELS, "module:Class"],
+        "required",
+        "The forecast model: a built-in one, a program, or [a class of your own](coupling.md).",
+    ),
+    "`[tune]`": (
+        "search",
+        SEARCHES,
+        '`"genetic"`',
+        "Whether to search with a genetic algorithm, or to try every combination on a grid.",
+    ),
+}
 NOUNS = {bool: "true, false", int: "integer", float: "number", str: "text", Path: "path"}
 
 
@@ -71,12 +96,7 @@ def row(cls, field):
 def tables():
     """The rows under each heading, each with the methods that read it, if it is a method's."""
     found, seen = defaultdict(lambda: defaultdict(list)), set()
-    choices = {
-        "`[analysis]`": ("method", METHODS, "required", "See [the methods](classical.md)."),
-        "`[model]`": ("name", [*MODELS, "module:Class"], "required", "The forecast model."),
-        "`[tune]`": ("search", SEARCHES, '`"genetic"`', "A genetic search, or every combination."),
-    }
-    for heading, (key, names, *rest) in choices.items():
+    for heading, (key, names, *rest) in CHOICES.items():
         found[heading][f"`{key}`", ", ".join(f"`{n}`" for n in names), *rest] = []
     for method in METHODS:
         for section, cls in sections_of(method).items():
@@ -86,16 +106,18 @@ def tables():
     headings = {builtin(s).Settings: f'`[model]` with `name = "{n}"`' for n, s in MODELS.items()}
     seen.update(base for cls in headings for base in cls.__mro__)
     for cls in settings_classes():
-        if cls not in seen:
-            headings[cls] = cls.__doc__.splitlines()[0].replace("``", "`").rstrip(".")
-    for cls, heading in headings.items():
+        title = cls.__doc__.splitlines()[0].replace("``", "`").rstrip(".")
+        # A base class that names no table is listed as part of the class that inherits from it.
+        if cls not in seen and (title.startswith("`") or not cls.__subclasses__()):
+            headings[cls] = title
+    for cls, heading in sorted(headings.items(), key=lambda pair: len(pair[0].__mro__)):
         bases = [base for base in cls.__mro__[1:] if base in headings]
         for field in dataclasses.fields(cls):
             inherited = [row(b, f) for b in bases for f in dataclasses.fields(b)]
             if row(cls, field) not in inherited:
                 found[heading][row(cls, field)] = []
         if bases and headings[bases[0]] != heading:
-            found[heading]["", "", "", f"And the keys of {headings[bases[0]]}."] = []
+            found[heading]["", "", "", f"The keys of {headings[bases[0]]} apply too."] = []
     return found
 
 
@@ -114,15 +136,23 @@ def place(heading):
     return order, "." in heading.split("`")[1], heading
 
 
+def users(methods):
+    return "all" if len(methods) in (0, len(METHODS)) else ", ".join(methods)
+
+
 def page():
     lines, found = [INTRODUCTION], tables()
     for heading in sorted(found, key=place):
         titles = ["Key", "Values", "Default", "Meaning"]
-        titles += ["Methods"] * any(found[heading].values())
-        lines += [f"## {heading}\n", f"| {' | '.join(titles)} |", "|---" * len(titles) + "|"]
+        lines.append(f"## {heading}\n")
+        first, *others = found[heading].values()
+        if any(methods != first for methods in others):
+            titles.append("Methods")
+        elif first:
+            lines.append(f"These methods read this table: {users(first)}.\n")
+        lines += [f"| {' | '.join(titles)} |", "|---" * len(titles) + "|"]
         for cells, methods in found[heading].items():
-            users = "all" if len(methods) in (0, len(METHODS)) else ", ".join(methods)
-            lines.append(f"| {' | '.join([*cells, users][: len(titles)])} |")
+            lines.append(f"| {' | '.join([*cells, users(methods)][: len(titles)])} |")
         lines.append("")
         lines += [f"{note}\n" for note in notes(heading)]
     return "\n".join(lines)

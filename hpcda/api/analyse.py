@@ -32,28 +32,49 @@ _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """What :func:`analyse` returns on one rank."""
+    """The result of `analyse` on one rank.
 
-    #: The analysed members: an array or a Dataset, laid out like the one that was given.
+    The arrays of shape (p,) follow the order of the p observations that this rank gave.
+
+    Attributes
+    ----------
+    ensemble : ndarray or xarray.Dataset
+        The analysed members, laid out like those that were given.
+    status : ndarray of str, (p,)
+        "used", or the reason why the observation was not assimilated.
+    used : ndarray of bool, (p,)
+        Whether each observation was assimilated.
+    prior_mean, prior_spread : ndarray, (p,)
+        The mean and the standard deviation of the members' predicted observations, before
+        inflation. They are NaN where the members have no value.
+    analysis_mean, analysis_spread : ndarray, (p,)
+        The same for the analysed members. They are NaN where you supplied the predictions.
+    bias : ndarray, (p,), or None
+        With the setting ``observations.bias``, the estimated offset of each observation.
+        ``analysis_mean`` includes it.
+    cycle : int
+        The number of this cycle.
+    types : tuple of dict
+        The counts of each type of observation over all ranks, and its fit before and after the
+        analysis, as in summary.json.
+    figures : dict
+        What the method chose or estimated, such as "localization_radius" and "inflation".
+    warnings : tuple of str
+        The warnings that the command would have printed.
+    """
+
     ensemble: Any
-    #: For each of this rank's observations, in its order: "used", or why it was not.
     status: NDArray[np.str_]
-    #: The prior members' mean and standard deviation at each; NaN where they have none.
     prior_mean: NDArray[np.float64]
     prior_spread: NDArray[np.float64]
     cycle: int
     _memory: Any = field(default=None, repr=False)
     _seed: int = field(default=0, repr=False)
-    #: The analysed members' mean and standard deviation at each; NaN for a supplied prediction.
     analysis_mean: NDArray[np.float64] | None = None
     analysis_spread: NDArray[np.float64] | None = None
-    #: Over all ranks, each type's counts and its fit before and after, as in summary.json.
     types: tuple[dict[str, Any], ...] = ()
-    #: The warnings that the command would have given.
     warnings: tuple[str, ...] = ()
-    #: With ``observations.bias``, the estimated offset of each; ``analysis_mean`` includes it.
     bias: NDArray[np.float64] | None = None
-    #: What the method chose or estimated, under the names of summary.json.
     figures: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -82,36 +103,52 @@ def analyse(
 
     Parameters
     ----------
-    members, observed
-        An array ``([y,] x, [rows,] members)`` with :class:`Observations`, or an
-        ``xarray.Dataset`` with a ``pandas.DataFrame``. They may also be passed by the names
-        ``ensemble`` and ``observations``. A value that is NaN in any member is left as it is.
-    grid
-        For an array, its :class:`Grid`; without one, the first axis is a line with x = 0, 1, 2
-        and so on. For a Dataset, the settings of ``[grid]``, if it needs any.
-    method
-        As ``analysis.method`` in a configuration file.
-    member_dimension
-        The dimension of a Dataset along which its members lie.
-    comm, region
-        With an mpi4py communicator, a call on arrays is collective. Each rank gives
-        ``whole[region]`` and any share of the observations, and the result has the same bits as
-        on one rank.
-    seed, cycle
-        They key the random numbers.
-    previous
-        In a loop, the last result. It counts the cycles, and carries the seed and what a filter
-        has learnt.
-    out
-        An array that receives the members, and may be the ensemble. No other argument is changed.
-    **tables
+    members : array_like or xarray.Dataset
+        The prior ensemble. An array has the shape ``([y,] x, [rows,] members)``, where a row is
+        one level of one variable. A value that is NaN in any member is left as it is. This
+        argument may also be passed by the name ``ensemble``.
+    observed : Observations or pandas.DataFrame
+        `Observations` for an array, or a DataFrame for a Dataset. This argument may also be
+        passed by the name ``observations``.
+    grid : Grid or dict, optional
+        For an array, its `Grid`. Without one, the first axis is a line with x = 0, 1, 2 and so
+        on. For a Dataset, the settings of ``[grid]``, if it needs any.
+    method : str
+        Any ``analysis.method`` that does not run a model, such as "pi" or "letkf".
+    member_dimension : str, optional
+        The dimension of a Dataset along which its members lie. The default is the one with a
+        name such as "member", "number" or "realization".
+    comm : mpi4py communicator, optional
+        The ranks that share an array. All of them must make the call, each with its part of the
+        ensemble and any share of the observations. The result has the same bits as on one rank.
+    region : tuple of slices or of lists of indices, optional
+        With ``comm``, the part of the grid that this rank holds: ``members`` is ``whole[region]``.
+    seed : int, optional
+        Fixes the random numbers. The default is the seed of ``previous``, or else 0.
+    cycle : int, optional
+        The number of this cycle. Each cycle draws other random numbers. The default is the one
+        after that of ``previous``, or else 0.
+    previous : Analysis, optional
+        In a loop, the last result. It carries what the filter has learnt, such as adaptive
+        inflation.
+    out : ndarray, optional
+        An array that receives the analysed members. It may be ``members`` itself. No other
+        argument is ever changed.
+    **tables : dict
         The tables of a configuration file, such as ``localization={"radius": 5}``. After a
         Dataset and a DataFrame, ``ensemble`` and ``observations`` are such tables too.
 
+    Returns
+    -------
+    Analysis
+        The analysed members, and the status and the fit of each observation.
+
     Raises
     ------
-    InputError, RunError
-        For bad arguments, and if the analysis breaks down. Both are raised on every rank.
+    InputError
+        On every rank, if an argument is bad.
+    RunError
+        On every rank, if the analysis breaks down.
     """
     members = _argument(members, "ensemble", tables)
     observed = _argument(observed, "observations", tables)

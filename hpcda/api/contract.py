@@ -21,7 +21,7 @@ def check_model(
     start: Any = None,
     end: Any = None,
 ) -> None:
-    """Raise AssertionError unless an instance of your model class can be trusted in a run.
+    """Test whether an instance of your model class can be trusted in a run.
 
     A member's forecast must be finite, and must not depend on the other members, on earlier
     calls or on how the grid is cut. A tangent and an adjoint, if there are any, must be the
@@ -29,16 +29,22 @@ def check_model(
 
     Parameters
     ----------
-    model
+    model : object
         An instance of your class. Every rank holds its whole grid, so keep that small.
-    state : array ([y,] x, [rows]), optional
-        A typical state of the whole grid. The default is the model's ``initial_state``.
-        For a class with ``forecast``: one member's fields, as a dictionary of arrays.
+    state : array_like or dict, optional
+        A typical state of the whole grid, with the shape ``([y,] x, [rows])``. The default is
+        the model's ``initial_state``. For a class with ``forecast``, give one member's fields
+        as a dictionary of arrays.
     comm : mpi4py communicator, optional
         All its ranks must make the call, and the model is then also run across them.
     start, end : datetime, optional
         The first of the two windows that ``forecast`` is tried on. The default is six hours
         from 1 January 2000.
+
+    Raises
+    ------
+    AssertionError
+        If the model fails a test. The message says which.
     """
     if isinstance(model, type):
         raise InputError(f"check_model takes an instance: write {model.__name__}().")

@@ -14,13 +14,31 @@ from hpcda.grids.rectilinear import RectilinearGrid
 
 
 class Grid:
-    """The whole horizontal grid, the same on every rank. It keeps copies of the coordinates.
+    """The horizontal grid of an ensemble that is given as an array.
 
-    ``x`` alone is a line, and ``y`` (ny,) with ``x`` (nx,) a rectangle; either may descend or be
-    uneven. Both (ny, nx) give a curvilinear grid, and both (n,) with ``scattered`` a list of
-    points. With ``spherical`` they are latitude and longitude in degrees and distances are in km;
-    a full circle of longitude closes by itself. ``periodic`` names other axes that close: "x",
-    "y" or both. ``levels`` is the vertical coordinate of each row, for vertical localization.
+    Every rank describes the whole grid. It keeps its own copies of the coordinates.
+
+    Parameters
+    ----------
+    x : array_like, (nx,), (ny, nx) or (n,)
+        The coordinate of a line, or the second axis of a rectangle. An axis may descend or be
+        uneven. If ``x`` and ``y`` are both (ny, nx), the grid is curvilinear.
+    y : array_like, (ny,), (ny, nx) or (n,), optional
+        The first axis of a rectangle. Leave it out for a line.
+    spherical : bool
+        Whether ``y`` and ``x`` are latitude and longitude in degrees. Distances are then in km,
+        and a full circle of longitude closes by itself.
+    periodic : str or sequence of str
+        The other axes that close on themselves: "x", "y" or both.
+    scattered : bool
+        Whether ``y`` and ``x`` list n separate points.
+    levels : array_like, (rows,), optional
+        The vertical coordinate of each row of the ensemble, for vertical localization.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The leading axes of the whole ensemble: (ny, nx), or (n,) for a line or a list of points.
     """
 
     def __init__(

@@ -14,22 +14,35 @@ from hpcda.parallel.world import World
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Observations:
-    """This rank's share of p observations, wherever on the grid they lie. Give each on one rank.
+    """Observations of an ensemble that is given as an array.
 
-    All but ``predicted`` are (p,), or one number for all. A NaN rejects its observation.
+    Under MPI, give each observation on exactly one rank, wherever on the grid it lies. Every
+    argument but ``predicted`` is one number for all p observations, or an array of shape (p,).
+    A NaN rejects its observation.
+
+    Parameters
+    ----------
+    value : array_like
+        The observed values, in the ensemble's units.
+    error : array_like
+        The standard deviations of their errors, which are independent.
+    x, y : array_like, optional
+        The positions, in the grid's coordinates. With ``predicted`` and no localization they
+        may be left out.
+    row : array_like, optional
+        The row of the ensemble that is interpolated to each position, if it has several rows.
+    predicted : array_like, (p, members), optional
+        Each member's value from your own observation operator, in place of that interpolation.
+    level : array_like, optional
+        The vertical coordinate, for vertical localization. The default is the level of ``row``.
     """
 
     value: ArrayLike
-    #: The standard deviation of the error.
     error: ArrayLike
-    #: In the grid's coordinates. With ``predicted`` and no localization they may be left out.
     x: ArrayLike | None = None
     y: ArrayLike | None = None
-    #: The row of the ensemble that is interpolated to x and y, if it has several.
     row: ArrayLike | None = None
-    #: (p, members), from your own operator, in place of that interpolation.
     predicted: ArrayLike | None = None
-    #: For vertical localization. Default: the level of ``row``.
     level: ArrayLike | None = None
 
 

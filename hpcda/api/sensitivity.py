@@ -1,7 +1,7 @@
 """What observations do to a forecast quantity, estimated from an ensemble with no adjoint.
 
 Anomalies are over √(N − 1): J those of the quantity, and Y those of the predicted observations,
-also over their errors σ.
+also over their errors σ. The sensitivity is then J (I + YᵀY)⁻¹ Yᵀ / σ.
 """
 
 import numpy as np
@@ -13,13 +13,23 @@ from hpcda.errors import InputError
 
 
 def observation_sensitivity(quantity: ArrayLike, predicted: ArrayLike, error: ArrayLike) -> Floats:
-    """∂(analysed mean of a quantity) / ∂(each observed value) = J (I + YᵀY)⁻¹ Yᵀ / σ.
+    """Estimate how much the analysed mean of a quantity depends on each observed value.
 
-    ``quantity`` is (members,), or (quantities, members): any number computed from each member
-    before the analysis, at the observations' time or a later one. ``predicted`` (p, members)
-    holds the same members' predictions of observations with independent errors ``error``, a
-    number or (p,). The result is (p,) or (quantities, p); times the innovations, it is each
-    observation's impact on the quantity.
+    Parameters
+    ----------
+    quantity : array_like, (members,) or (quantities, members)
+        Any number computed from each member before the analysis, at the observations' time or a
+        later one.
+    predicted : array_like, (p, members)
+        The same members' predictions of the p observations.
+    error : float or array_like, (p,)
+        The standard deviations of the observations' errors, which are independent.
+
+    Returns
+    -------
+    ndarray, (p,) or (quantities, p)
+        The derivative with respect to each observation. Multiplied by the innovations, it gives
+        each observation's impact on the quantity.
     """
     target, scaled, errors = _prepared(quantity, predicted, error)
     left, singular, right = np.linalg.svd(scaled, full_matrices=False)
@@ -28,10 +38,27 @@ def observation_sensitivity(quantity: ArrayLike, predicted: ArrayLike, error: Ar
 
 
 def rank_sites(quantity: ArrayLike, predicted: ArrayLike, error: ArrayLike, count: int) -> Ranking:
-    """The ``count`` candidates that would remove the most variance, summed over the quantities.
+    """Choose the sites whose observation would remove the most variance from a quantity.
 
-    The arguments are those of :func:`observation_sensitivity`, with a row of ``predicted`` for
-    each candidate. No observed value is needed.
+    Each chosen site is assimilated before the next is chosen. No observed value is needed.
+
+    Parameters
+    ----------
+    quantity : array_like, (members,) or (quantities, members)
+        Any number computed from each member. The variances of several quantities are summed.
+    predicted : array_like, (candidates, members)
+        What each member predicts at each candidate site.
+    error : float or array_like, (candidates,)
+        The standard deviation of the error that an observation would have there.
+    count : int
+        How many sites to choose.
+
+    Returns
+    -------
+    sites : ndarray of int, (count,)
+        The chosen rows of ``predicted``, with the most useful first.
+    removed : ndarray, (count,)
+        The variance that each site removes once those before it are observed.
     """
     target, scaled, _ = _prepared(quantity, predicted, error)
     if not 1 <= count <= len(scaled):

@@ -21,11 +21,17 @@ from hpcda.parallel.random import Random
 
 @dataclass(frozen=True)
 class Where:
-    """The place and time of the array that a model is given."""
+    """The place and time of the array that your model's ``step`` is given.
 
-    #: The steps taken so far; negative in the spin-up of a twin experiment.
+    Attributes
+    ----------
+    step : int
+        The number of steps taken so far. It is negative in the spin-up of a twin experiment.
+    y, x : ndarray of int
+        Each point's indices in the whole grid. Both broadcast against the array.
+    """
+
     step: int
-    #: Each point's index in the whole grid. Both broadcast against the array.
     y: Ints
     x: Ints
 
