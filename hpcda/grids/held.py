@@ -24,6 +24,8 @@ _TILE_ROWS = 4
 _LARGEST_PART = 8 * PIECE
 #: The most bytes that are brought in from the scratch files at once.
 _LARGEST_LOAD = 1 << 30
+#: The same if only the moments are there.
+_MOMENTS_LOAD = 8 << 20
 
 
 @dataclass(eq=False)
@@ -203,7 +205,8 @@ class Held:
         load = ny * nx
         stored = [array for each in self.variables for array in (each.members, each.moments)]
         if column := sum(_bytes(each) for each in stored if isinstance(each, ScratchArray)):
-            load = min(self._room // 4, _LARGEST_LOAD) // column
+            on_disk = isinstance(self.variables[0].members, ScratchArray)
+            load = min(self._room // 4, _LARGEST_LOAD if on_disk else _MOMENTS_LOAD) // column
             unit = max(part, nx) if load >= nx else part
             load = max(unit, load - load % unit)
         whole = _Span(slice(0, ny * nx), slice(0, ny), slice(0, nx))

@@ -90,8 +90,11 @@ def gauss_newton(cost: Quadratic, settings: SolverSettings, outer_loops: int) ->
     misfit = cost.misfit(control)
     value = initial = _finite(cost.dot(misfit, misfit) / 2)
     for loop in range(outer_loops + 1):
-        descent = cost.backward(misfit) - control
-        length = _finite(math.sqrt(cost.dot(descent, descent)))
+        if restricted := not loop and cost.prefers_gram():
+            length = _finite(math.sqrt(abs(cost.dot(misfit, cost.gram(misfit)))))
+        else:
+            descent = cost.backward(misfit) - control
+            length = _finite(math.sqrt(cost.dot(descent, descent)))
         if not loop:
             first, target = length, settings.tolerance * length
         if length <= target:
@@ -104,7 +107,7 @@ def gauss_newton(cost: Quadratic, settings: SolverSettings, outer_loops: int) ->
             max(0.9 * target, _INEXACT * length if loop else 0.0),
             settings.iterations - done,
         )
-        if not loop and cost.prefers_gram():
+        if restricted:
             step, used = restricted_gradients(cost, misfit, goal, limit)
         else:
             step, used, _ = conjugate_gradients(
