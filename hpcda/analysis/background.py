@@ -26,25 +26,28 @@ class BackgroundSettings:
     """``[background]``"""
 
     error: float | dict[str, float] | None = setting(
-        "The background's error: one number, or one for each variable, as { t = 1.0, z = 40.0 }.",
+        "The standard deviation of the background's error: one number, or one for each variable, "
+        "as { t = 1.0, z = 40.0 }.",
         None,
         above=0,
     )
     length_scale: float | dict[str, float] | None = setting(
-        "L in the correlation exp(-d² / 2L²): km on the sphere, else the grid's units; 0 for none. "
-        "One number, or one for each variable.",
+        "The horizontal length scale L of the background's errors, which correlate as exp(-d² / "
+        "2L²) at a distance d. It is in km on the sphere, and otherwise in the grid's units. Give "
+        "one number or a table by variable; 0 means no correlation.",
         None,
         at_least=0,
     )
     vertical_length_scale: float | dict[str, float] | None = setting(
-        "The same between a variable's levels, in the vertical coordinate's units: one number, or "
-        "a table by variable. Without it levels are independent.",
+        "The length scale of the Gaussian correlation between the background's errors on a "
+        "variable's levels, in the vertical coordinate's units. Give one number or a table by "
+        "variable. Default: the levels are independent.",
         None,
         above=0,
     )
     climatology: float | None = setting(
-        "In place of the keys above: B is this factor times the covariance of free runs of the "
-        f"model, which may have up to {LARGEST_CLIMATOLOGY} values.",
+        "In place of error and length_scale, take this factor times the covariance of free "
+        f"runs of the model, which may have up to {LARGEST_CLIMATOLOGY} values.",
         None,
         above=0,
     )

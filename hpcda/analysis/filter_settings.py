@@ -14,8 +14,8 @@ class FilterSettings:
 
     iterations: int | None = setting(
         "The most Gauss-Newton passes of an ensemble filter's update, for a nonlinear operator or "
-        "model. In a run, each pass runs the model through the window again. Default: 1, or 10 "
-        "for positive fluxes.",
+        "model. In a run, each pass runs the model through the window again. Default: 1, but 5 "
+        "with ensemble.log_transform and 10 for positive fluxes.",
         None,
         at_least=1,
         at_most=1000,

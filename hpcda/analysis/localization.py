@@ -24,23 +24,28 @@ class LocalizationSettings:
     """``[localization]``"""
 
     taper: Literal["gaspari-cohn", "gaussian", "boxcar", "none"] = setting(
-        "The weight on an observation's inverse error variance. `serial` puts it on the "
-        "covariance, and so do the hybrids and `4denvar`, as a Gaussian; those three refuse "
-        "`boxcar`.",
+        "The shape of the weight that falls with distance and multiplies an observation's inverse "
+        "error variance. `serial` puts it on the covariance instead. So do the hybrids and "
+        "`4denvar`, which use a Gaussian and refuse `boxcar`.",
         "gaspari-cohn",
     )
     radius: float | Literal["auto"] | None = setting(
-        "Where the gaspari-cohn or boxcar taper ends: km on the sphere, else the grid's units. "
-        'With `"auto"`, an ensemble filter chooses it and reports it as `localization_radius`.',
+        "The distance at which the gaspari-cohn or boxcar taper reaches zero. It is in km "
+        'on the sphere, and otherwise in the grid\'s units. With `"auto"`, an ensemble '
+        "filter chooses it and reports it as `localization_radius`.",
         None,
         above=0,
     )
     length_scale: float | None = setting(
-        "L in the gaussian taper exp(-d² / 2L²), which is cut at 3.65 L.", None, above=0
+        "The length scale L of the gaussian taper exp(-d² / 2L²), which is cut off at a distance "
+        "d of 3.65 L. It is in km on the sphere, and otherwise in the grid's units.",
+        None,
+        above=0,
     )
     vertical_radius: float | None = setting(
-        "Where the vertical taper ends, in the units of `vertical_coordinate`. It has the shape of "
-        "`taper`, or gaspari-cohn if that is none.",
+        "The vertical distance at which an observation's weight reaches zero, in the units of "
+        "`vertical_coordinate`. The weight has the shape of `taper`, or gaspari-cohn if that is "
+        "none. Default: no vertical localization.",
         None,
         above=0,
     )
@@ -116,7 +121,8 @@ class LocalSettings(LocalizationSettings):
 @dataclass(frozen=True, kw_only=True)
 class TileSettings:
     size: tuple[int, ...] = setting(
-        "Grid points of a subdomain along each horizontal axis (y, x), or one number for both.",
+        "The number of grid points in a subdomain along each horizontal axis, as [y, x] or one "
+        "number for both. The ranks share out whole subdomains.",
         (16,),
         at_least=1,
     )
@@ -135,7 +141,8 @@ class TileSettings:
 @dataclass(frozen=True, kw_only=True)
 class SubdomainSettings(TileSettings):
     observations: Literal["overlapping", "disjoint"] = setting(
-        "Whether a subdomain sees every observation in reach, or only its own block.",
+        "With `overlapping`, a point is corrected by every observation within the radius. With "
+        "`disjoint`, it sees only those in its own subdomain, as in Klimova (2023).",
         "overlapping",
     )
 

@@ -24,18 +24,24 @@ class MixtureSettings(PiSettings):
     """``[analysis]`` of ``mixture``."""
 
     gamma: float | Literal["auto"] = setting(
-        "Each member is the centre of a Gaussian with gamma² of the ensemble's covariance. "
-        '`"auto"` chooses it and `weight_blend` for each subdomain and cycle.',
+        "The width of the mixture's Gaussians. Each member is the centre of one, whose covariance "
+        'is gamma² times the ensemble\'s. `"auto"` chooses gamma and `weight_blend` for each '
+        "subdomain and cycle.",
         0.8,
         at_least=0.01,
         at_most=1,
     )
     weight_blend: float = setting(
-        "The share of the likelihood weights; the rest is uniform.", 0.3, at_least=0, at_most=1
+        "How far the observations decide the weights of the mixture's Gaussians. At 0 the weights "
+        "are equal, and at 1 they follow the likelihood alone.",
+        0.3,
+        at_least=0,
+        at_most=1,
     )
     seam_width: int | None = setting(
-        "Grid points on each side of a border over which the subdomains' resampling is blended; "
-        'at most half a subdomain. Default: 0, or that half with `gamma = "auto"`.',
+        "The number of grid points on each side of a subdomain's border over which the mixture's "
+        "resampling is blended, at most half a subdomain. Default: 0, or half a subdomain with "
+        '`gamma = "auto"`.',
         None,
         at_least=0,
     )

@@ -28,10 +28,15 @@ from hpcda.schema import SettingError, setting
 class ParameterSettings:
     """``[model.estimate.NAME]``"""
 
-    guess: float = setting("The members' mean at the start.")
-    error: float = setting("Their standard deviation at the start.", above=0)
+    guess: float = setting(
+        "The first guess of the estimated parameter, which is the members' mean at the start."
+    )
+    error: float = setting(
+        "The standard deviation of the members' values of the parameter at the start.", above=0
+    )
     least_error: float = setting(
-        "Their standard deviation is kept at this or more, so that the estimate can still move.",
+        "The smallest standard deviation that the members' values of the parameter may have, so "
+        "that the estimate can still move.",
         0.0,
         at_least=0,
     )

@@ -45,12 +45,14 @@ class PerturbSettings:
         "The standard deviation for each variable that is perturbed, as { t = 1.0 }."
     )
     length_scale: float = setting(
-        "L, where the noise correlates as exp(-d² / 2L²): km on the sphere, else the grid's "
-        "units. 0 gives white noise.",
+        "The horizontal length scale L of the noise, which correlates as exp(-d² / 2L²) at a "
+        "distance d. It is in km on the sphere, and otherwise in the grid's units. 0 gives white "
+        "noise.",
         at_least=0,
     )
     vertical_length_scale: float | None = setting(
-        "The same in the vertical, counted in levels. Default: all levels share one pattern.",
+        "The length scale of the noise's Gaussian correlation in the vertical, counted in levels. "
+        "Default: all levels share one pattern.",
         None,
         at_least=0,
     )
@@ -60,12 +62,16 @@ class PerturbSettings:
         (),
     )
     bounds: dict[str, tuple[float, ...]] = setting(
-        "[lowest, highest] by variable, to which the members are clipped.", {}
+        "The [lowest, highest] value of each variable, to which the members are clipped.", {}
     )
     missing_values: dict[str, tuple[float, ...]] = setting(
-        "By variable, numbers that get no noise, such as { temp = 0 } for land.", {}
+        "For each variable, the numbers that get no noise, such as { temp = 0 } for land.", {}
     )
-    select: dict[str, int | str] = setting("The part of the file to perturb, as in [ensemble].", {})
+    select: dict[str, int | str] = setting(
+        'The part of the file to perturb: an index or "start:stop" for each dimension, counted '
+        "from 0.",
+        {},
+    )
 
     def __post_init__(self) -> None:
         if not self.error:

@@ -38,13 +38,13 @@ class ExternalTransportSettings(LayerSettings):
 
     program: Path = setting("An executable file that moves all members through one step.")
     arguments: tuple[str, ...] = setting(
-        "Its arguments, which may use {input}, {output}, {start}, {end} and {seconds}.",
+        "The program's arguments, which may use {input}, {output}, {start}, {end} and {seconds}.",
         ("{input}", "{output}"),
     )
     time_limit: float | None = setting(
-        "Seconds after which one run of it is ended. Default: no limit.", None, above=0
+        "The seconds after which one run of the program is ended. Default: no limit.", None, above=0
     )
-    background: float = setting("The mole fraction at the start.", at_least=0)
+    background: float = setting("The gas's mole fraction at the start, in model.units.", at_least=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()

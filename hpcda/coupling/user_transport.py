@@ -33,7 +33,9 @@ class UserTransportSettings(AtmosphereSettings):
         "A netCDF file of the model's state at the start, which also gives its grid and levels. "
         "`resolution` and `region` are those of the estimated fluxes."
     )
-    variable: str | None = setting("The gas's variable in that file. Default: `species`.", None)
+    variable: str | None = setting(
+        "The gas's variable in the file model.initial. Default: the name in model.species.", None
+    )
     carried: tuple[str, ...] = setting(
         "Further variables that the model changes, and that each member must keep. Those that "
         "give its levels are kept anyway.",
@@ -42,14 +44,16 @@ class UserTransportSettings(AtmosphereSettings):
     forecast: str | None = setting(
         'The model as a class with a method `forecast`, written "module:Class".', None
     )
-    options: dict[str, float | bool | str] = setting("The arguments of that class.", {})
+    options: dict[str, float | bool | str] = setting(
+        "The arguments for the constructor of the class in model.forecast.", {}
+    )
     command: tuple[str, ...] = setting(
-        "In place of a class: a program and its arguments. It must read {input} and write "
-        "{output}, and may use {member}, {start}, {end} and {seconds}.",
+        "The model as a program and its arguments, in place of a class. It must read {input} and "
+        "write {output}, and may use {member}, {start}, {end} and {seconds}.",
         (),
     )
     time_limit: float | None = setting(
-        "Seconds after which one run of the program is ended. Default: no limit.", None, above=0
+        "The seconds after which one run of the program is ended. Default: no limit.", None, above=0
     )
 
     def __post_init__(self) -> None:

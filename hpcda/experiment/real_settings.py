@@ -15,7 +15,9 @@ class CyclingSettings:
     """``[cycling]``"""
 
     start: str | None = setting(
-        'When the first members are valid, as "2024-01-31T06:00". Default: their own date.', None
+        'The date at which the first members are valid, as "2024-01-31T06:00". Default: the date '
+        "in their files.",
+        None,
     )
     end: str = setting("The run ends with the last window that ends by this date.")
     window: str = setting('The time between analyses, such as "6h", "30min" or "1d".')

@@ -18,14 +18,14 @@ class ReachSettings:
     """The keys of ``[[observations]]`` that localize."""
 
     radius: float | None = setting(
-        "Where the horizontal taper of these observations ends, in place of the one of "
-        "`[localization]`: km on the sphere, else the grid's units.",
+        "The localization radius of these observations, in place of localization.radius. It is in "
+        "km on the sphere, and otherwise in the grid's units.",
         None,
         above=0,
     )
     vertical_radius: float | None = setting(
-        "Where the vertical taper of these observations ends, in the units of "
-        "`localization.vertical_coordinate`.",
+        "The vertical localization radius of these observations, in the units of "
+        "localization.vertical_coordinate.",
         None,
         above=0,
     )

@@ -26,10 +26,13 @@ class TargetingSettings:
 
     sites: int = setting("How many of the twin's sites are observed in a cycle.", at_least=1)
     choose: Literal["variance", "random"] = setting(
-        "Those that remove the most variance, or random ones for comparison.", "variance"
+        "Whether to observe the sites that remove the most variance, or random sites for "
+        "comparison.",
+        "variance",
     )
     lead: int = setting(
-        "The variance is that of a forecast this many steps past the analysis.",
+        "The sites are chosen to reduce the variance of a forecast this many model steps after "
+        "the analysis.",
         0,
         at_least=0,
         at_most=10**6,
@@ -38,7 +41,9 @@ class TargetingSettings:
         "The middle of the region whose variance counts: [x] or [y, x]. Default: the whole grid.",
         None,
     )
-    radius: float | None = setting("The radius of that region.", None, at_least=0)
+    radius: float | None = setting(
+        "The radius of the region around targeting.centre whose variance counts.", None, at_least=0
+    )
 
     def __post_init__(self) -> None:
         if (self.centre is None) != (self.radius is None):

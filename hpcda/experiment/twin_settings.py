@@ -11,20 +11,45 @@ class TwinSettings:
     """``[twin]``"""
 
     spin_up: int = setting(
-        "Steps of the truth before the experiment.", 0, at_least=0, at_most=10**8
+        "The number of model steps that the truth runs before the experiment begins.",
+        0,
+        at_least=0,
+        at_most=10**8,
     )
     steps: int = setting(
-        "Steps of the experiment; it ends at the last whole cycle.", at_least=1, at_most=10**10
+        "The length of the experiment in model steps. It ends at the last whole cycle.",
+        at_least=1,
+        at_most=10**10,
     )
-    discard: int = setting("The first steps, left out of the scores.", 0, at_least=0)
-    initial_error: float = setting("Of the first guess, and of the members around it.", at_least=0)
+    discard: int = setting(
+        "The number of steps at the start that are left out of the scores.", 0, at_least=0
+    )
+    initial_error: float = setting(
+        "The standard deviation of the first guess around the truth, and of the members around "
+        "the first guess.",
+        at_least=0,
+    )
     initial_correlation: float | None = setting(
-        "L, if those errors correlate as exp(-d² / 2L²).", None, above=0
+        "The length scale L of the initial errors, which correlate as exp(-d² / 2L²) at a "
+        "distance d. Default: they are independent.",
+        None,
+        above=0,
     )
-    truth_noise: float = setting("Added to the truth at each step.", 0.0, at_least=0)
-    observe_every: int = setting("Steps between observations.", 1, at_least=1)
-    observe_stride: int = setting("Grid points between observations, on each axis.", 1, at_least=1)
-    observation_error: float = setting("A standard deviation.", above=0)
+    truth_noise: float = setting(
+        "The standard deviation of the noise that is added to the truth at each step, to mimic "
+        "model error.",
+        0.0,
+        at_least=0,
+    )
+    observe_every: int = setting(
+        "The number of model steps from one observation time to the next.", 1, at_least=1
+    )
+    observe_stride: int = setting(
+        "The spacing of the observations along each axis, in grid points.", 1, at_least=1
+    )
+    observation_error: float = setting(
+        "The standard deviation of the simulated observations' errors.", above=0
+    )
     observation_operator: str = setting(
         'What is observed of a value x: identity, absolute, square or your own "module:function".',
         "identity",

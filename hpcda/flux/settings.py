@@ -18,7 +18,10 @@ ALL = "all"
 class WindowSettings:
     """``[flux]``"""
 
-    window: int = setting("Steps over which a flux is constant: one cycle.", at_least=1)
+    window: int = setting(
+        "The number of model steps over which a flux is constant. Each window is one cycle.",
+        at_least=1,
+    )
     lag: int = setting("How many windows are estimated together.", 1, at_least=1, at_most=1000)
 
 
@@ -27,14 +30,21 @@ class FluxSettings(WindowSettings):
     """``[flux]`` on a line or a plane"""
 
     prior: Literal["perturbed", "zero"] = setting(
-        "The first guess: the true flux plus an error, or zero.", "perturbed"
+        "The first guess of the flux: the true flux plus an error, or zero.", "perturbed"
     )
-    error: float = setting("Of the first guess, and of the members around it.", above=0)
+    error: float = setting(
+        "The standard deviation of the flux's first guess, and of the members around it.", above=0
+    )
     drift: float = setting(
-        "The flux's random walk in one step; drift × √window is added between windows.", at_least=0
+        "The standard deviation of the flux's random walk in one step. Noise of drift × √window "
+        "is added between windows.",
+        at_least=0,
     )
     drift_correlation: float | None = setting(
-        "L, in cells, if the walk correlates as exp(-d² / 2L²).", None, above=0
+        "The length scale L of the flux's random walk, in cells. The walk correlates as exp(-d² / "
+        "2L²) at a distance d. Default: no correlation.",
+        None,
+        above=0,
     )
 
     def __post_init__(self) -> None:
@@ -49,9 +59,19 @@ class TrueSourceSettings:
     interval: tuple[float, ...] = setting(
         "Where the source lies along each axis, as fractions of the domain.", at_least=0, at_most=1
     )
-    strength: float = setting("Added to the concentration there in each step.")
-    growth: float = setting("The factor on the source every growth_every steps.", 1.0, above=0)
-    growth_every: int | None = setting("Counted from the end of the spin-up.", None, at_least=1)
+    strength: float = setting(
+        "The amount that the true source adds to the concentration of each of its cells in each "
+        "step."
+    )
+    growth: float = setting(
+        "The factor by which the true source grows after every growth_every steps.", 1.0, above=0
+    )
+    growth_every: int | None = setting(
+        "The number of steps between changes of the true source, counted from the end of the "
+        "spin-up.",
+        None,
+        at_least=1,
+    )
 
     def __post_init__(self) -> None:
         if len(self.interval) != 2 or self.interval[0] > self.interval[1]:
@@ -86,13 +106,21 @@ class InventorySettings(MapSettings):
         False,
     )
     error: float = setting(
-        "The prior's error: a fraction for a factor, else in the inventory's units.", above=0
+        "The standard deviation of the prior flux. It is a fraction if the unknown is a factor, "
+        "and otherwise in the inventory's units.",
+        above=0,
     )
     correlation_length: float | None = setting(
-        "L, in km, if that error correlates as exp(-d² / 2L²).", None, at_least=1
+        "The length scale L of the prior flux's errors, in km. They correlate as exp(-d² / 2L²) "
+        "at a distance d. Default: no correlation.",
+        None,
+        at_least=1,
     )
     correlation_days: float | None = setting(
-        "T, if it correlates between windows as exp(-Δt / T).", None, above=0
+        "The time scale T of the prior flux's errors, in days. They correlate between windows as "
+        "exp(-Δt / T). Default: the windows are independent.",
+        None,
+        above=0,
     )
 
 
@@ -100,7 +128,9 @@ class InventorySettings(MapSettings):
 class InversionSettings(WindowSettings):
     """``[flux]`` on the sphere"""
 
-    inventory: tuple[InventorySettings, ...] = setting("A table for each category of flux.")
+    inventory: tuple[InventorySettings, ...] = setting(
+        "The prior fluxes, as one [[flux.inventory]] table for each sector."
+    )
     regions: dict[str, tuple[float, ...]] = setting(
         "Boxes to total the flux over, as name = [south, north, west, east] in degrees.", {}
     )
@@ -124,9 +154,15 @@ class RealInversionSettings(InversionSettings):
     """``[flux]`` on real observations"""
 
     windows: int = setting("The length of the run, in windows.", at_least=1, at_most=10**6)
-    initial_error: float = setting("Of the first mole fractions, in model.units.", at_least=0)
+    initial_error: float = setting(
+        "The standard deviation of the error in the first mole fractions, in model.units.",
+        at_least=0,
+    )
     initial_correlation: float | None = setting(
-        "L, in km, if that error correlates as exp(-d² / 2L²).", None, at_least=1
+        "The length scale L of the error in the first mole fractions, in km. It correlates as "
+        "exp(-d² / 2L²) at a distance d. Default: no correlation.",
+        None,
+        at_least=1,
     )
 
     def idle(self) -> Iterator[tuple[str, str]]:
@@ -138,7 +174,9 @@ class RealInversionSettings(InversionSettings):
 class TrueFactorSettings:
     """``[twin.source]`` on the sphere"""
 
-    factors: dict[str, float] = setting("The true flux over the inventories', by region.", {})
+    factors: dict[str, float] = setting(
+        "For each region, the true flux divided by that of the inventories.", {}
+    )
     from_prior: bool = setting(
         "In place of `factors`, draw the truth from the prior, to test the uncertainties.", False
     )

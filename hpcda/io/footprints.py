@@ -50,7 +50,7 @@ class FootprintFiles:
         "fp_time_resolved also say when the air met each cell.",
         None,
     )
-    units: str | None = setting("Its units, in place of the file's.", None)
+    units: str | None = setting("The footprints' units, in place of those in the file.", None)
     select: dict[str, int] = setting("An index for each further dimension, as { lev = 0 }.", {})
     receptor: tuple[float, ...] | None = setting(
         "The site's [latitude, longitude], for files that do not give it.", None

@@ -31,9 +31,9 @@ _DAY = 86400.0
 class MapSettings:
     """``{ file = ..., variable = ... }``, a field on latitude and longitude"""
 
-    file: Path = setting("A netCDF file.")
-    variable: str = setting("The variable in it.")
-    units: str | None = setting("Its units, in place of the file's.", None)
+    file: Path = setting("The netCDF file that holds the field.")
+    variable: str = setting("The field's variable in that netCDF file.")
+    units: str | None = setting("The field's units, in place of those in the file.", None)
     select: dict[str, int] = setting("An index for each further dimension, as { level = 3 }.", {})
 
 

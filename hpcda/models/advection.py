@@ -27,16 +27,22 @@ _LONGEST = 1e12
 
 @dataclass(frozen=True, kw_only=True)
 class AdvectionSettings:
-    shape: tuple[int, ...] = setting("Cells along x, or along y and x.", at_least=2, at_most=10**8)
+    shape: tuple[int, ...] = setting(
+        "The number of cells along x, or along y and x.", at_least=2, at_most=10**8
+    )
     length: tuple[float, ...] = setting("The domain's length along each axis.", above=0)
     velocity: tuple[float, ...] = setting("The wind along each axis, of either sign.")
-    diffusivity: float = setting("In length² per time.", 0.0, at_least=0)
+    diffusivity: float = setting(
+        "The tracer's diffusivity, in length² per unit of time.", 0.0, at_least=0
+    )
     dt: float = setting("The time step. The Courant number may exceed one.", above=0)
     interpolation: Literal["cubic", "linear"] = setting(
-        "At the departure point. Linear is diffusive, but keeps a positive field positive.", "cubic"
+        "How the tracer is interpolated at the departure point. Linear interpolation is "
+        "diffusive, but keeps a positive field positive.",
+        "cubic",
     )
     initial_state: Literal["sine", "zero"] = setting(
-        "Where the truth starts; sine is the product of one wave along each axis.", "sine"
+        "The truth's first state. `sine` is the product of one wave along each axis.", "sine"
     )
 
     def __post_init__(self) -> None:

@@ -25,18 +25,25 @@ _GRAVITY = 9.80665
 class AtmosphereSettings:
     species: str = setting("The gas, which observation tables name as their `variable`.")
     molar_mass: float | None = setting(
-        "In g/mol. It is known for ch4, co2, n2o, co and sf6.", None, above=0
+        "The gas's molar mass in g/mol. It is already known for ch4, co2, n2o, co and sf6.",
+        None,
+        above=0,
     )
-    units: Literal["ppm", "ppb", "ppt"] = setting("Of mole fractions and their errors.", "ppb")
+    units: Literal["ppm", "ppb", "ppt"] = setting(
+        "The units of mole fractions and of their errors.", "ppb"
+    )
     start: str = setting("The date and time of step 0, in UTC, as 2015-01-01T00:00:00.")
     dt: float = setting(
-        "The step, in seconds. Observations fall on the nearest one.", above=0, at_most=1e8
+        "The time step in seconds. Each observation is compared with the nearest step.",
+        above=0,
+        at_most=1e8,
     )
     resolution: tuple[float, ...] = setting(
         "A cell's size in degrees: [latitude, longitude], or one number for both.", at_least=0.01
     )
     region: tuple[float, ...] = setting(
-        "[south, north, west, east] in degrees. Default: the globe.", (-90.0, 90.0, -180.0, 180.0)
+        "The edges of the domain, as [south, north, west, east] in degrees. Default: the globe.",
+        (-90.0, 90.0, -180.0, 180.0),
     )
 
     def __post_init__(self) -> None:

@@ -24,10 +24,15 @@ class InflowSettings:
         above=0,
     )
     heights: tuple[float, ...] = setting(
-        "The heights in m that part the layers of each edge. Default: one layer.", (), above=0
+        "The heights in m that divide each edge of the domain into layers. Default: one layer.",
+        (),
+        above=0,
     )
     correlation_days: float | None = setting(
-        "T, if that error correlates between windows as exp(-Δt / T).", None, above=0
+        "The time scale T of the inflow's error, in days. It correlates between windows as "
+        "exp(-Δt / T).",
+        None,
+        above=0,
     )
     file: Path | None = setting(
         "A netCDF file of the prior mole fractions at the edges (vmr_n, vmr_e, vmr_s, vmr_w). "

@@ -17,7 +17,9 @@ from hpcda.schema import SettingError, setting
 
 @dataclass(frozen=True, kw_only=True)
 class Lorenz63Settings:
-    initial_state: tuple[float, ...] = setting("Where the truth starts: x, y, z.", (8.0, 0.0, 30.0))
+    initial_state: tuple[float, ...] = setting(
+        "The truth's first state, as [x, y, z].", (8.0, 0.0, 30.0)
+    )
     sigma: float = setting("The Prandtl number.", 10.0)
     rho: float = setting("The Rayleigh number.", 28.0)
     beta: float = setting("The geometric factor.", 8 / 3)

@@ -20,7 +20,7 @@ from hpcda.schema import setting
 @dataclass(frozen=True, kw_only=True)
 class Lorenz96Settings:
     size: int = setting("The number of variables on the ring.", 40, at_least=4, at_most=10**8)
-    forcing: float = setting("F; the model is chaotic at 8.", 8.0)
+    forcing: float = setting("The forcing F. The model is chaotic at 8.", 8.0)
     dt: float = setting("The time step; 0.05 stands for six hours.", 0.05, above=0)
 
 

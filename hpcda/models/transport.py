@@ -33,7 +33,10 @@ class TransportSettings(LayerSettings):
     """``[model]`` with ``name = "transport"``"""
 
     u: MapSettings = setting('The eastward wind, as { file = "u.nc", variable = "u" }.')
-    v: MapSettings = setting("The northward wind, at the same times.")
+    v: MapSettings = setting(
+        'The northward wind, as { file = "v.nc", variable = "v" }, at the times of the eastward '
+        "wind."
+    )
     climatology: bool = setting("Whether the winds' dates come round every year.", False)
     background: float | MapSettings = setting(
         "The mole fraction at the start, and of air that flows in: a number, or a field.",
@@ -42,7 +45,9 @@ class TransportSettings(LayerSettings):
     diffusivity: float = setting(
         "Mixing by the eddies that the winds leave out, in m²/s.", 0.0, at_least=0, at_most=1e8
     )
-    lifetime: float | None = setting("Against chemical loss, in years.", None, above=0)
+    lifetime: float | None = setting(
+        "The gas's lifetime against chemical loss, in years. Default: no loss.", None, above=0
+    )
 
 
 class Transport(Atmosphere):

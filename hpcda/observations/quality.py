@@ -23,9 +23,9 @@ class OutlierSettings:
     """``[quality]``"""
 
     outlier_threshold: float | None = setting(
-        "Reject values further than this from the prior mean, in sqrt(spread² + error²). "
-        "For a method of one state, the spread is at least `background.error`. Default: no such "
-        "check.",
+        "Reject an observation whose distance from the prior mean is more than this many times "
+        "sqrt(spread² + error²). For a method with a single state, the spread is at least "
+        "`background.error`. Default: no such check.",
         None,
         above=0,
     )
@@ -41,23 +41,28 @@ class QualitySettings(OutlierSettings):
         None,
     )
     thinning: float | None = setting(
-        "Keep one observation of each type in each box this wide; 0 is a grid cell.",
+        "Keep one observation of each type in each box of this width, in km on the sphere and "
+        "otherwise in the grid's units. 0 makes each grid cell a box.",
         None,
         at_least=0,
     )
     superobservations: float | None = setting(
-        "Average the observations of each type in each box this wide; 0 is a grid cell.",
+        "Average the observations of each type in each box of this width, in km on the sphere and "
+        "otherwise in the grid's units. 0 makes each grid cell a box.",
         None,
         at_least=0,
     )
     box_levels: float | None = setting(
-        "The height of those boxes, in the vertical coordinate's units. Default: only equal "
-        "levels share a box.",
+        "The height of the boxes for thinning and superobservations, in the vertical coordinate's "
+        "units. Default: only equal levels share a box.",
         None,
         above=0,
     )
     box_seconds: float | None = setting(
-        "The duration of those boxes. Default: all times share a box.", None, above=0
+        "The duration of the boxes for thinning and superobservations. Default: all times share a "
+        "box.",
+        None,
+        above=0,
     )
 
     def __post_init__(self) -> None:

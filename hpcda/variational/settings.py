@@ -15,7 +15,7 @@ class SolverSettings:
         "The most conjugate-gradient iterations in one analysis.", 1000, at_least=1
     )
     tolerance: float = setting(
-        "Stop when the gradient has fallen to this share of its first size.",
+        "The minimisation stops when the gradient has fallen to this share of its first size.",
         1e-6,
         at_least=1e-14,
         at_most=0.5,
@@ -34,7 +34,10 @@ class ThreeDSettings(SolverSettings):
 @dataclass(frozen=True, kw_only=True)
 class WindowedSettings:
     window: int | None = setting(
-        "Model steps in one cycle; by default the interval between observations.", None, at_least=1
+        "The number of model steps in one assimilation window. Default: the interval between "
+        "observations.",
+        None,
+        at_least=1,
     )
 
 
@@ -47,9 +50,14 @@ class FourDSettings(WindowedSettings, ThreeDSettings):
 class WeakSettings(FourDSettings):
     """``[analysis]`` of ``4dvar-weak``."""
 
-    model_error: float = setting("The error that the model adds in each step.", above=0)
+    model_error: float = setting(
+        "The standard deviation of the error that the model adds in each step.", above=0
+    )
     model_error_length_scale: float | None = setting(
-        "L, if that error correlates as exp(-d² / 2L²).", None, above=0
+        "The length scale L of the model's error, which correlates as exp(-d² / 2L²) at a "
+        "distance d. Default: no correlation.",
+        None,
+        above=0,
     )
 
 
@@ -93,13 +101,18 @@ class UncertaintySettings:
     """``[uncertainty]``"""
 
     iterations: int | None = setting(
-        "Lanczos steps on the Hessian, which ask for the analysis variance. It is an upper bound, "
-        "and exact with one step for each observation.",
+        "Estimate the analysis variance with this many Lanczos steps on the Hessian. The estimate "
+        "is an upper bound, and is exact with one step for each observation.",
         None,
         at_least=1,
         at_most=5000,
     )
-    vectors: int | None = setting("Leading singular vectors to write.", None, at_least=1)
+    vectors: int | None = setting(
+        "How many of the patterns that the observations constrain best, the leading singular "
+        "vectors, are written.",
+        None,
+        at_least=1,
+    )
 
     def __post_init__(self) -> None:
         if (self.vectors or 0) > (self.iterations or 0):
@@ -111,11 +124,18 @@ class SensitivitySettings:
     """``[sensitivity]``"""
 
     centre: tuple[float, ...] | None = setting(
-        "Asks for the sensitivity of the forecast's mean round this place: [x] or [y, x].", None
+        "Compute how each observation affects the forecast's mean around this place, given as [x] "
+        "or [y, x].",
+        None,
     )
-    radius: float | None = setting("How far that mean reaches.", None, at_least=0)
+    radius: float | None = setting(
+        "The radius around sensitivity.centre within which the forecast is averaged.",
+        None,
+        at_least=0,
+    )
     lead: int | None = setting(
-        "Model steps from the analysis to that forecast; by default none.",
+        "The number of model steps from the analysis to the forecast whose sensitivity is "
+        "computed. Default: 0.",
         None,
         at_least=0,
         at_most=10**6,

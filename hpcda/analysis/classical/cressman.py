@@ -24,7 +24,7 @@ class CressmanSettings(ObjectiveSettings):
     """``[analysis]``"""
 
     passes: tuple[float, ...] = setting(
-        "The radius of each pass in turn, as a share of localization.radius.",
+        "The radius of each pass of successive corrections, as a share of localization.radius.",
         (1.0, 0.7, 0.4),
         above=0,
         at_most=1,

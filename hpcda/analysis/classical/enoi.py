@@ -35,7 +35,10 @@ class EnoiSettings:
         at_least=2,
     )
     sample_every: int | None = setting(
-        "Model steps between those states.", None, at_least=1, at_most=10**6
+        "The number of model steps between the states that analysis.samples takes from a free run.",
+        None,
+        at_least=1,
+        at_most=10**6,
     )
 
     def __post_init__(self) -> None:

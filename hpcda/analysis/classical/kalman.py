@@ -41,7 +41,9 @@ class KalmanSettings:
     """``[analysis]``"""
 
     model_error: float = setting(
-        "The white noise that each model step adds to each value.", 0.0, at_least=0
+        "The standard deviation of the white noise that each model step adds to each value.",
+        0.0,
+        at_least=0,
     )
 
 

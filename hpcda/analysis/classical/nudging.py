@@ -34,12 +34,24 @@ class NudgingSettings:
 class BackAndForthSettings(NudgingSettings):
     """``[analysis]``"""
 
-    backward_gain: float = setting("The same on the way back in time.", 0.5, above=0, at_most=1)
+    backward_gain: float = setting(
+        "The share of the misfit that is removed at each observation time while the model runs "
+        "backward.",
+        0.5,
+        above=0,
+        at_most=1,
+    )
     window: int | None = setting(
-        "Model steps in one window. Default: those of one cycle of observations.", None, at_least=1
+        "The number of model steps in one window. Default: the interval between observations.",
+        None,
+        at_least=1,
     )
     iterations: int = setting(
-        "Trips back and forth after the first run forward.", 1, at_least=1, at_most=10**5
+        "How often the model runs backward and forward through a window, after its first run "
+        "forward.",
+        1,
+        at_least=1,
+        at_most=10**5,
     )
 
 

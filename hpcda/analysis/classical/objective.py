@@ -27,8 +27,8 @@ class InfluenceSettings:
     """``[localization]``"""
 
     radius: float = setting(
-        "R in an observation's weight (R² - d²) / (R² + d²): km on the sphere, else the grid's "
-        "units.",
+        "The radius of influence R. An observation at a distance d has the weight (R² - d²) / (R² "
+        "+ d²). It is in km on the sphere, and otherwise in the grid's units.",
         above=0,
     )
 
@@ -42,8 +42,8 @@ class ObjectiveSettings:
     """``[analysis]``"""
 
     background_weight: float = setting(
-        "The weight of the background, where an observation on the spot has 1: about (observation "
-        "error / background error)².",
+        "The weight of the background, on a scale where an observation at the point itself has 1. "
+        "A good value is (observation error / background error)².",
         0.0,
         at_least=0,
     )

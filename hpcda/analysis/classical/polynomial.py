@@ -22,8 +22,8 @@ class PolynomialSettings(ObjectiveSettings):
     """``[analysis]``"""
 
     degree: int = setting(
-        "Of the polynomial. A point whose observations are too few or too one-sided for it takes "
-        "a lower one.",
+        "The degree of the polynomial that is fitted to the innovations. A point whose "
+        "observations are too few or too one-sided takes a lower degree.",
         2,
         at_least=0,
         at_most=2,

@@ -19,34 +19,46 @@ class InflationSettings:
     """
 
     multiplicative: float = setting(
-        "The factor on the forecast anomalies; if adaptive, its first value.", 1.0, above=0
+        "The factor on the forecast anomalies; the covariance grows by its square. With adaptive "
+        "inflation, it is the factor's first value.",
+        1.0,
+        above=0,
     )
     additive: float | dict[str, float] = setting(
-        "The size of centred noise added to the forecast members, in the state's units: one "
-        "number, or a table such as { t = 0.3, q = 0.0003 }, which leaves other variables "
-        "without. With estimate_model_error, its first value.",
+        "The standard deviation of centred noise that is added to the forecast members, in the "
+        "state's units. Give one number, or a table such as { t = 0.3, q = 0.0003 }, which gives "
+        "other variables no noise. With estimate_model_error, it is the first value.",
         0.0,
         at_least=0,
     )
     additive_length_scale: float | dict[str, float] | None = setting(
-        "L, if that noise correlates horizontally as exp(-d² / 2L²): one number, or a table by "
-        "variable. Default: white noise.",
+        "The horizontal length scale L of the additive noise, which correlates as exp(-d² / 2L²) "
+        "at a distance d. It is in km on the sphere, and otherwise in the grid's units. Give one "
+        "number or a table by variable. Default: white noise.",
         None,
         above=0,
     )
     relax_perturbations: float = setting(
-        "The share of the forecast anomalies in the analysis anomalies (RTPP).",
+        "Relaxation to the prior perturbations (RTPP): the share of the forecast anomalies that "
+        "is mixed into the analysis anomalies.",
         0.0,
         at_least=0,
         at_most=1,
     )
     relax_spread: float = setting(
-        "The share of the spread lost in the analysis that is given back (RTPS).", 0.0, at_least=0
+        "Relaxation to the prior spread (RTPS): the share of the spread lost in the analysis that "
+        "is given back.",
+        0.0,
+        at_least=0,
     )
     where: Literal["everywhere", "observed"] = setting(
-        "With observed, points that no observation reaches are not inflated.", "everywhere"
+        "Where the factor and the noise act. With `observed`, points that no observation reaches "
+        "are not inflated.",
+        "everywhere",
     )
-    adaptive: bool = setting("Estimate the factor at each point from the innovations.", False)
+    adaptive: bool = setting(
+        "Estimate the multiplicative factor at each point and cycle from the innovations.", False
+    )
     adaptive_bounds: tuple[float, ...] | None = setting(
         f"The smallest and the largest adaptive factor; by default {list(_BOUNDS)}.", None, above=0
     )
@@ -63,7 +75,9 @@ class InflationSettings:
         "Report Desroziers' estimate of the observation error. The analysis does not use it.", False
     )
     previous: Path | None = setting(
-        "For analyse: the inflation.nc of the analysis before, whose estimates go on here.", None
+        "In `hpcda analyse`, the inflation.nc of the previous analysis, from which the adaptive "
+        "factors and the estimated errors go on.",
+        None,
     )
 
     def __post_init__(self) -> None:

@@ -28,8 +28,9 @@ class StrideSettings:
     """``[analysis]`` of the local filters."""
 
     stride: int = setting(
-        "Solve at every k-th column each way, and interpolate the weights between them. It is "
-        "faster, and nearly as accurate while k cells are a small part of the radius.",
+        "With a stride of k, the filter's weights are computed at every k-th column in each "
+        "direction and interpolated between them. This is faster, and nearly as accurate while k "
+        "cells are a small part of the radius.",
         1,
         at_least=1,
     )

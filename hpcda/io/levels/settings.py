@@ -41,9 +41,10 @@ class VerticalSettings:
         "Which end of a column the files store first, where they do not show it.", None
     )
     surface_levels: dict[str, float | Literal["top", "bottom", "none"]] = setting(
-        "By variable, where it and its observations lie for vertical localization: at the top or "
-        "the bottom level, at a number in the units of the vertical coordinate, or nowhere. "
-        "Default for a variable without levels: the ground in air, and the top in the sea.",
+        "Where each named variable and its observations lie for vertical localization: at the "
+        "`top` or the `bottom` level, at a number in the units of the vertical coordinate, or "
+        "`none` for no vertical localization. Default for a variable without levels: the ground "
+        "in the air, and the top in the sea.",
         {},
     )
 

@@ -18,7 +18,8 @@ class EnsembleSettings:
     """``[ensemble]`` of files"""
 
     files: tuple[Path, ...] = setting(
-        "The members' files: a path, a pattern (taken in natural order) or a list."
+        "The members' netCDF, GRIB or Zarr files, as a path, a pattern or a list. A pattern is "
+        "taken in natural order, so member_2 comes before member_10."
     )
     variables: tuple[str, ...] = setting("The variables to analyse.")
     member_dimension: str | None = setting(
@@ -30,11 +31,12 @@ class EnsembleSettings:
         {},
     )
     bounds: dict[str, tuple[float, ...]] = setting(
-        "[lowest, highest] by variable, to which the analysis is clipped; inf leaves a side open.",
+        "The [lowest, highest] value of each variable, to which the analysed members are clipped. "
+        "inf leaves a side open.",
         {},
     )
     missing_values: dict[str, tuple[float, ...]] = setting(
-        "By variable, numbers that mask a cell if all members hold them there, such as "
+        "For each variable, the numbers that mask a cell if all members hold them there, such as "
         "{ temp = 0 } for land that is stored as zero.",
         {},
     )
@@ -57,21 +59,21 @@ class EnsembleSettings:
         {},
     )
     units: dict[str, str] = setting(
-        "By variable, its units, where the files give none or wrong ones. No value is changed.", {}
+        "The units of each variable whose files give none or wrong ones. No value is changed.", {}
     )
     sum_over: tuple[str, ...] = setting(
-        "Dimensions that count categories. A row without a level observes the sum over them. "
-        "Default: those of the ice's area and volume.",
+        "The dimensions that count categories, such as thicknesses of ice. An observation without "
+        "a level sees the sum over them. Default: those of the ice's area and volume.",
         (),
     )
     weights: dict[str, str] = setting(
-        "By variable, the variable that weighs its categories, or the columns that share a "
-        "position. A row then observes their weighted mean.",
+        "For each variable, another variable that weighs its categories, or its columns that "
+        "share a position. An observation then sees their weighted mean.",
         {},
     )
     sum_bounds: dict[str, tuple[float, ...]] = setting(
-        "[lowest, highest] for the sum of a variable's categories, which are scaled alike to keep "
-        "it. Default: [0, 1] for the ice's area.",
+        "The [lowest, highest] sum of a variable's categories, which are scaled alike to keep the "
+        "sum within it. Default: [0, 1] for the ice's area.",
         {},
     )
 
@@ -146,11 +148,15 @@ class GridSettings(VerticalSettings):
     longitude: tuple[str, ...] = setting(
         "The longitude variable, where it is not recognised; one for each staggered grid.", ()
     )
-    latitude: tuple[str, ...] = setting("The latitude variable, likewise.", ())
+    latitude: tuple[str, ...] = setting(
+        "The latitude variable, where it is not recognised; one for each staggered grid.", ()
+    )
     x: tuple[str, ...] = setting(
         "The x variable or dimension of a plane grid; distances are then in its units.", ()
     )
-    y: tuple[str, ...] = setting("The y variable or dimension of a plane grid, likewise.", ())
+    y: tuple[str, ...] = setting(
+        "The y variable or dimension of a plane grid; distances are then in its units.", ()
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
