@@ -77,7 +77,9 @@ class LevelReader:
         means = {name: _live_mean(*self.live[name], plans.get(name)) for name in live}
         for name in dict.fromkeys(vertical.variables()):
             if name not in means:
-                if (key := (files, name, view.dimensions)) not in self._means:
+                if (
+                    key := (files, name, view.dimensions, field.view.dimensions)
+                ) not in self._means:
                     plan, own = plans.get(name), files[:1] if name in fixed else files
                     mean = stored_mean(owners.world, field, own, plan.stored if plan else None)
                     self._means[key] = plan.at_points(mean) if plan else mean
