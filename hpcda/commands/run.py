@@ -88,9 +88,9 @@ class Run:
             for name, sums in scores.by_subdomain.items()
         }
         ranks, discard = world.reduce(scores.ranks, "sum"), self.experiment.discard
-        path = results.path("history.nc")
+        path, dated = results.path("history.nc"), self.experiment.dated_series()
         world.on_root(
             lambda: write_history(
-                path, scores.history, scores.counted, discard, ranks, by_subdomain
+                path, scores.history, scores.counted, discard, ranks, by_subdomain, *dated
             )
         )

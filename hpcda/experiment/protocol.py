@@ -16,7 +16,9 @@ from hpcda.config.method import Choice
 from hpcda.coupling.model_checks import check_on_members
 from hpcda.coupling.user import UserModel
 from hpcda.grids.slab import Slab
+from hpcda.io.clock import Clock
 from hpcda.io.results.folder import Results
+from hpcda.io.results.history import Group
 from hpcda.models.protocol import Model
 from hpcda.models.sourced import Sourced
 from hpcda.observations.sets import NetworkSet
@@ -115,6 +117,10 @@ class Experiment:
     def final_scores(self) -> dict[str, float]:
         """Scores that later cycles revise, which replace the means of the history."""
         return {}
+
+    def dated_series(self) -> tuple[Clock | None, dict[str, Group]]:
+        """For history.nc: the calendar, and the scores by variable and by type, if it has them."""
+        return None, {}
 
     def write(self, results: Results) -> dict[str, Any]:
         """Write final.nc and any other results. Returns further keys for the summary."""

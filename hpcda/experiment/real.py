@@ -23,6 +23,7 @@ from hpcda.coupling.external import External
 from hpcda.coupling.whole_state import WholeStateModel
 from hpcda.errors import InputError, log
 from hpcda.experiment.bias_settings import biases_of, earlier_files
+from hpcda.experiment.breakdown import Breakdown
 from hpcda.experiment.control import Control, control_files
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
@@ -31,12 +32,13 @@ from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.real_settings import CyclingSettings
 from hpcda.experiment.stream import ObservationStream
 from hpcda.grids.slab import Slab, mean_and_spread, values_of
-from hpcda.io.clock import read_date
+from hpcda.io.clock import Clock, read_date
 from hpcda.io.netcdf import opened
 from hpcda.io.output import write_whole
 from hpcda.io.results import states
 from hpcda.io.results.biases import write_biases
 from hpcda.io.results.folder import Results
+from hpcda.io.results.history import Group
 from hpcda.io.results.moments import write_moments
 from hpcda.io.stores.files import output_names
 from hpcda.io.stores.hyperslabs import TIME
@@ -147,6 +149,7 @@ class RealRun(Experiment):
                 self._domain.follow(slabs, files)
 
     def forecasted(self, window: Window) -> None:
+        self._breakdown.score(window.cycle, "forecast", self.truth())
         self._priors = [mean_and_spread(slab.values) for slab in self.slabs if self._is_due()]
         for number, slab in enumerate(self.slabs):
             self.fields.pop(("forecast", number), None)
@@ -164,7 +167,12 @@ class RealRun(Experiment):
             if self.folder and self.settings.keep_observations:
                 self._keep("observations", self.stream.write)
         self._priors = []
+        self._breakdown.score(window.cycle, "analysis", self.truth())
+        self._breakdown.fit(window.cycle, result.tally)
         return self.stream.close(result.tally)
+
+    def dated_series(self) -> tuple[Clock, dict[str, Group]]:
+        return self.clock, self._breakdown.groups()
 
     def write(self, results: Results) -> dict[str, Any]:
         world, clock = self.world, self.clock
@@ -180,6 +188,7 @@ class RealRun(Experiment):
             "observations": self.stream.totals(),
             "start": clock.date(clock.start).isoformat(),
             "end": clock.date(end).isoformat(),
+            "variables": self._breakdown.summary(self.cycles - self.discard // clock.steps),
             **estimated(self.method),
         }
 
@@ -216,6 +225,7 @@ class RealRun(Experiment):
         self._state = state = self._domain.load(self._decompositions)
         self.slabs, layouts = state.slabs, [slab.layout for slab in state.slabs]
         stream.bind(state)
+        self._breakdown = Breakdown(state, stream.sources.catalogue, self.cycles, self.notes)
         stream.biases = biases_of(
             world, stream.sources.tables, stream.sources.catalogue, self.notes
         )

@@ -189,6 +189,11 @@ class Catalogue:
     #: The name of each number in ``Table.extra["station"]``, for tables with a bias by station.
     stations: Mapping[float, str] = field(default_factory=dict)
 
+    def units(self, kind: Kind) -> str:
+        """Those of a type's values; empty if they are not known."""
+        target = self.targets.get(kind.variable or "")
+        return (target.units or "") if target else ""
+
     def where(self, source: int, *lines: int) -> str:
         """Some rows of one file, for a message."""
         if not self.files:  # arrays in memory, whose lines are their indices

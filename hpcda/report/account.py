@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from hpcda.report import analysis, cycling, fluxes, machine, tuning
 from hpcda.report.content import Block, Finding, Grade, Heading, Listing, Verdict, show
 from hpcda.report.departures import Departures
+from hpcda.report.fit_over_time import fit_over_time
 from hpcda.report.folder import Folder
 from hpcda.report.judge_fit import judge_losses, judge_observations
 from hpcda.report.judge_run import judge_run
 from hpcda.report.last_analysis import diagnostics, last_state
 from hpcda.report.observations import observations
+from hpcda.report.through_run import through_run
 
 #: Commands whose results are not estimates, so that there is nothing to judge.
 _UNJUDGED = {
@@ -35,6 +37,9 @@ class Account:
         for key in ("members", "cycles", "candidates", "subdomains", "ranks"):
             if isinstance(count := summary.get(key), int):
                 facts.append(f"{count:,} {key[:-1] if count == 1 else key}")
+        if "start" in summary and "end" in summary:
+            span = (summary[key].replace("T", " ").removesuffix(":00") for key in ("start", "end"))
+            facts.append("from {} to {}".format(*span))
         if counts := summary.get("observations"):
             facts.append(f"{counts['used']:,} of {counts['read']:,} observations used")
         return f"hpcda {self.folder.command}: {', '.join(facts)}."
@@ -50,6 +55,9 @@ class Account:
             yield from fluxes.fluxes(folder)
         if folder.history is not None:
             yield from cycling.over_time(folder, folder.history)
+            yield from fit_over_time(folder.history, self.departures)
+        if len(files := folder.each("analysis.nc", "fields")) > 1:
+            yield from through_run(folder, files)
         if folder.fields:
             yield from analysis.fields(folder, folder.fields)
         elif folder.has("final.nc"):

@@ -27,11 +27,9 @@ def fields(folder: Folder, file: str) -> Iterator[Block]:
         yield f"At the latest analysis that the run kept, {file}."
     rows = []
     with folder.open(file) as dataset:
-        stored = dataset.variables
-        stems = [name.removesuffix("_increment") for name in stored if name.endswith("_increment")]
-        names = [stem for stem in stems if f"{stem}_prior_mean" in stored]
+        names = analysed_names(dataset)
         for number, name in enumerate(names):
-            variable = _Variable(dataset, name, folder.settings)
+            variable = Analysed(dataset, name, folder.settings)
             rows.append([name, variable.units, *(float(rms(v)) for v in variable.sizes.values())])
             if number < _VARIABLES:
                 yield from variable.maps()
@@ -45,7 +43,13 @@ def fields(folder: Folder, file: str) -> Iterator[Block]:
     )
 
 
-class _Variable:
+def analysed_names(dataset: Any) -> list[str]:
+    stored = dataset.variables
+    stems = [name.removesuffix("_increment") for name in stored if name.endswith("_increment")]
+    return [stem for stem in stems if f"{stem}_prior_mean" in stored]
+
+
+class Analysed:
     """One variable. Without levels, its times are profiled in their place."""
 
     def __init__(self, dataset: Any, name: str, settings: dict[str, Any]) -> None:
@@ -63,11 +67,24 @@ class _Variable:
             suffix: np.array([rms(self._read(suffix, level, step)) for level in self.levels])
             for suffix in _SIZES
         }
+        #: The one that maps show.
+        self.level = int(self.levels[np.nan_to_num(self.sizes["increment"]).argmax()])
+
+    @property
+    def heading(self) -> str:
+        heading = label(self.title, length=60)
+        if not self.vertical:
+            return heading
+        axis = self.slices.along(self.vertical)
+        place = f"{axis.values[self.level]:.6g}"
+        if axis.units in ("", "1", "index"):
+            return f"{heading} at {label(axis.name)} {place}"
+        return f"{heading} at {place} {label(axis.units)}"
 
     def maps(self) -> Iterator[Block]:
         if not self.slices.across:
             return
-        level = self.levels[np.nan_to_num(self.sizes["increment"]).argmax()]
+        level = self.level
         shown = [
             Panel("Prior mean", self._read("prior_mean", level), "value", self.units),
             Panel("Increment", self._read("increment", level), "signed", self.units),
@@ -81,18 +98,10 @@ class _Variable:
                 )
             ]
         figure, notes = Canvas(self.slices).draw(shown)
-        heading, why = label(self.title, length=60), ""
-        if self.vertical:
-            axis = self.slices.along(self.vertical)
-            place = f"{axis.values[level]:.6g}"
-            if axis.units in ("", "1", "index"):
-                heading += f" at {label(axis.name)} {place}"
-            else:
-                heading += f" at {place} {label(axis.units)}"
-            why = " on the level where its increment is largest"
+        why = " on the level where its increment is largest" * bool(self.vertical)
         for other in self.slices.others:
             why += f", at the first {other}" * (other != self.vertical)
-        figure.suptitle(heading, fontweight="bold")
+        figure.suptitle(self.heading, fontweight="bold")
         caption = f"{self.name}{why}. The increment is the analysis mean minus the prior mean."
         yield Plot(f"field {self.name}", figure, caption + notes)
 

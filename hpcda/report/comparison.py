@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpcda.report import drawing
+from hpcda.report import drawing, unlike_units
 from hpcda.report.content import Block, Finding, Grade, Heading, Plot, Table, Verdict, show
+from hpcda.report.cycling import time_axis
 from hpcda.report.drawing import ANALYSIS, COLOURS, GREY, label, panels, series
-from hpcda.report.folder import Folder
+from hpcda.report.folder import Folder, distinct
 from hpcda.report.judge_run import standard_error
 
 #: What runs are ranked by: the first of these that all have.
@@ -42,13 +43,10 @@ def judge_comparison(folders: Sequence[Folder], verdicts: Sequence[Verdict]) -> 
     score = _score(folders)
     if score is None:
         return Verdict(findings, "These results share no score that would rank them.")
-    best, second, *_ = sorted(folders, key=lambda folder: folder.summary[score])
-    lowest, following = (f"{show(f.summary[score])}, in {f.label}" for f in (best, second))
-    headline = f"The lowest {_SCORES[score]} is {lowest}. Next is {following}."
-    if best.summary[score] == second.summary[score]:
-        headline = f"{best.label} and {second.label} share the lowest {_SCORES[score]}."
-    elif _within_noise(best, second, score):
-        headline += " Chance could explain the difference."
+    if unlike_units.is_mixed(folders, score):
+        headline = unlike_units.ranking(folders, score, _SCORES[score])
+    else:
+        headline = _ranking(folders, score)
     if unlike := [key for key in _differing(folders) if key.startswith(_PROBLEM)]:
         findings.append(
             Finding(
@@ -59,9 +57,19 @@ def judge_comparison(folders: Sequence[Folder], verdicts: Sequence[Verdict]) -> 
     return Verdict(findings, headline)
 
 
+def _ranking(folders: Sequence[Folder], score: str) -> str:
+    best, second, *_ = sorted(folders, key=lambda folder: folder.summary[score])
+    lowest, following = (f"{show(f.summary[score])}, in {f.label}" for f in (best, second))
+    if best.summary[score] == second.summary[score]:
+        return f"{best.label} and {second.label} share the lowest {_SCORES[score]}."
+    chance = " Chance could explain the difference." * _within_noise(best, second, score)
+    return f"The lowest {_SCORES[score]} is {lowest}. Next is {following}.{chance}"
+
+
 def comparison(folders: Sequence[Folder], verdicts: Sequence[Verdict]) -> Iterator[Block]:
     yield Heading("Side by side")
     keys = [key for key in _COLUMNS if any(f.summary.get(key) is not None for f in folders)]
+    keys = [key for key in keys if not unlike_units.is_mixed(folders, key)]
     yield Table(
         "Scores are means over each run's scored cycles; seconds are the slowest rank's.",
         ["results", "verdict", "method", *(_COLUMNS[key] for key in keys), "seconds"],
@@ -74,7 +82,9 @@ def comparison(folders: Sequence[Folder], verdicts: Sequence[Verdict]) -> Iterat
             for f, verdict in zip(folders, verdicts, strict=True)
         ],
     )
-    if score := _score(folders):
+    if (score := _score(folders)) and unlike_units.is_mixed(folders, score):
+        yield from unlike_units.side_by_side(folders[:_LINES], score, _SCORES[score])
+    elif score:
         yield _scores(folders[:_LINES], score)
     yield from _fits(folders)
     if differing := _differing(folders):
@@ -117,12 +127,18 @@ def _within_noise(first: Folder, second: Folder, score: str) -> bool:
 def _scores(folders: Sequence[Folder], score: str) -> Plot:
     figure, (top, bottom) = panels(2, 1, 3.1 + 0.08 * len(folders))
     units = folders[0].state_units if score == "rmse_analysis" else ""
+    first = folders[0].history
+    alike = first and all(f.history and f.history.clock == first.clock for f in folders)
+    dated = first if first and first.clock and alike else None
     for number, folder in enumerate(folders):
         if (history := folder.history) is not None:
             look = {"color": COLOURS[number % 8], "linestyle": "-" if number < 8 else "--"}
-            series(top, history["step"], history[score], label(folder.label), **look)
+            along = history["cycle" if dated else "step"]
+            series(top, along, history[score], label(folder.label), **look)
     drawing.sizes(top, np.concatenate([[], *(line.get_ydata() for line in top.lines)]))
     top.set(xlabel="model step", ylabel=label(_SCORES[score], units))
+    if dated:
+        time_axis(top, max((f.history or dated for f in folders), key=lambda h: len(h["cycle"])))
     if top.lines:
         top.legend(loc="upper left", bbox_to_anchor=(1, 1))
     other = "innovation_expected" if score == "innovation_rms" else score.replace("rmse", "spread")
@@ -149,9 +165,10 @@ def _scores(folders: Sequence[Folder], score: str) -> Plot:
 
 def _fits(folders: Sequence[Folder]) -> Iterator[Block]:
     rows = [
-        [kind["type"] + suffix, folder.label, fit["count"], fit["prior_rms"], fit["analysis_rms"]]
+        [name + suffix, folder.label, fit["count"], fit["prior_rms"], fit["analysis_rms"]]
         for folder in folders
-        for kind in folder.summary.get("types", ())
+        for types in [folder.summary.get("types", ())]
+        for name, kind in zip(distinct(each["type"] for each in types), types, strict=True)
         for key, suffix in (("fit", ""), ("withheld", ", withheld"))
         if (fit := kind.get(key))
     ]

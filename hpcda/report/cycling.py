@@ -5,24 +5,34 @@ from typing import Any
 
 import numpy as np
 
+from hpcda.arrays import Floats
 from hpcda.report import drawing
 from hpcda.report.content import Block, Heading, Plot, Table
+from hpcda.report.dates import date_axis
 from hpcda.report.drawing import ANALYSIS, GREY, PRIOR, THIRD, label, panels, series, sizes
 from hpcda.report.folder import Folder, History, block_means, mean
 from hpcda.report.maps import colour_bar, colours
 
 _STAGES = {"forecast": PRIOR, "analysis": ANALYSIS, "smoother": THIRD}
+_KINDS = {"rmse": ("error", "-"), "spread": ("spread", "--")}
+_NOTHING = "There is no truth to give an error, and the method keeps no ensemble."
+_VARIABLES = 12
 #: The series that have a figure of their own, or that need none.
 _SHOWN = ("rmse_", "spread_", "crps_", "innovation_", "chi_square", "observations_", "local_")
+_SHOWN += ("residual_",)
 
 
 def over_time(folder: Folder, history: History) -> Iterator[Block]:
     yield Heading("Error and spread" if history.known("rmse_analysis") else "Spread")
-    yield from _errors(folder, history)
-    yield from _reliability(history, folder.state_units)
+    if len(history.names.get("variable", ())) > 1:
+        yield from _by_variable(folder, history)
+    else:
+        yield from _errors(folder, history)
+    yield from _reliability(history, None if folder.mixes_units else folder.state_units)
     if history.known("chi_square"):
         yield Heading("Innovations")
-        yield _innovations(history, folder.state_units.replace("state", "observations'"))
+        own = history.units.get("type") or [folder.state_units.replace("state", "observations'")]
+        yield _innovations(history, None if folder.mixes_observations else own[0])
     more = [*_parameters(folder), *_other_series(history), *_subdomains(folder, history)]
     if more:
         yield Heading("The method's own figures")
@@ -31,11 +41,14 @@ def over_time(folder: Folder, history: History) -> Iterator[Block]:
 
 def time_axis(axes: Any, history: History) -> None:
     """Label the cycles, and shade those that the scores leave out."""
-    axes.set_xlabel(label(history.label))
-    drawing.whole_numbers(axes.xaxis)
     if skipped := int((~history.scored).sum()):
         axes.axvspan(0.5, skipped + 0.5, color="#ececec", linewidth=0, zorder=0, label="not scored")
     axes.set_xlim(0.5, len(history["cycle"]) + 0.5)
+    if history.clock:
+        date_axis(axes, *history.clock, most=max(4, 9 // axes.get_gridspec().ncols))
+    else:
+        axes.set_xlabel("cycle")
+        drawing.whole_numbers(axes.xaxis)
 
 
 def smoothing(history: History) -> str:
@@ -43,24 +56,59 @@ def smoothing(history: History) -> str:
     return f" Each point is the mean of {stretch} cycles." * (stretch > 1)
 
 
+def _lines(history: History, prefix: str = "") -> list[tuple[str, str]]:
+    """The errors and spreads that a run has, each as a kind and a stage."""
+    kinds = list(_KINDS)[: 1 + history.has_spread]
+    return [(k, stage) for stage in _STAGES for k in kinds if history.known(f"{prefix}{k}_{stage}")]
+
+
+def _draw(axes: Any, history: History, lines: dict[tuple[str, str], Floats], units: str) -> None:
+    for (kind, stage), values in lines.items():
+        name, line = _KINDS[kind]
+        look = {"color": _STAGES[stage], "linestyle": line}
+        series(axes, history["cycle"], values, f"{stage} {name}", **look)
+    sizes(axes, [line.get_ydata() for line in axes.lines])
+    axes.set_ylabel(label("RMS", units))
+    time_axis(axes, history)
+
+
+def _by_variable(folder: Folder, history: History) -> Iterator[Block]:
+    if not (lines := _lines(history, "variable_")):
+        yield _NOTHING
+        return
+    names, units = history.names["variable"], history.units["variable"]
+    figure, grid = panels(min(len(names), _VARIABLES), 2 if len(names) == 4 else 3, 2.9)
+    for number, axes in enumerate(grid):
+        own = {line: history["variable_{}_{}".format(*line)][number] for line in lines}
+        _draw(axes, history, own, units[number])
+        axes.set_title(label(names[number], length=32))
+    drawing.legend(figure)
+    caption = "Over the grid points of all levels, not weighted by area."
+    caption += " The forecast's spread is taken before inflation." * history.has_spread
+    yield Plot("error and spread", figure, caption + smoothing(history))
+    columns = {f"{kind}_{stage}": f"{stage} {_KINDS[kind][0]}" for kind, stage in lines}
+    if history.known("variable_crps_forecast"):
+        columns["crps_forecast"] = "forecast CRPS"
+    yield Table(
+        f"Means over the {int(history.scored.sum()):,} scored cycles.",
+        ["variable", "units", *columns.values()],
+        [
+            [name, own["units"], *(own[key] for key in columns)]
+            for name, own in folder.summary["variables"].items()
+        ],
+    )
+
+
 def _errors(folder: Folder, history: History) -> Iterator[Block]:
     summary = folder.summary
-    kinds = {"rmse": ("error", "-")} | ({"spread": ("spread", "--")} if history.has_spread else {})
-    lines = [(k, stage) for stage in _STAGES for k in kinds if history.known(f"{k}_{stage}")]
-    if not lines:
-        yield "There is no truth to give an error, and the method keeps no ensemble."
+    if not (lines := _lines(history)):
+        yield _NOTHING
         return
     figure, (axes,) = panels(1, height=3.8)
-    for kind, stage in lines:
-        name, line = kinds[kind]
-        look = {"color": _STAGES[stage], "linestyle": line}
-        series(axes, history["cycle"], history[f"{kind}_{stage}"], f"{stage} {name}", **look)
-    sizes(axes, [line.get_ydata() for line in axes.lines])
-    axes.set_ylabel(label("RMS over the grid", folder.state_units))
-    time_axis(axes, history)
+    _draw(axes, history, {at: history["{}_{}".format(*at)] for at in lines}, folder.state_units)
     drawing.legend(figure)
     caption = "The forecast's spread is taken before inflation." * history.has_spread
-    if len(set(folder.units.values())) > 1:
+    if folder.mixes_units:
         caption += " Variables of different units are pooled, so the largest numbers decide."
     if len({kind for kind, _ in lines}) == 2:
         caption = f"In a well-tuned filter the spread follows the error of the mean. {caption}"
@@ -77,38 +125,42 @@ def _errors(folder: Folder, history: History) -> Iterator[Block]:
     yield Table(caption, ["", "error", "spread", "spread / error", "CRPS"], rows)
 
 
-def _reliability(history: History, units: str) -> Iterator[Block]:
+def _reliability(history: History, units: str | None) -> Iterator[Block]:
+    """Without ``units`` the variables have several, so that their pooled CRPS means nothing."""
     if not (history.has_spread and "rank_histogram" in history):
         return
-    figure, (left, right) = panels(2)
+    figure, (left, *others) = panels(1 if units is None else 2)
     counts = history["rank_histogram"]
     left.stairs(counts / counts.mean(), np.arange(len(counts) + 1) - 0.5, fill=True, color=ANALYSIS)
     left.axhline(1, color="black", linewidth=0.8)
     left.set(title="Rank histogram", xlabel="members below the truth", ylabel="relative frequency")
     drawing.whole_numbers(left.xaxis)
-    series(right, history["cycle"], history["crps_forecast"], "CRPS", color=PRIOR)
-    sizes(right, right.lines[0].get_ydata())
-    right.set(title="Continuous ranked probability score", ylabel=label("CRPS", units))
-    time_axis(right, history)
+    for right in others:
+        series(right, history["cycle"], history["crps_forecast"], "CRPS", color=PRIOR)
+        sizes(right, right.lines[0].get_ydata())
+        right.set(title="Continuous ranked probability score", ylabel=label("CRPS", units or ""))
+        time_axis(right, history)
     yield Plot(
         "rank histogram and crps",
         figure,
-        "Both are of the forecast. A flat histogram is right: a U means too little spread, a dome "
+        "Of the forecast. A flat histogram is right: a U means too little spread, a dome "
         "too much, and a slope a bias. A lower CRPS is better.",
     )
 
 
-def _innovations(history: History, units: str) -> Plot:
-    figure, (left, right, count) = panels(3, 3, 3.3)
+def _innovations(history: History, units: str | None) -> Plot:
+    """Without ``units`` the types have several, and only figures that have none are pooled."""
+    figure, (*pooled, right, count) = panels(2 if units is None else 3, 3, 3.3)
     cycle, spread = history["cycle"], history.has_spread
-    series(left, cycle, history["innovation_rms"], "RMS", color=PRIOR)
     expected = "expected RMS" if spread else "observation error"
-    series(left, cycle, history["innovation_expected"], expected, color="black", linestyle="--")
-    series(left, cycle, history["innovation_mean"], "mean", color=THIRD)
-    if history.known("rmse_withheld"):
-        series(left, cycle, history["rmse_withheld"], "withheld RMS", color=drawing.COLOURS[3])
-    left.axhline(0, color=GREY, linewidth=0.8)
-    left.set(title="Observed minus forecast", ylabel=label(units))
+    for left in pooled:
+        series(left, cycle, history["innovation_rms"], "RMS", color=PRIOR)
+        series(left, cycle, history["innovation_expected"], expected, color="black", linestyle="--")
+        series(left, cycle, history["innovation_mean"], "mean", color=THIRD)
+        if history.known("rmse_withheld"):
+            series(left, cycle, history["rmse_withheld"], "withheld RMS", color=drawing.COLOURS[3])
+        left.axhline(0, color=GREY, linewidth=0.8)
+        left.set(title="Observed minus forecast", ylabel=label(units))
     series(right, cycle, history["chi_square"], "", color=PRIOR)
     sizes(right, [*right.lines[0].get_ydata(), 1])
     right.axhline(1, color="black", linewidth=0.8)
@@ -117,7 +169,7 @@ def _innovations(history: History, units: str) -> Plot:
     series(count, cycle, history["observations_used"], "used", color=ANALYSIS)
     count.set(title="Observations", ylabel="number in a cycle")
     count.set_ylim(0, 1.1 * history["observations_read"].max())
-    for axes in (left, right, count):
+    for axes in (*pooled, right, count):
         time_axis(axes, history)
     drawing.legend(figure)
     caption = "The expected RMS is √(spread² + error²), and χ² is near 1 when both are right."
@@ -127,11 +179,18 @@ def _innovations(history: History, units: str) -> Plot:
 
 
 def _parameters(folder: Folder) -> Iterator[Block]:
-    twin = "twin.steps" in folder.settings
+    twin = "twin.steps" in folder.settings or "twin.truth" in folder.settings
+    prefixes = ("model.", "twin.model.") if twin else ()
+    truth = {
+        k.removeprefix(p): v
+        for p in prefixes
+        for k, v in folder.settings.items()
+        if k.startswith(p)
+    }
     rows = [
         [
             *(name, folder.settings.get(f"model.estimate.{name}.guess"), last["mean"]),
-            *(last["spread"], folder.settings.get(f"model.{name}") if twin else None),
+            *(last["spread"], truth.get(name)),
         ]
         for name, last in folder.summary.get("parameters", {}).items()
     ]

@@ -1,7 +1,7 @@
 """Files of observations, read in pieces: exact sums for each type, and a sample of rows to draw."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 from hpcda.arrays import Array, Floats
 from hpcda.io.netcdf import text
 from hpcda.observations.table import ASSIMILATED, Status
-from hpcda.report.folder import Folder, numbers
+from hpcda.report.folder import Folder, distinct, numbers
 
 #: Rows that are read at once, and about how many are kept.
 PIECE, SAMPLE = 1 << 18, 200_000
+_LAYERS = 20
 _VALUES = ("value", "error", "prior_mean", "prior_spread", "analysis_mean", "analysis_spread")
 _PLACES = ("longitude", "latitude", "x", "y", "level", "time")
 
@@ -70,20 +71,26 @@ class Departures:
 
     def __init__(self, folder: Folder, files: list[str]) -> None:
         self._folder, self._files = folder, files
+        #: A run's file for each cycle; empty where one file holds all.
+        self.windows = [] if files == ["observations.nc"] else files
         self.level_units, self.level_down, self.calendar = "", False, "standard"
         with folder.open(files[0]) as dataset:
             meanings = text(dataset["status"], "flag_meanings").split()
             self.statuses = [name.replace("_", " ") for name in meanings]
             self.files = [str(name) for name in dataset["file_name"][:]]
             self.spherical = "longitude" in dataset.variables
-            names = list(zip(dataset["type_name"][:], dataset["type_variable"][:], strict=True))
+            titles, variables = distinct(dataset["type_name"][:]), dataset["type_variable"][:]
+            names = list(zip(titles, variables, strict=True))
             shared = text(dataset["value"], "units")
+            units = [shared or folder.units.get(variable, "") for variable in variables]
+            if "type_units" in dataset.variables:
+                units = [a or b for a, b in zip(dataset["type_units"][:], units, strict=True)]
         counts = self._counts(len(names))
         self.total = int(counts.sum())
         fits, withheld = self._scan(counts)
         self.kinds = [
             Kind(
-                *(n, str(name), str(variable), shared or folder.units.get(variable, "")),
+                *(n, str(name), str(variable), units[n]),
                 {status: int(c) for status, c in zip(self.statuses, counts[n], strict=True) if c},
                 *(fits[n], withheld[n]),
             )
@@ -102,8 +109,28 @@ class Departures:
         rows = (self.sample["type"] == kind.number) & np.isin(self.sample["status"], ASSIMILATED)
         return {name: column[rows] for name, column in self.sample.items()}
 
-    def _pieces(self, *names: str) -> Iterator[dict[str, Any]]:
-        for file in self._files:
+    def by_layer(self, edges: Mapping[int, Floats]) -> dict[int, Floats]:
+        """Sums (6, layers, windows) over the assimilated rows of the types that have ``edges``.
+
+        They are of 1, the level, d and d², and of 1 and a² where the analysis is known.
+        """
+        sums = {kind: np.zeros((6, len(own), len(self.windows))) for kind, own in edges.items()}
+        for window, file in enumerate(self.windows):
+            for piece in self._pieces("level", *_VALUES, files=[file]):
+                d, a = (piece["value"] - piece[f"{s}_mean"] for s in ("prior", "analysis"))
+                level, known = piece["level"], np.isfinite(a)
+                terms = [np.ones(len(d)), level, d, d**2, known, np.where(known, a**2, 0)]
+                used = np.isin(piece["status"], ASSIMILATED) & np.isfinite(level + d)
+                for kind, own in edges.items():
+                    rows = used & (piece["type"] == kind)
+                    layer = np.searchsorted(own[1:], level[rows], side="right")
+                    sums[kind][..., window] += [
+                        np.bincount(layer, t[rows], len(own)) for t in terms
+                    ]
+        return sums
+
+    def _pieces(self, *names: str, files: list[str] | None = None) -> Iterator[dict[str, Any]]:
+        for file in files or self._files:
             with self._folder.open(file) as dataset:
                 stored = dataset.variables
                 self._note_axes(stored)
@@ -147,6 +174,15 @@ class Departures:
             [Fit(int(t[0]), *(t[1:] / t[0]).tolist()) if t[0] else None for t in each.T]
             for each in sums
         ]
+
+
+def layer_edges(levels: Floats) -> Floats:
+    """Each level if there are few, and otherwise where each layer of equal count begins."""
+    edges = np.unique(levels)
+    if len(edges) > min(_LAYERS, max(len(levels) // 3, 4)):
+        count = int(np.clip(math.sqrt(len(levels)) / 1.5, 2, _LAYERS))
+        edges = np.unique(np.quantile(levels, np.arange(count) / count, method="lower"))
+    return edges
 
 
 def _terms(piece: dict[str, Floats]) -> list[Floats]:

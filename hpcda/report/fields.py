@@ -1,5 +1,6 @@
 """Read one horizontal slice of a stored field at a time, thinned to what a figure can show."""
 
+import copy
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,6 +64,12 @@ class Slices:
         self.shape = tuple(lengths[name] for name in self.across)
         self.step = self.step_for(POINTS)
         self.y, self.x = (self._axis(each.name, each.dimensions) for each in (axes.y, axes.x))
+
+    def within(self, dataset: Any) -> "Slices":
+        """The same layout in another file of the same run."""
+        other = copy.copy(self)
+        other.dataset = dataset
+        return other
 
     def step_for(self, points: int) -> int:
         """The stride along each horizontal dimension that leaves about so many points at most."""

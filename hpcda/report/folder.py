@@ -3,7 +3,8 @@
 import json
 import re
 import tomllib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +15,7 @@ import numpy as np
 
 from hpcda.arrays import Array, Floats
 from hpcda.errors import InputError
+from hpcda.io.clock import parse_date, parse_duration
 from hpcda.io.netcdf import attribute, reading, text
 from hpcda.schema import flatten
 from hpcda.version import FORMAT_VERSION, VERSION
@@ -79,13 +81,35 @@ class Folder:
         if not self.has("history.nc"):
             return None
         with self.open("history.nc") as dataset:
-            return History(dataset, self._cycle_label())
+            return History(dataset, self._clock(dataset))
 
-    def _cycle_label(self) -> str:
+    def _clock(self, history: Any) -> tuple[float, float, str] | None:
+        """A run's start and window in seconds, and its calendar."""
         window, start = self.settings.get("cycling.window"), self.summary.get("start")
         if not (window and start):
-            return "cycle"
-        return f"cycle of {window} from {start[:-3].replace('T', ' ').removesuffix(' 00:00')}"
+            return None
+        calendar = _calendar(history)
+        if not calendar and self.has("final.nc"):  # release 0.1.0 dated only that
+            with self.open("final.nc") as dataset:
+                calendar = _calendar(dataset)
+        try:
+            calendar = calendar or "standard"
+            return parse_date(start, calendar), parse_duration(window), calendar
+        except ValueError:
+            return None
+
+    @property
+    def mixes_units(self) -> bool:
+        """Whether a run's pooled scores of the state add variables of different units."""
+        own = self.history.units.get("variable") if self.history else None
+        return len(set(own or self.units.values())) > 1
+
+    @property
+    def mixes_observations(self) -> bool:
+        """The same for its scores of the observations."""
+        types = [each for each in self.summary.get("types", ()) if each["used"]]
+        own = self.history.units.get("type") if self.history else None
+        return len(set(own or [each["variable"] for each in types])) > 1
 
     @cached_property
     def state_units(self) -> str:
@@ -117,10 +141,15 @@ class Folder:
 class History(dict[str, Floats]):
     """The variables of history.nc."""
 
-    def __init__(self, dataset: Any, label: str = "cycle") -> None:
-        #: Of an axis of cycles.
-        self.label = label
-        variables = dataset.variables
+    def __init__(self, dataset: Any, clock: tuple[float, float, str] | None = None) -> None:
+        #: The start and the window in seconds, and the calendar, if the cycles have dates.
+        self.clock = clock
+        stored = dataset.variables
+        groups = [group for group in ("variable", "type") if f"{group}_name" in stored]
+        #: Of each "variable" and each "type", if the run has kept those apart.
+        self.names = {group: distinct(stored[f"{group}_name"][:]) for group in groups}
+        self.units = {group: list(stored[f"{group}_units"][:]) for group in groups}
+        variables = {name: each for name, each in stored.items() if each.dtype is not str}
         super().__init__({name: numbers(variable[...]) for name, variable in variables.items()})
         self.titles = {name: text(each, "long_name") or name for name, each in variables.items()}
         self.dimensions = {name: each.dimensions for name, each in variables.items()}
@@ -136,6 +165,20 @@ class History(dict[str, Floats]):
             return False
         scale = self["innovation_expected"] if self.known("innovation_expected") else [0.0]
         return bool(np.nanmax(self["spread_analysis"]) > 1e-9 * np.nanmin(scale))
+
+
+def distinct(names: Iterable[object]) -> list[str]:
+    """Names that tell apart the types which several tables share: "t", then "t (2)"."""
+    seen: Counter[str] = Counter()
+    result = []
+    for name in map(str, names):
+        seen[name] += 1
+        result.append(f"{name} ({seen[name]})" if seen[name] > 1 else name)
+    return result
+
+
+def _calendar(dataset: Any) -> str:
+    return text(dataset["time"], "calendar") if "time" in dataset.variables else ""
 
 
 def numbers(values: Any) -> Floats:

@@ -35,7 +35,16 @@ def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Findi
     if lost := _divergence(history, scored):
         yield lost
         return
-    if history.known("rmse_analysis"):
+    if history.known("variable_rmse_analysis") and len(history.names["variable"]) > 1:
+        for number, name in enumerate(history.names["variable"]):
+            own = {
+                key.removeprefix("variable_"): values[number, history.scored]
+                for key, values in history.items()
+                if key.startswith("variable_")
+            }
+            for found in _against_truth(folder, history, scored | own):
+                yield Finding(found.grade, f"{name}: {found.text}")
+    elif history.known("rmse_analysis"):
         yield from _against_truth(folder, history, scored)
     elif folder.inflation > OVERINFLATED and mean(scored["chi_square"]) < 1:
         yield Finding(
@@ -46,13 +55,13 @@ def judge_run(folder: Folder, history: History, by_type: bool) -> Iterator[Findi
     if not by_type:
         yield from _innovations(history, scored, folder.has("fluxes.nc"))
         observed = {v for k, v in folder.settings.items() if re.fullmatch(_OBSERVED, k)}
-        if len(observed) > 1:
+        if mixed := len(observed) > 1 or folder.mixes_observations:
             yield Finding(
                 Grade.NOTE,
                 "The innovations of different variables are pooled, so the largest decides. Set "
                 "cycling.keep_observations to have each type judged.",
             )
-        if (withheld := folder.summary.get("rmse_withheld")) is not None:
+        if (withheld := folder.summary.get("rmse_withheld")) is not None and not mixed:
             missed = f"The forecast misses the withheld observations by {show(withheld)} RMS."
             yield Finding(Grade.NOTE, missed)
     if "effective_sample_size" in history:

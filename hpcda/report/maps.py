@@ -83,6 +83,8 @@ class Canvas:
         for axes, group in zip(grid, groups.values(), strict=True):
             for panel in group:
                 colour, line = _LINES.get(panel.title.split()[0], (ANALYSIS, "-"))
+                if ", " in panel.title and len(group) > 1:  # one field at several times
+                    colour = f"C{len(axes.lines)}"
                 look = {"color": colour, "linestyle": line, "label": label(panel.title)}
                 axes.plot(along.values[order], panel.values[order], **look)
             title = group[0].scale if len(group) > 1 else group[0].title

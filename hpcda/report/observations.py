@@ -9,12 +9,12 @@ import numpy as np
 from hpcda.arrays import Array, Floats
 from hpcda.report import drawing, maps
 from hpcda.report.content import Block, Heading, Plot, Table
-from hpcda.report.departures import Departures, Fit, Kind
+from hpcda.report.departures import Departures, Fit, Kind, layer_edges
 from hpcda.report.drawing import ANALYSIS, COLOURS, PRIOR, label, panels
 from hpcda.report.folder import mean, rms
 from hpcda.report.stations import stations
 
-_TYPES, _DOTS, _LAYERS = 6, 15_000, 20
+_TYPES, _DOTS = 6, 15_000
 #: Departures past this share one colour, so that a few cannot bleach the map.
 _FAR = 4.0
 _STAGES = (
@@ -168,16 +168,12 @@ def _profiles(departures: Departures) -> Iterator[Block]:
 
 def _layers(levels: Floats) -> list[Array]:
     """The rows of each level if there are few levels, and otherwise of each layer."""
-    edges = np.unique(levels)
-    if len(edges) > min(_LAYERS, max(len(levels) // 3, 4)):
-        count = int(np.clip(math.sqrt(len(levels)) / 1.5, 2, _LAYERS))
-        edges = np.unique(np.quantile(levels, np.arange(count) / count, method="lower"))
-    layer = np.searchsorted(edges, levels, side="right")
+    layer = np.searchsorted(layer_edges(levels), levels, side="right")
     return [np.flatnonzero(layer == number) for number in np.unique(layer)]
 
 
 def _stages(rows: dict[str, Array]) -> tuple[tuple[str, str, str], ...]:
-    """A run on real observations keeps the forecast of them, but not the analysis."""
+    """Some runs keep the forecast of the observations, but not the analysis."""
     return _STAGES[: 1 + bool(np.isfinite(rows["analysis_mean"]).any())]
 
 

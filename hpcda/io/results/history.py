@@ -2,11 +2,14 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import netCDF4
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
+from hpcda.io.clock import Clock
+from hpcda.io.netcdf import EPOCH
 from hpcda.io.output import stamp, writing
 
 _LONG_NAMES = {
@@ -40,6 +43,26 @@ _LONG_NAMES = {
     "local_analyses": "sites that an observation reached",
     "local_observations": "observations in reach, summed over those sites",
 }
+_LONG_NAMES |= {
+    f"variable_{name}": f"{meaning}, in each variable's units"
+    for name, meaning in _LONG_NAMES.items()
+    if name.endswith(("_forecast", "_analysis"))
+}
+for _group, _rows in (("type", "assimilated"), ("type_withheld", "withheld")):
+    _LONG_NAMES[f"{_group}_count"] = f"{_rows} observations of each type"
+    _LONG_NAMES |= {
+        f"{_group}_{stage}_{measure}": f"{word} of {_rows} observations minus the {stage} mean"
+        for stage in ("prior", "analysis")
+        for measure, word in (("bias", "mean"), ("rms", "RMS"))
+    }
+
+
+class Group(NamedTuple):
+    """The variables of a run, or its types of observation, with series (names, cycles)."""
+
+    names: Sequence[str]
+    units: Sequence[str]
+    series: Mapping[str, Floats]
 
 
 def write_history(
@@ -49,6 +72,8 @@ def write_history(
     discard: int,
     ranks: Ints,
     by_subdomain: Mapping[str, Floats],
+    clock: Clock | None = None,
+    groups: Mapping[str, Group] | None = None,
 ) -> None:
     """``ranks`` and ``by_subdomain`` (y, x) cover the cycles after step ``discard``."""
     with writing(path), netCDF4.Dataset(path, "w") as dataset:
@@ -73,3 +98,15 @@ def write_history(
         for name, means in by_subdomain.items():
             long_name = f"time mean of the {name.replace('_', ' ')}"
             store(name, ("subdomain_y", "subdomain_x"), means, long_name)
+        if clock:
+            ends = [clock.time(int(step)) for step in history["step"]]
+            store("time", ("cycle",), ends, "time of the analysis")
+            about = {"standard_name": "time", "units": EPOCH, "calendar": clock.calendar}
+            dataset["time"].setncatts(about)
+        for group, (names, units, series) in (groups or {}).items():
+            for name, values in series.items():
+                store(name, (group, "cycle"), values, _LONG_NAMES.get(name, name))
+            for what, words in (("name", names), ("units", units)) if series else ():
+                variable = dataset.createVariable(f"{group}_{what}", str, (group,))
+                variable.long_name = f"{what} of the {group}"
+                variable[:] = np.array(words, object)

@@ -145,6 +145,7 @@ def _define(
     for name, dimension, words in (
         ("type_name", "types", [kind.name for kind in catalogue.kinds]),
         ("type_variable", "types", [kind.variable or "" for kind in catalogue.kinds]),
+        ("type_units", "types", [catalogue.units(kind) for kind in catalogue.kinds]),
         ("file_name", "files", catalogue.files),
     ):
         variable = dataset.createVariable(name, str, (dimension,))
