@@ -36,7 +36,7 @@ def _run(run: Any) -> list[str]:
             "concentration.nc",
         ]
         names += ["observations.nc"] if config.has("observations") else []
-    elif not config.has("twin"):
+    elif config.has("observations"):
         names += ["bias.nc", *_members(experiment)]
     return names
 

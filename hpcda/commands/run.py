@@ -7,6 +7,7 @@ from hpcda.config.document import Config
 from hpcda.errors import InputError
 from hpcda.experiment.checkpoints import Checkpoints, CheckpointSettings
 from hpcda.experiment.cycling import Cycling
+from hpcda.experiment.file_twin import FileTwin
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.real import RealRun
 from hpcda.experiment.targeting import TargetedTwin
@@ -25,6 +26,8 @@ def choose_experiment(world: World, config: Config) -> Experiment:
         return flux.choose(world, config)
     if config.has("targeting"):
         return TargetedTwin(world, config)
+    if "truth" in config.raw("twin") or (config.has("twin") and config.has("cycling")):
+        return FileTwin(world, config)
     if config.has("twin"):
         return Twin(world, config)
     if config.has("observations"):

@@ -128,7 +128,7 @@ class Config:
             self._idle.add(key)
             log.warning("%s has no effect %s.", key, reason)
 
-    def pin(self, key: str, value: str) -> None:
+    def pin(self, key: str, value: Any) -> None:
         """Replace a resolved setting by a form that works from any folder, as a full path does."""
         _assign(self._resolved, key, value)
 

@@ -24,6 +24,8 @@ class MemberModel(Model):
     on_files = True
     #: What messages call this kind of model.
     kind: str
+    #: The number by which the user's model knows the first member. A truth comes after all.
+    first = 0
 
     def __init__(self, settings: Any) -> None:
         super().__init__(settings)
@@ -43,6 +45,9 @@ class MemberModel(Model):
     ) -> None:
         """Write the members as restart files, with each slab's ``values``. Collective."""
         raise NotImplementedError
+
+    def _called(self, member: int) -> str:
+        return "the truth" if self.first else f"member {member}"
 
     def _date(self, step: int) -> Any:
         return self._clock.date(self._clock.time(step))

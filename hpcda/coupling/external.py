@@ -92,6 +92,8 @@ class External(MemberModel):
         self.inputs = self.command.files()
         #: Under it lie work/ and logs/.
         self.folder = Path()
+        #: The subfolder for the restart files.
+        self.work = "work"
         self._marked: dict[str, Path] = {}
 
     def attach(self, ensemble: Ensemble, clock: Clock, estimated: Collection[str]) -> None:
@@ -123,7 +125,7 @@ class External(MemberModel):
         write_members(self.restarts(), decompositions, values, folder)
 
     def advance(self, slabs: Sequence[Slab], first: int, steps: int) -> None:
-        world, work = slabs[0].layout.decomposition.world, self.folder.absolute() / "work"
+        world, work = slabs[0].layout.decomposition.world, self.folder.absolute() / self.work
         inputs, outputs = work / "input", work / f"step-{first + steps}"
         world.on_root(lambda: self._clear(work))
         self.write([slab.layout.decomposition for slab in slabs], values_of(slabs), inputs)
@@ -162,7 +164,7 @@ class External(MemberModel):
         words = self._words(member, source, target, first, steps, self._parameters_of(member))
         with opened(source) as dataset:
             expected = self._form(dataset), read_date(dataset, self._clock.calendar)
-        title = f"the model of member {member} ({name}), {self._span(first, steps)},"
+        title = f"the model of {self._called(member)} ({name}), {self._span(first, steps)},"
         inspect = partial(self._inspect, target, *expected, first, steps)
         task = Task(words, source, target, scratch, path, title, f"See {path}.", inspect)
         return [(member, warning) for warning in self.command.run(task)]
@@ -210,8 +212,8 @@ class External(MemberModel):
         lost = decompositions[0].world.reduce(lost, "sum")
         for member in np.flatnonzero(lost).tolist():
             raise RunError(
-                f"the model of member {member} ({self._names[member]}) left {lost[member]} values "
-                f"missing or not finite in {self.files[self._names[member]]}. See "
+                f"the model of {self._called(member)} ({self._names[member]}) left {lost[member]} "
+                f"values missing or not finite in {self.files[self._names[member]]}. See "
                 f"{self._log(member)}."
             )
 
@@ -228,7 +230,7 @@ class External(MemberModel):
         return self.command.fill(
             input=str(source),
             output=str(target),
-            member=member,
+            member=self.first + member,
             start=Date(self._date(first)),
             end=Date(self._date(first + steps)),
             seconds=round(steps * self._clock.step),
@@ -238,4 +240,4 @@ class External(MemberModel):
         )
 
     def _log(self, member: int) -> Path:
-        return self.folder / "logs" / f"member_{member:03d}.log"
+        return self.folder / "logs" / ("truth.log" if self.first else f"member_{member:03d}.log")

@@ -107,7 +107,7 @@ class WholeStateModel(MemberModel):
 
     def saved(self, world: World, folder: Path) -> dict[str, Path]:
         members = range(self._ensemble.members)
-        files = {_file_name(member): folder / _file_name(member) for member in members}
+        files = {_file_name(m): folder / _file_name(self.first + m) for m in members}
         with world.together(), writing(folder):
             folder.mkdir(exist_ok=True)
             for member in own_members(world, members):
@@ -206,7 +206,9 @@ class WholeStateModel(MemberModel):
         what, required = self._title(member, first, steps), [f.name for f in self._ensemble.fields]
         try:
             with holding(self.own, self._parameters_of(member)):
-                return forecast(self.own, fields, dates, member, what, self._stored, required)
+                return forecast(
+                    self.own, fields, dates, self.first + member, what, self._stored, required
+                )
         except RunError as error:
             if self.may_stop and signals.received():  # it may have ended a program of the model's
                 raise Interrupted(str(error)) from error
@@ -224,7 +226,9 @@ class WholeStateModel(MemberModel):
 
     def _title(self, member: int, first: int, steps: int) -> str:
         file = Path(self._ensemble.fields[0].source(member)).name
-        return f"{self.name}.forecast of member {member} ({file}), {self._span(first, steps)},"
+        return (
+            f"{self.name}.forecast of {self._called(member)} ({file}), {self._span(first, steps)},"
+        )
 
 
 def _turns(ensemble: Ensemble, world: World) -> list[range]:

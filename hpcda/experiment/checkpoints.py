@@ -12,7 +12,6 @@ import numpy as np
 from hpcda._kernels import dispatch
 from hpcda.arrays import Array, Floats
 from hpcda.config.document import Config
-from hpcda.coupling.by_member import MemberModel
 from hpcda.coupling.command import Command, Interrupted
 from hpcda.coupling.whole_state import WholeStateModel
 from hpcda.errors import InputError, RunError, log
@@ -187,9 +186,7 @@ class Checkpoints:
             shared["counted"] = np.array(scores.counted, str)
             for owner, arrays in self._small(cycling).items():
                 shared |= {f"{owner}/{name}": np.asarray(each) for name, each in arrays.items()}
-        model, files = experiment.model, experiment.files
-        if isinstance(model, MemberModel):
-            files = model.saved(world, self._results.path(".members"))
+        files = experiment.saved_files(self._results.path(".members"))
         return cycling.done, distributed, shared, files
 
     def _write(self, state: State) -> None:
@@ -233,7 +230,7 @@ class Checkpoints:
                         box = layouts[int(place)].decomposition.box
                         fields[name, int(place)] = checkpoint.read(stored, box)
         self._restore_small(cycling, checkpoint.shared())
-        experiment.files.update(checkpoint.files())
+        experiment.restore_files(checkpoint.files())
         self._store.adopt(checkpoint.folder)
         return cycling
 

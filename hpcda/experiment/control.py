@@ -16,6 +16,7 @@ from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.files import expand
 from hpcda.io.stores.header import same_coordinates
 from hpcda.io.stores.read import read_members
+from hpcda.io.stores.settings import EnsembleSettings
 from hpcda.io.stores.tiles import all_on_disk
 from hpcda.parallel.world import World
 from hpcda.schema import SettingError
@@ -36,35 +37,49 @@ def control_files(choice: Choice, end: Any = None) -> tuple[Path, ...]:
     return tuple(_with_date(path, end) for path in given)
 
 
+def one_state(settings: EnsembleSettings, files: tuple[Path, ...]) -> EnsembleSettings:
+    """The members' settings, for one state of the same kind in other ``files``."""
+    select = {k: v for k, v in settings.select.items() if k != settings.member_dimension}
+    return replace(settings, files=files, member_dimension=None, select=select, date=None)
+
+
 class Control:
-    """Checks the headers of ``files`` against an ensemble that is valid at ``date``. Collective."""
+    """Checks the headers of ``files`` against an ensemble that is valid at ``date``. Collective.
+
+    ``key`` is the setting that names the files, and ``noun`` what messages call their state.
+    """
 
     def __init__(
-        self, world: World, ensemble: Ensemble, files: tuple[Path, ...], date: float | None
+        self,
+        world: World,
+        ensemble: Ensemble,
+        files: tuple[Path, ...],
+        date: float | None,
+        key: str = _KEY,
+        noun: str = "control",
     ) -> None:
-        settings, grid = ensemble.opener.settings, ensemble.opener.grid
-        select = {k: v for k, v in settings.select.items() if k != settings.member_dimension}
-        settings = replace(settings, files=files, member_dimension=None, select=select, date=None)
+        settings, grid = one_state(ensemble.opener.settings, files), ensemble.opener.grid
+        self._noun = noun
         try:
             found = world.on_root(lambda: expand(files))
             self._own = own = describe(world, settings, grid, single=True)
         except InputError as error:
-            raise InputError(f"{_KEY}: {error}") from None
+            raise InputError(f"{key}: {error}") from None
         self._name, self.inputs = found[0], all_on_disk(found)
         if own.members > 1:
-            raise SettingError(_KEY, f"names {own.members} states. Name one.")
+            raise SettingError(key, f"names {own.members} states. Name one.")
         for ours, theirs in zip(ensemble.fields, own.fields, strict=True):
             if not _alike(ours, theirs):
                 raise InputError(
                     f"{theirs.files[0]}: {theirs.name} is {_account(own, theirs)}, but in the "
-                    f"members {_account(ensemble, ours)}. The control needs their grid, levels "
+                    f"members {_account(ensemble, ours)}. The {noun} needs their grid, levels "
                     "and units."
                 )
         if date is not None and own.date is not None and abs(own.date - date) >= 1:
             theirs_at, ours_at = (show(t, own.fields[0].calendar) for t in (own.date, date))
             raise InputError(
-                f"{self._name}: is dated {theirs_at}, but the analysis {ours_at}. Give {_KEY} "
-                "the control of that date."
+                f"{self._name}: is dated {theirs_at}, but the analysis {ours_at}. Give {key} "
+                f"the {noun} of that date."
             )
 
     def read(self, state: State) -> list[Floats]:
@@ -78,7 +93,7 @@ class Control:
             if count := int(state.world.reduce(int(lacking.sum()), "sum")):
                 raise InputError(
                     f"{field.files[0]}: {field.name} is missing at {count} cells where the members "
-                    "have values. The control needs their mask."
+                    f"have values. The {self._noun} needs their mask."
                 )
         return slabs
 

@@ -14,6 +14,7 @@ from hpcda.arrays import Floats, Ints
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
 from hpcda.errors import InputError, log
+from hpcda.experiment.control import one_state
 from hpcda.experiment.holdings import Holdings
 from hpcda.experiment.levels import Levels, moved
 from hpcda.experiment.sources import ObservationSettings
@@ -42,20 +43,26 @@ Reader = Callable[[Ensemble, Sequence[Decomposition]], list[Floats]]
 
 
 class Domain:
-    """Takes ``[ensemble]`` and ``[grid]``, and reads headers and coordinates only. Collective."""
+    """Takes ``[ensemble]`` and ``[grid]``, and reads headers and coordinates only. Collective.
 
-    def __init__(self, world: World, config: Config, choice: Choice) -> None:
+    With ``alone``, it is of the one state in those files, and not of the members.
+    """
+
+    def __init__(
+        self, world: World, config: Config, choice: Choice, alone: tuple[Path, ...] = ()
+    ) -> None:
         self.world, self._choice = world, choice
         self._auxiliary: list[Ensemble] = []
         given = config.section("ensemble", EnsembleSettings), config.section("grid", GridSettings)
+        given = (one_state(given[0], alone), given[1]) if alone else given
         self.settings, grid, self._convention, companions = world.on_root(lambda: recognise(*given))
         self._grid = grid
-        fewest = choice.cls.fewest_members
+        fewest = 1 if alone else choice.cls.fewest_members
         with world.meter.phase["read"]:
-            self.ensemble = ensemble = describe(world, self.settings, grid, single=choice.is_single)
+            self.ensemble = ensemble = describe(world, self.settings, grid, single=fewest == 1)
             if self._is_observed_on_globe(config):
                 self._grid = grid = replace(grid, distances="km")
-                self.ensemble = ensemble = describe(world, self.settings, grid, choice.is_single)
+                self.ensemble = ensemble = describe(world, self.settings, grid, fewest == 1)
         if ensemble.members < fewest:
             raise InputError(
                 f"{ensemble.files[0]}: the ensemble has {ensemble.members} members, and "
@@ -73,8 +80,9 @@ class Domain:
         self._tables = config.tables("observations", ObservationSettings)
         require_local_method(self._tables, choice)
         self._reach = TableLocalization(self._tables, [field.name for field in ensemble.fields])
-        self._warn_of_unlike_variables()
-        self._warn_of_short_distances()
+        if not alone:
+            self._warn_of_unlike_variables()
+            self._warn_of_short_distances()
 
     def _is_observed_on_globe(self, config: Config) -> bool:
         """Whether a grid mapping is needed to place the observations, and no setting decides."""
@@ -83,7 +91,9 @@ class Domain:
             return False
         tables = config.tables("observations", ObservationSettings)
         target = ensemble.targets()[ensemble.fields[0].name]
-        return self.world.on_root(lambda: are_on_globe(tables, target, ensemble.members))
+        return self.world.on_root(
+            lambda: are_on_globe([t for t in tables if t.file], target, ensemble.members)
+        )
 
     def facts(self) -> dict[str, Any]:
         """For ``hpcda check``."""

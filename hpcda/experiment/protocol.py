@@ -13,6 +13,7 @@ from hpcda.arrays import Floats
 from hpcda.assimilate import Result
 from hpcda.config.document import Config
 from hpcda.config.method import Choice
+from hpcda.coupling.by_member import MemberModel
 from hpcda.coupling.model_checks import check_on_members
 from hpcda.coupling.user import UserModel
 from hpcda.grids.slab import Slab
@@ -113,6 +114,15 @@ class Experiment:
     def analysed(self, window: Window, result: Result) -> dict[str, float]:
         """Called after each analysis. Returns further figures for the history."""
         return {}
+
+    def saved_files(self, folder: Path) -> dict[str, Path]:
+        """The files that a checkpoint must keep, which may be written in ``folder``."""
+        model = self.model
+        return model.saved(self.world, folder) if isinstance(model, MemberModel) else self.files
+
+    def restore_files(self, files: Mapping[str, Path]) -> None:
+        """Take those back from a checkpoint."""
+        self.files.update(files)
 
     def final_scores(self) -> dict[str, float]:
         """Scores that later cycles revise, which replace the means of the history."""

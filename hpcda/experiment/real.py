@@ -22,6 +22,7 @@ from hpcda.coupling.by_member import MemberModel
 from hpcda.coupling.external import External
 from hpcda.coupling.whole_state import WholeStateModel
 from hpcda.errors import InputError, log
+from hpcda.experiment import driving
 from hpcda.experiment.bias_settings import biases_of, earlier_files
 from hpcda.experiment.breakdown import Breakdown
 from hpcda.experiment.control import Control, control_files
@@ -31,7 +32,7 @@ from hpcda.experiment.output_settings import MemberOutputSettings
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.real_settings import CyclingSettings
 from hpcda.experiment.stream import ObservationStream
-from hpcda.grids.slab import Slab, mean_and_spread, values_of
+from hpcda.grids.slab import mean_and_spread, values_of
 from hpcda.io.clock import Clock, read_date
 from hpcda.io.netcdf import opened
 from hpcda.io.output import write_whole
@@ -138,15 +139,8 @@ class RealRun(Experiment):
         self._cycle = cycle
         with self.world.meter.phase["read"]:
             moving = self._domain.changes_with_forecast(self.model.on_files)
-            return self.stream.window(cycle, self._follow if moving else None)
-
-    def _follow(self, slabs: Sequence[Slab]) -> None:
-        files = self.model.restarts().files if isinstance(self.model, External) else None
-        with self.world.meter.phase["read"]:
-            if isinstance(self.model, WholeStateModel):
-                self._domain.follow_held(slabs, self.model.read)
-            else:
-                self._domain.follow(slabs, files)
+            follow = partial(driving.follow, self._domain, self.model) if moving else None
+            return self.stream.window(cycle, follow)
 
     def forecasted(self, window: Window) -> None:
         self._breakdown.score(window.cycle, "forecast", self.truth())
@@ -218,8 +212,7 @@ class RealRun(Experiment):
         stream.load(
             [each.grid for each in ensemble.grids], {f.name: f.slab for f in ensemble.fields}
         )
-        self._add_auxiliary()
-        self._require_auxiliary_in_restarts()
+        driving.add_auxiliary(self._domain, self.model, stream.sources.auxiliary)
         counts = -(-count_by_subdomain(world, stream.table, self._domain.tiling) // self.cycles)
         self._decompositions = self._domain.decompose(counts)
         self._state = state = self._domain.load(self._decompositions)
@@ -238,15 +231,6 @@ class RealRun(Experiment):
                 f"has {self.clock.steps} steps, but the method's window has {self.method.window}. "
                 "Make them agree.",
             )
-
-    def _add_auxiliary(self) -> None:
-        """Those that the operators need, and the terms of levels that no file will bring."""
-        domain, names = self._domain, self.stream.sources.auxiliary
-        if isinstance(self.model, WholeStateModel):
-            domain.add_auxiliary(list(dict.fromkeys([*names, *domain.level_terms()])))
-            self.model.auxiliary = domain.auxiliary_fields()
-        else:
-            domain.add_auxiliary(names)
 
     def _find_controls(self) -> list[Control]:
         """One for each cycle. All are checked now, so that none stops the run midway."""
@@ -279,8 +263,9 @@ class RealRun(Experiment):
             return read_date(dataset, calendar, self.ensemble.records)
 
     def _temporary_folder(self) -> Path:
-        """For an external model in a run that keeps no results."""
-        folder = Path(self.world.on_root(lambda: tempfile.mkdtemp(prefix=".hpcda-", dir=".")))
+        """One that all ranks see, and that is removed with the run."""
+        within = self.folder or "."
+        folder = Path(self.world.on_root(lambda: tempfile.mkdtemp(prefix=".hpcda-", dir=within)))
         if self.world.is_root:
             weakref.finalize(self, shutil.rmtree, folder.absolute(), ignore_errors=True)
         return folder
@@ -316,38 +301,20 @@ class RealRun(Experiment):
                 f"is {self.choice.name!r}, which runs a window more than once; {model.kind} "
                 "only goes forward. Choose a filter, such as letkf.",
             )
-        self._require_auxiliary_in_restarts()
+        if isinstance(model, External):
+            driving.add_auxiliary(self._domain, model, self.stream.sources.auxiliary)
         with self.world.together():
             model.attach(self.ensemble, self.clock, self.estimates)
         self.files = model.files
         self.live += ("logs", "work") if isinstance(model, External) else ()
 
-    def _require_auxiliary_in_restarts(self) -> None:
-        for name in self._domain.auxiliary_apart():
-            if isinstance(self.model, External):
-                raise InputError(
-                    f"{self.ensemble.files[0]}: lacks {name}, which the observations need. An "
-                    "external model advances only this file, so write the variable into it."
-                )
-
     def _check_model(self) -> None:
         ensemble, model = self.ensemble, self.model
-        first, grid = ensemble.files[0], ensemble.grids[0].grid
+        grid = ensemble.grids[0].grid
         if self.settings.step is None:
             problem = 'is missing. Give the time that one model step covers, such as "1h".'
             raise SettingError("cycling.step", problem)
-        if len(ensemble.grids) > 1:
-            raise InputError(
-                f"{first}: the variables are staggered, but this model has one grid. Use an "
-                "external model, or leave some out of ensemble.variables."
-            )
-        if (grid.shape, ensemble.rows(0)) != (model.grid.shape, model.rows):
-            raise InputError(
-                "{}: has {} x {} points with {} values at each, but the model has {} x {} with {}. "
-                "Change [model], or ensemble.variables and ensemble.select.".format(
-                    first, *grid.shape, ensemble.rows(0), *model.grid.shape, model.rows
-                )
-            )
+        driving.require_same_grid(ensemble, model)
         self.steps = self.cycles * self.clock.steps
         model.require(0, self.steps)
         closed = zip("yx", model.grid.metric.periods, grid.metric.periods, strict=True)

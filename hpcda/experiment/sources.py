@@ -16,6 +16,7 @@ from hpcda.coupling.user_code import pointwise
 from hpcda.errors import InputError, suggest
 from hpcda.experiment.bias_settings import BiasSettings
 from hpcda.experiment.holdings import Holdings
+from hpcda.experiment.network import NetworkSettings
 from hpcda.experiment.quantities import Quantities
 from hpcda.experiment.table_localization import ReachSettings, TableLocalization
 from hpcda.grids.protocol import Grid
@@ -65,12 +66,26 @@ class ObservationSettings(ReachSettings, BiasSettings):
         False,
     )
 
+    network: NetworkSettings | None = setting(
+        "In place of `file`, in a twin experiment on files: where and when to observe, as "
+        '{ stride = 4, levels = [850, 500], every = "6h" }.',
+        None,
+    )
+
+    @property
+    def needs_file(self) -> bool:
+        return self.network is None
+
     @property
     def window_seconds(self) -> int:
         return parse_duration(self.time_window)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.network and self.file:
+            raise SettingError("network", "cannot go with `file`. Keep one.")
+        if self.network and not ((self.variable or self.quantity) and self.error):
+            raise SettingError("network", "needs `error`, and `variable` or `quantity`. Add them.")
         if self.time_window is not None:
             try:
                 parse_duration(self.time_window)
@@ -111,6 +126,9 @@ class Sources:
             raise InputError(
                 f"{config.path}: has no [[observations]] table. Add one for each file."
             )
+        if any(table.network for table in self.tables) and "truth" not in config.raw("twin"):
+            problem = "has no values without a truth. Add twin.truth, or name a `file` instead."
+            raise SettingError("observations.network", problem)
         self.targets = dict(targets)
         self._localization = TableLocalization(self.tables, list(targets))
         self.derived: dict[str, Derived] = {}

@@ -44,6 +44,8 @@ class ObservationStream:
 
     #: What estimates the rows' offsets, if the run has set it.
     biases: Biases | None = None
+    #: The observations of the last window.
+    last: TableSet
 
     def __init__(
         self,
@@ -99,13 +101,15 @@ class ObservationStream:
         cycle: int,
         follow: Callable[[Sequence[Slab]], None] | None = None,
         extend: Callable[[ObservationOperator, Table], None] = lambda *_: None,
+        state: State | None = None,
     ) -> Window:
         """A window whose rows are each to be sampled at their nearest step.
 
         With ``follow``, a step's operators are built only when the forecast has reached it, and
         after that function has been given the forecast's slabs. ``extend`` may add terms to each.
+        The operators are of the members, unless another ``state`` is given.
         """
-        table = self.table.select(self._order[slice(*self._bounds[cycle : cycle + 2])])
+        table, state = self.table.select(self._rows(cycle)), state or self._state
         sources, step = self.sources, self.clock.nearest_step(cycle, table.time)
         counts = np.bincount(step[table.live()], minlength=self.clock.steps + 1)
         due = np.flatnonzero(self.world.reduce(counts, "sum")).tolist()
@@ -115,7 +119,7 @@ class ObservationStream:
             if follow:
                 follow(slabs)
             rows = np.flatnonzero(step == when)
-            found = sources.operators(table, self._state, rows) if when in due else []
+            found = sources.operators(table, state, rows) if when in due else []
             found = [dataclasses.replace(operator, step=when) for operator in found]
             for operator in found:
                 extend(operator, table)
@@ -123,15 +127,20 @@ class ObservationStream:
             return found
 
         layout = self._state.slabs[0].layout
-        self._last = TableSet(table, sources.catalogue, operators, layout, sources.quality)
-        self._last.tests_withheld, self._last.biases = False, self.biases
-        window = Window(cycle, self.clock.steps, self._last)
+        self.last = TableSet(table, sources.catalogue, operators, layout, sources.quality)
+        self.last.tests_withheld, self.last.biases = False, self.biases
+        window = Window(cycle, self.clock.steps, self.last)
         if follow:  # the last step gives the levels of the analysis
             window.pending = {when: partial(build, when) for when in (*due, self.clock.steps)}
         else:
             for when in due:
-                build(when, self._state.slabs)
+                build(when, state.slabs)
         return window
+
+    def replace(self, cycle: int, values: Floats, status: Ints) -> None:
+        """Give the rows of a window, in the order of :meth:`window`, other values and statuses."""
+        rows = self._rows(cycle)
+        self.table.value[rows], self.table.status[rows] = values, status
 
     def close(self, tally: Tally) -> dict[str, float]:
         """Count the last window's rows. Returns its RMS misfits, for the history."""
@@ -145,7 +154,7 @@ class ObservationStream:
 
     def write(self, path: Path) -> None:
         """Write the last window's rows, with their status and what the members predict."""
-        last = self._last
+        last = self.last
         write_observations(self.world, path, last.table, last.catalogue, last.fit)
 
     def totals(self) -> dict[str, Any]:
@@ -163,8 +172,11 @@ class ObservationStream:
         numbers = [kind.table for kind in self.sources.catalogue.kinds]
         return np.array(numbers, np.int64)[self.table.kind]
 
+    def _rows(self, cycle: int) -> Ints:
+        return self._order[slice(*self._bounds[cycle : cycle + 2])]
+
     def _rms(self, statuses: Sequence[Status], mean: str) -> float:
-        last = self._last
+        last = self.last
         misses = (last.value - last.fit[mean])[np.isin(last.status, statuses)]
         return math.sqrt(self.world.mean(misses[~np.isnan(misses)] ** 2))
 

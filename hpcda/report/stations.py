@@ -26,13 +26,17 @@ def stations(departures: Departures) -> Iterator[Block]:
     places, station, counts = np.unique(
         np.nan_to_num(keys).round(2), axis=0, return_inverse=True, return_counts=True
     )
-    busiest = [(n, rows[station.ravel() == n]) for n in np.argsort(-counts, kind="stable")[:50]]
+    order, turn = np.argsort(-counts, kind="stable"), np.zeros(len(counts), np.int64)
+    for kind in np.unique(places[:, 0]):  # the busiest of each type, before any type's second
+        turn[places[order, 0] == kind] = np.arange((places[:, 0] == kind).sum())
+    order = order[np.argsort(turn, kind="stable")][:50]
+    busiest = [(n, rows[station.ravel() == n]) for n in order]
     chosen = [(n, own) for n, own in busiest if len(set(sample["time"][own])) >= _FEWEST_TIMES]
     if not (chosen := chosen[:_STATIONS]):
         return
     kinds = {kind.number: kind for kind in departures.kinds}
     start = sample["time"][rows].min() // _DAY * _DAY
-    figure, grid = panels(len(chosen), 2, 2.7)
+    figure, grid = panels(len(chosen), 2, 2.9)
     for axes, (number, own) in zip(grid, chosen, strict=True):
         own = own[np.argsort(sample["time"][own], kind="stable")]
         days, (kind, north, east, height) = (sample["time"][own] - start) / _DAY, places[number]
@@ -42,12 +46,12 @@ def stations(departures: Departures) -> Iterator[Block]:
         if np.isfinite(sample["analysis_mean"][own]).any():
             series(axes, days, sample["analysis_mean"][own], "analysis", color=ANALYSIS)
         files = [departures.files[int(file)] for file in np.unique(sample["file"][own])]
-        name = label(kinds[int(kind)].name if files[1:] else PurePath(files[0]).stem, length=22)
+        name = label(kinds[int(kind)].name if files[1:] else PurePath(files[0]).stem, length=40)
         level = f", level {height:g}" if np.isfinite(sample["level"][own[0]]) else ""
-        axes.set_title(f"{name} at {y[:3]} {north:g}, {x[:3]} {east:g}{level}")
+        axes.set_title(f"{name}\nat {y[:3]} {north:g}, {x[:3]} {east:g}{level}")
         date_axis(axes, start, _DAY, departures.calendar)
         axes.set_ylabel(label(kinds[int(kind)].variable or "value", kinds[int(kind)].units, 20))
     drawing.legend(figure)
     some = " From a random sample." * (not departures.is_whole)
-    caption = f"The {len(chosen)} most often observed of {len(places):,} places.{some}"
+    caption = f"{len(chosen)} of {len(places):,} places: each type's most often observed.{some}"
     yield Plot("stations", figure, caption)

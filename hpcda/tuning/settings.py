@@ -37,8 +37,8 @@ class TuneSettings:
         "How many further seeds the winner is scored on.", 5, at_least=1, at_most=_MOST
     )
     score: str | None = setting(
-        "The summary's figure to minimise; by default rmse_flux, rmse_analysis or rmse_withheld, "
-        "whichever the run has first.",
+        "The summary's figure to minimise; by default rmse_flux, rmse_analysis_geometric, "
+        "rmse_analysis or rmse_withheld, whichever the run has first.",
         None,
     )
     divergence: float = setting(

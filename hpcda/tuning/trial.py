@@ -18,7 +18,7 @@ from hpcda.tuning.settings import TuneSettings
 
 WITHHELD = "rmse_withheld"
 
-_SCORES = ("rmse_flux", "rmse_analysis", WITHHELD)
+_SCORES = ("rmse_flux", "rmse_analysis_geometric", "rmse_analysis", WITHHELD)
 #: Divergence is judged on this many cycles, if they hold this many observations.
 _RECENT, _FEWEST_OBSERVATIONS = 50, 50
 

@@ -20,7 +20,11 @@ _SYNONYMS = {"latitude": "y", "lat": "y", "longitude": "x", "lon": "x", "speed":
 class SourceSettings:
     """``[[observations]]``"""
 
-    file: tuple[Path, ...] = setting("A path, a pattern or a list. Formats are told by content.")
+    file: tuple[Path, ...] = setting(
+        "A path, a pattern or a list. Formats are told by content. Required, "
+        " unless a twin experiment gives `network`.",
+        (),
+    )
     variable: str | None = setting("The ensemble variable that is observed.", None)
     quantity: str | None = setting(
         'In place of `variable`: what was measured, as a CF standard name: "air_temperature". '
@@ -177,8 +181,8 @@ class SourceSettings:
     )
 
     def __post_init__(self) -> None:
-        if not self.file:
-            raise SettingError("file", "is empty. Name at least one file.")
+        if not self.file and self.needs_file:
+            raise SettingError("file", "is missing or is empty. Name at least one file.")
         named = [key for key in ("variable", "quantity", "types") if getattr(self, key)]
         if len(named) > 1:
             problem = f"cannot go with `{named[1]}`. Keep one. Each says what is observed."
@@ -219,6 +223,10 @@ class SourceSettings:
             raise SettingError("withheld_fold", "needs a fraction in `withheld`, such as 0.2.")
         if len(self.roles) < len(self.columns):
             raise SettingError("columns", "names one coordinate twice. Keep one.")
+
+    @property
+    def needs_file(self) -> bool:
+        return True
 
     @property
     def variables(self) -> tuple[str, ...]:
