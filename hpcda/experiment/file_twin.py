@@ -46,7 +46,7 @@ class FileTwinSettings:
         1.0,
         at_least=0,
     )
-    discard: str | None = setting(
+    discard_time: str | None = setting(
         'The time from the start, such as "2d", that the mean errors and spreads leave out.', None
     )
 
@@ -66,12 +66,14 @@ class FileTwin(RealRun):
             self.live = tuple(dict.fromkeys((*self.live, "logs", "work")))
         try:
             self.discard = (
-                int(parse_duration(twin.discard) // self.clock.step) if twin.discard else 0
+                int(parse_duration(twin.discard_time) // self.clock.step)
+                if twin.discard_time
+                else 0
             )
         except ValueError as error:
-            raise SettingError("twin.discard", str(error)) from None
+            raise SettingError("twin.discard_time", str(error)) from None
         if self.discard >= self.cycles * self.clock.steps:
-            raise SettingError("twin.discard", "leaves no cycle to score. Shorten it.")
+            raise SettingError("twin.discard_time", "leaves no cycle to score. Shorten it.")
         if twin.noise and any(table.correlation for table in self.stream.sources.tables):
             log.warning("the twin's noise is independent, though the stated errors correlate.")
 

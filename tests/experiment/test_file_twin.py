@@ -97,7 +97,6 @@ def with_program(cycles, **twin):
 @pytest.mark.shows("twin.noise")
 @pytest.mark.shows("observations.network")
 @pytest.mark.shows("observations.network.stride")
-@pytest.mark.shows("observations.network.every")
 @pytest.mark.parametrize("kind", ["step", "class", "program"])
 def test_observations_and_errors_are_those_of_a_truth_with_its_own_settings(cycles, kind):
     if kind == "step":
@@ -123,10 +122,11 @@ def test_observations_and_errors_are_those_of_a_truth_with_its_own_settings(cycl
     assert summary["variables"]["u"]["rmse_analysis"] == pytest.approx(np.mean(errors))
 
 
-@pytest.mark.shows("twin.discard", where="[cycling]")
+@pytest.mark.shows("twin.discard_time")
+@pytest.mark.shows("observations.network.every")
 @pytest.mark.shows("observations.network.positions")
 def test_noise_has_the_stated_error_and_does_not_depend_on_other_rows(cycles):
-    configure(cycles, {"network": {"stride": 1, "every": "1h"}}, twin={"discard": "12h"})
+    configure(cycles, {"network": {"stride": 1, "every": "1h"}}, twin={"discard_time": "12h"})
     summary, found = cycles.run(), rows(cycles)
     apart = (found.value - TRUTH[found.x.values.astype(int)] - found.hours).values
     assert abs(apart.mean()) < 0.1 and 0.44 < apart.std() < 0.56 and len(set(apart)) == 288
@@ -216,7 +216,7 @@ def test_other_ranks_and_a_restart_give_the_same_bits(cycles, prepare):
         ("twin.truth=none.nc", "twin.truth: "),
         ("twin.truth=late.nc", "the truth of that date"),
         ("twin.model.rte=2", "twin.model.rte"),
-        ("twin.discard=2d", "no cycle to score"),
+        ("twin.discard_time=2d", "no cycle to score"),
         ("twin=", "no values without a truth"),
         ("observations.network.every=2d", "makes 0 observations"),
         ("observations.network={positions=[[1, 2]]}", r"each station as \[x\]"),
