@@ -55,6 +55,7 @@ def inverted(world, folder, out, changes=None, case="satellite", resume=False):
 
 @pytest.mark.shows("model.initial")
 @pytest.mark.shows("model.forecast")
+@pytest.mark.slow
 def test_levels_find_the_sources_that_one_layer_misses(world, folder):
     own, flat = (
         inverted(world, folder, c, {"ensemble.size": 60}, c)["totals"]
@@ -164,6 +165,7 @@ def test_aircraft_follow_the_moving_levels_of_a_model_with_its_own_habits(world,
 
 @pytest.mark.shows("model.options")
 @pytest.mark.shows("twin.source", where="[[observations]]")
+@pytest.mark.slow
 def test_a_twin_simulates_the_files_values_and_slow_mixing_hides_the_sources(world, folder):
     changes = {
         "twin.source.factors.asia": 0.5,
