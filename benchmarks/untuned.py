@@ -26,7 +26,6 @@ OBSERVED = {
     "absolute": ("absolute", 1.0, 6, (1.14, 1.2, 1.27)),
     "rain": ("untuned:rain", 0.5, 4, (1.1, 1.16, 1.23)),
     "linear": ("identity", 1.0, 1, (1.06, 1.09, 1.12)),
-    "linear-6": ("identity", 1.0, 6, (1.15, 1.25, 1.35)),
 }
 
 
