@@ -59,6 +59,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - Analyse a real ensemble: tutorial.md
+      - Cycle a filter in a twin: lorenz96.md
       - In a notebook, with xarray: notebook.md
       - From DART, PDAF or EnKF-C: migrating.md
   - How-to:
@@ -82,22 +83,31 @@ nav:
           - Observed quantities: quantities.md
       - Run experiments:
           - Couple your model: coupling.md
+          - Twin experiments: twins.md
           - Call hpcda from Python: api.md
           - Estimate fluxes: fluxes.md
           - Tune the settings: tuning.md
           - Read a report: reports.md
+          - Write your own filter: own-filter.md
       - Work at scale:
           - Run on a cluster: clusters.md
+          - Stop and resume: checkpoints.md
           - Files and memory: memory.md
   - Methods:
-      - Choosing a method: classical.md
+      - Choosing a method: methods.md
       - π and the local filters: filters.md
+      - The Gaussian mixture: mixture.md
+      - The filters compared: comparison.md
       - Localization: localization.md
       - Inflation: inflation.md
+      - Iterated updates: iterations.md
       - Errors, offsets and positive variables: errors.md
       - Variational and hybrid methods: variational.md
+      - The classical methods: classical.md
+      - Sensitivity and targeting: sensitivity.md
   - Reference:
-      - Commands and results: commands.md
+      - Commands: commands.md
+      - Results: results.md
       - Settings: settings.md
       - Python API: reference.md
       - Glossary: glossary.md

@@ -38,7 +38,7 @@ CHOICES = {
         "method",
         [*METHODS, "module:Class"],
         "required",
-        "The [assimilation method](classical.md), or a class with a transform of your own.",
+        "The [assimilation method](methods.md), or [a filter of your own](own-filter.md).",
     ),
     "`[model]`": (
         "name",

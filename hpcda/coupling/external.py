@@ -48,19 +48,24 @@ class ExternalSettings:
         "write {output}, and may use {member}, {start}, {end}, {seconds} and {steps}."
     )
     time_limit: float | None = setting(
-        "Seconds after which one run of one member is ended. Default: no limit.", None, above=0
+        "The seconds after which one run of one member is ended. Default: no limit.", None, above=0
     )
     retries: int = setting("How often a member that fails is run again.", 0, at_least=0)
     launcher: tuple[str, ...] = setting(
-        'What goes before the command, such as ["srun", "--overlap", "-n", "{tasks}"].', ()
+        'The words that go before the command to start a parallel model, such as ["srun", '
+        '"--overlap", "-n", "{tasks}"].',
+        (),
     )
     tasks: int = setting(
-        "The MPI tasks of one member. One member runs at a time for each so many ranks.",
+        "The number of MPI tasks that one member needs. With 4 tasks on 16 ranks, four members "
+        "run at a time.",
         1,
         at_least=1,
     )
     check_date: bool = setting(
-        "Whether output that has a date must be dated at the forecast's end.", True
+        "Whether to check that the program's output, if it has a date, is dated at the forecast's "
+        "end.",
+        True,
     )
 
     def __post_init__(self) -> None:

@@ -36,7 +36,9 @@ class CheckpointSettings:
     SIGUSR1 and SIGTERM ask for a checkpoint with or without this table.
     """
 
-    every: int = setting("Cycles between checkpoints. The last cycle gets one too.", at_least=1)
+    every: int = setting(
+        "The number of cycles between checkpoints. The last cycle gets one too.", at_least=1
+    )
 
 
 class Stopped(RunError):

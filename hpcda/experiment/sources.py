@@ -39,8 +39,8 @@ class ObservationSettings(ReachSettings, BiasSettings):
     """``[[observations]]``"""
 
     operator: str | None = setting(
-        'Your own operator, as "module:function". Its arguments are named after variables, and '
-        "`variable` says on which one's grid and levels the observations lie.",
+        'Your own observation operator, as "module:function". Its arguments are named after the '
+        "variables that it needs. The observations lie on the grid and the levels of `variable`.",
         None,
     )
     time_window: str | None = setting(

@@ -28,8 +28,9 @@ class TuneSettings:
         at_most=_MOST,
     )
     finalists: int | None = setting(
-        "How many of the best candidates play off on twice as many further seeds; by default a "
-        "tenth of those tried, up to 10. With 1 there is no play-off.",
+        "How many of the best candidates are run again, on twice as many further seeds, to pick "
+        "the winner. With 1, the best is taken as it is. Default: a tenth of those tried, up to "
+        "10.",
         None,
         at_least=1,
     )
@@ -52,16 +53,25 @@ class TuneSettings:
 class SweepSettings(TuneSettings):
     """``[tune]`` with ``search = "grid"``"""
 
-    points: int = setting("The values of each parameter, ends included.", 11, at_least=2)
+    points: int = setting(
+        "How many evenly spaced values of each parameter are tried, including the ends of its "
+        "range.",
+        11,
+        at_least=2,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class GeneticSettings(TuneSettings):
     """``[tune]`` with ``search = "genetic"``, the default"""
 
-    points: int = setting("The values that each parameter can take.", 101, at_least=2)
-    population: int = setting("The candidates in a generation.", 100, at_least=2, at_most=_MOST)
-    generations: int = setting("The most generations, the first included.", 50, at_least=1)
+    points: int = setting("How many evenly spaced values each parameter can take.", 101, at_least=2)
+    population: int = setting(
+        "The number of candidates in a generation.", 100, at_least=2, at_most=_MOST
+    )
+    generations: int = setting(
+        "The largest number of generations, including the first.", 50, at_least=1
+    )
     generation_gap: float = setting(
         "The share of a generation that offspring replace; the best stay.", 0.9, above=0, at_most=1
     )

@@ -231,7 +231,7 @@ def test_a_run_resumes_unless_the_module_has_changed(world, tmp_path, monkeypatc
 
 
 def test_the_manuals_transform_runs(tmp_path):
-    page = (ROOT / "docs/filters.md").read_text()
+    page = (ROOT / "docs/own-filter.md").read_text()
     source = re.search(r"```python file=robust.py\n(.*?)```", page, re.DOTALL)[1]
     assert len(source.splitlines()) <= 20
     (tmp_path / "robust.py").write_text(source)

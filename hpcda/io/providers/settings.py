@@ -21,29 +21,31 @@ class SourceSettings:
     """``[[observations]]``"""
 
     file: tuple[Path, ...] = setting(
-        "A path, a pattern or a list. Formats are told by content. Required, "
-        " unless a twin experiment gives `network`.",
+        "The observation files, as a path, a pattern or a list. Their format is recognised from "
+        "their content.",
         (),
     )
     variable: str | None = setting("The ensemble variable that is observed.", None)
     quantity: str | None = setting(
-        'In place of `variable`: what was measured, as a CF standard name: "air_temperature". '
-        "It is derived from what the model stores. Default: as the file says, row by row.",
+        'What was measured, as a CF standard name such as "air_temperature". Give it in place of '
+        "`variable`, and it is derived from what the model stores. Default: what the file says "
+        "for each row.",
         None,
     )
     types: dict[str, str] = setting(
-        "In place of either: the variable, or else the quantity, for each type in the file, as "
-        '{ "*_TEMPERATURE" = "air_temperature" }. Other types are left out.',
+        "For a file with several types of observation, the variable or the quantity that each "
+        'type observes, as { "*_TEMPERATURE" = "air_temperature" }. Other types are left out.',
         {},
     )
     insist: bool = setting(
-        "Take the rows to be just what `variable`, `quantity` or `types` names, whatever the file "
-        "says. A variable is then compared as it is stored.",
+        "Compare the rows with what `variable`, `quantity` or `types` names, even if the file "
+        "says that they measure something else. A variable is then compared as it is stored.",
         False,
     )
     error: float | dict[str, float] | None = setting(
-        "The standard deviation where the file gives none: a number, or one for each type. "
-        "In `units` if that is set, else in the variable's units, or the file's for a quantity.",
+        "The standard deviation of an observation's error, where the file gives none. Give one "
+        "number, or a table by type. It is in `units` if that is set; otherwise it is in the "
+        "variable's units, or in the file's for a quantity.",
         None,
         above=0,
     )
@@ -53,7 +55,9 @@ class SourceSettings:
         None,
     )
     error_factor: float = setting(
-        "Multiply each row's error, the file's or `error`, by this.", 1.0, above=0
+        "A factor on each row's error, whether that comes from the file or from `error`.",
+        1.0,
+        above=0,
     )
     representation_error: float | dict[str, float] | None = setting(
         "The standard deviation of what the model cannot resolve, whose variance is added to that "
@@ -68,14 +72,16 @@ class SourceSettings:
         above=0,
     )
     error_length_scale: float | None = setting(
-        "Errors of one type in one subdomain correlate as exp(-distance / this): km on the sphere, "
-        "else the grid's units. Default: errors at different stations are independent.",
+        "The length scale L over which errors of one type correlate, as exp(-d / L) at a distance "
+        "d within one subdomain. It is in km on the sphere, and otherwise in the grid's units. "
+        "Default: errors at different stations are independent.",
         None,
         above=0,
     )
     error_vertical_scale: float | None = setting(
-        "Errors of one type correlate as exp(-difference in level / this), in the units of "
-        "localization.vertical_radius. Default: errors on different levels are independent.",
+        "The vertical scale L over which errors of one type correlate, as exp(-d / L) for levels "
+        "d apart. It is in the units of localization.vertical_radius. Default: errors on "
+        "different levels are independent.",
         None,
         above=0,
     )
@@ -99,13 +105,17 @@ class SourceSettings:
     column_names: tuple[str, ...] = setting(
         "A name for each column of a text table that has no row of names.", ()
     )
-    sheet: str | None = setting("The sheet to read, of a workbook that has several.", None)
+    sheet: str | None = setting(
+        "The name of the sheet to read, if an Excel workbook has several.", None
+    )
     units: str | None = setting("The units of values and errors, in place of the file's.", None)
     scale: float = setting(
-        "Multiply the file's values and errors by this, before their units are converted.", 1.0
+        "A factor on the file's values and errors, applied before their units are converted.", 1.0
     )
     offset: float = setting(
-        "Add this to the file's values, after `scale` and before their units are converted.", 0.0
+        "A number that is added to the file's values, after `scale` and before their units are "
+        "converted.",
+        0.0,
     )
     position: tuple[float, ...] | None = setting(
         "One [latitude, longitude] for all the rows, in place of any that the files give.", None
@@ -155,21 +165,23 @@ class SourceSettings:
         {},
     )
     withheld: bool | float = setting(
-        "Only verify against these observations: true, or the fraction of their stations. A "
-        "station is known by the `station` column, or else by its position.",
+        "Keep observations out of the analysis and use them only to score it. Give true for all "
+        "of them, or the fraction of their stations. A station is known by the `station` column, "
+        "or else by its position.",
         False,
         at_least=0,
         at_most=1,
     )
     withheld_fold: int = setting(
-        "Which set of stations a fraction withholds. With 0.2, the folds 0 to 4 withhold each "
-        "station once.",
+        "Which set of stations is withheld, if `withheld` is a fraction. With 0.2, the folds 0 to "
+        "4 withhold each station once.",
         0,
         at_least=0,
         at_most=10**6,
     )
     withheld_hours: tuple[int, ...] = setting(
-        "Only verify against the rows in these hours of each day, in UTC, as [3, 9, 15, 21].",
+        "The hours of each day, in UTC, whose rows are withheld and only score the analysis, as "
+        "[3, 9, 15, 21].",
         (),
         at_least=0,
         at_most=23,

@@ -1,6 +1,6 @@
 """Checkpoints on disk: each rank writes its own box, and any number of ranks reads them back.
 
-A checkpoint is a folder, renamed into place once all of it is on disk. docs/clusters.md gives
+A checkpoint is a folder, renamed into place once all of it is on disk. docs/checkpoints.md gives
 the format.
 """
 
