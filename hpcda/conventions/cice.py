@@ -2,11 +2,12 @@
 
 The names follow CICE's ice_restart.F90, ice_history.F90 and ice_grid.F90, and the categories follow
 Icepack's icepack_itd.F90 (https://github.com/CICE-Consortium). As in DART's dart_to_cice, ice keeps
-its thickness when its area changes, and new ice gets that of the middle of its category.
+its thickness when its area changes, and new ice gets that of the middle of its category. On the C
+grid, the drift at the corners is only a mean of that on the edges (ice_dyn_evp.F90).
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,14 @@ class CICE(Convention):
             if re.fullmatch(names, name)
         }
         return {"ensemble.bounds": bounds}
+
+    def cautions(self, analysed: Collection[str], given: Collection[str]) -> Iterator[str]:
+        for corner, edge in (("uvel", "uvelE"), ("vvel", "vvelN")):
+            if self.first(edge) and corner in analysed and edge not in analysed:
+                yield (
+                    f"on its C grid CICE computes {corner} anew from {edge}, so it will lose that "
+                    f"analysis. Add {edge} to ensemble.variables."
+                )
 
     def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
         names = [name for name in ("aicen", "vicen", "vsnon") if self.first(name)]

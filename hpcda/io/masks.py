@@ -1,6 +1,7 @@
 """Named regions from a file: a field of numbers, a stack of fractions, or GeoJSON outlines."""
 
 import json
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -141,14 +142,18 @@ def _outlines(settings: MaskSettings, domain: Cells) -> Iterator[tuple[str, Cell
         document = json.loads(b"".join(text for _, text in blocks(path)))
         for feature in document.get("features", [document]):
             properties = feature.get("properties") or {}
-            if key not in properties:
+            if properties.get(key) in (None, ""):
                 problem = f"has an outline without the property {key!r}."
-                raise InputError(f"{path}: {problem} {suggest(key, properties)}")
+                remedy = "Give it one." if key in properties else suggest(key, properties)
+                raise InputError(f"{path}: {problem} {remedy}")
             if feature["geometry"]:
                 outline = shapely.make_valid(shapely.geometry.shape(feature["geometry"]))
-                outlines.setdefault(str(properties[key]), []).append(outline)
+                name = unicodedata.normalize("NFC", str(properties[key])).strip()
+                outlines.setdefault(name, []).append(outline)
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError, AttributeError, shapely.errors.ShapelyError) as error:
-        raise InputError(f"{path}: is not GeoJSON with features ({error!r}). Mend it.") from None
+        raise InputError(f"{path}: is not GeoJSON with features ({error}). Mend it.") from None
     fine = _subdivided(domain)
     for name, parts in outlines.items():
         outline = shapely.union_all(parts)

@@ -55,3 +55,12 @@ def test_new_ice_gets_a_state_and_melted_ice_loses_it(world, tmp_path):
     gone = model(AREA | {"value": -0.2}, error=0.01).member("mem3/r.nc")
     for name in ("aicen", "vicen", "vsnon", "qice001", "sice001", "qsno001"):
         assert not gone[name].any()
+
+
+@pytest.mark.parametrize("edges", [[], ["uvelE"]])
+def test_a_c_grid_restarts_from_the_drift_on_its_edges(world, tmp_path, caplog, edges):
+    def member(shift):
+        return cice.member(shift).assign(uvelE=lambda own: own.uvel)
+
+    Ocean(world, tmp_path, member, grid, ["aicen", "uvel", *edges])(AREA | {"value": 1}, error=0.1)
+    assert ("Add uvelE" in caplog.text) == (not edges)

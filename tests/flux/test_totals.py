@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hpcda.errors import InputError
+from hpcda.grids.cells import Cells
+from hpcda.io.masks import MaskSettings, read_masks
 from tests.flux.test_exact import inverted
 from tests.support.inversions import RADIUS, YEAR, read, write_map
 from tests.support.towers import FLUX, LAT, LON, add, region, series
@@ -67,6 +70,20 @@ def test_a_country_gets_the_inventory_within_its_border(world, tmp_path, mask):
     totals = inverted(world, document, tmp_path / "out")["totals"]
     assert totals["Land"]["prior"] == pytest.approx((MASS * shares).sum(), rel=1e-9)
     assert totals["all"]["prior"] == pytest.approx(MASS.sum(), rel=1e-9)
+
+
+def test_outlines_need_names_and_are_joined_however_those_are_typed(tmp_path):
+    def regions(*properties):
+        geometry = {"type": "Polygon", "coordinates": [[[0, 0], [1, 0], [1, 1], [0, 0]]]}
+        features = [{"properties": each, "geometry": geometry} for each in properties]
+        (path := tmp_path / "mask.geojson").write_text(json.dumps({"features": features}))
+        cell = Cells(np.arange(2.0), np.arange(2.0))
+        return [name for name, *_ in read_masks(MaskSettings(file=path, variable="NAME"), cell)]
+
+    assert regions({"NAME": "Z\u00fcrich"}, {"NAME": "Zu\u0308rich "}) == ["Z\u00fcrich"]
+    for properties in ({"NAME": None}, {"NAME": ""}, {"name": "Land"}):
+        with pytest.raises(InputError, match=r"^[^(]*outline without the property 'NAME'"):
+            regions(properties)
 
 
 def test_a_window_counts_toward_each_month_by_its_days(world, tmp_path):

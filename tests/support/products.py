@@ -63,8 +63,8 @@ def ghrsst(path, gridded=False):
     return write_netcdf(path, variables, "NETCDF3_CLASSIC")
 
 
-def altimetry(path, grouped=False):
-    """Four points: good, in rain, with too few ranges, and good."""
+def altimetry(path, grouped=False, **others):
+    """Four points: good, in rain, with too few ranges, and good. ``others`` join the anomaly."""
     top, band = ("data_01/", "data_01/ku/") if grouped else ("", "")
     anomaly = {"units": "m", "standard_name": "sea_surface_height_above_sea_level"}
     variables = {
@@ -76,6 +76,7 @@ def altimetry(path, grouped=False):
         f"{band}range_ocean_numval": ("time", np.int8([20, 20, 9, 10])),
         f"{band}ssha": ("time", [0.1, 0.2, 0.3, 0.25], anomaly),
     }
+    variables |= {band + name: ("time", *each) for name, each in others.items()}
     return write_netcdf(path, variables)
 
 

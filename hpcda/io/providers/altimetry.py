@@ -27,26 +27,43 @@ _NAMES = {
     "mean_sea_level": ("mean_topography", "mean_dynamic_topography", "mean_dyn_topo", "mdt"),
     "time": ("time",),
 }
-#: The editing that the Jason handbooks recommend: the names that the missions give a variable, and
-#: the range that it must lie in. A test whose variable a file lacks is left out.
+#: The editing of the Jason missions: the names that each mission and edition gives a variable, as
+#: the converters of RADS list them (Scharroo et al., 2013), and the range that it must lie in. A
+#: test whose variable a file lacks is left out.
 _EDITING = {
-    ("surface_type", "surf_type", "surface_classification_flag"): (0, 0),
+    ("surface_type", "surf_type", "surface_classification_flag", "surf_class"): (0, 0),
     ("alt_echo_type",): (0, 0),
     ("rad_surf_type", "rad_surface_type_flag"): (0, 1),
-    ("qual_alt_1hz_range_ku", "range_ocean_qual"): (0, 0),
+    (
+        *("qual_alt_1hz_range_ku", "qual_alt_1hz_range"),
+        *("range_ocean_qual", "range_ocean_compression_qual"),
+    ): (0, 0),
     ("ice_flag", "open_sea_ice_flag"): (0, 0),
+    ("rad_sea_ice_flag",): (0, 0),
     ("rain_flag",): (0, 0),
-    ("range_numval_ku", "range_ocean_numval"): (10, np.inf),
-    ("range_rms_ku", "range_ocean_rms"): (0, 0.2),
-    ("model_dry_tropo_corr",): (-2.5, -1.9),
+    ("rad_rain_flag",): (0, 0),
+    ("range_numval_ku", "range_ocean_numval", "range_numval"): (10, np.inf),
+    ("range_rms_ku", "range_ocean_rms", "range_rms"): (0, 0.2),
+    (
+        *("model_dry_tropo_corr", "model_dry_tropo_cor_measurement_altitude"),
+        "mod_dry_tropo_cor_meas_altitude",
+    ): (-2.5, -1.9),
     ("rad_wet_tropo_corr", "rad_wet_tropo_cor"): (-0.5, -0.001),
-    ("iono_corr_alt_ku",): (-0.4, 0.04),
-    ("sea_state_bias_ku",): (-0.5, 0),
-    ("ocean_tide_sol1",): (-5, 5),
-    ("swh_ku", "swh_ocean"): (0, 11),
-    ("sig0_ku",): (7, 30),
+    ("iono_corr_alt_ku", "iono_cor_alt_filtered", "iono_cor_alt"): (-0.4, 0.04),
+    ("sea_state_bias_ku", "sea_state_bias"): (-0.5, 0),
+    ("ocean_tide_sol1", "ocean_tide_got"): (-5, 5),
+    ("swh_ku", "swh_ocean", "swh"): (0, 11),
+    ("sig0_ku", "sig0_ocean", "sig0"): (7, 30),
     ("wind_speed_alt",): (0, 30),
-    ("off_nadir_angle_wf_ku",): (-0.2, 0.64),
+    ("off_nadir_angle_wf_ku", "off_nadir_angle_wf_ocean"): (-0.2, 0.64),
+}
+#: The missions number their flags differently. Where a file explains one in these words, they say
+#: whether it passes.
+_PASSES = {
+    "land": False,
+    "coastal_amr": True,
+    "high_probability_of_no_rain_from_altimeter": True,
+    "evaluation_not_possible": True,
 }
 _GOOD = "good"
 
@@ -86,7 +103,10 @@ class Altimetry(Product):
         for names, (low, high) in _EDITING.items():
             if path := _beside(variables, cut.name, names):
                 values = cut.numbers(path).round(9)  # a limit itself is packed inexactly
-                failed |= ~((values >= low) & (values <= high)) << len(tested)
+                passes = (values >= low) & (values <= high)
+                for number, word in cut.flag_meanings(path).items():
+                    passes[values == number] = _PASSES.get(word, low <= number <= high)
+                failed |= ~passes << len(tested)
                 tested.append(path.rpartition("/")[2])
         masks, codes = np.unique(failed, return_inverse=True)
         flags = [" ".join(n for at, n in enumerate(tested) if mask >> at & 1) for mask in masks]

@@ -122,6 +122,11 @@ class BufrSheet:
                     try:
                         found = decode(file.read(message.length), platform)
                         reports[platform] += [each | {"line": message.number} for each in found]
+                        if platform == "sounding" and not found:
+                            problem = (
+                                "left out, as no level has a pressure or a geopotential height. "
+                                "Wind profilers are not read"
+                            )
                     except Undecodable as error:
                         problem = (
                             f"left out, as ecCodes cannot decode it ({error}). If it needs a "

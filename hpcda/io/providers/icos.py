@@ -5,10 +5,12 @@ The lines above the names give the station's place, the gas, its units and the l
 
 import dataclasses
 import re
+from typing import Any
 
 import numpy as np
 
-from hpcda.io.providers import times
+from hpcda.arrays import Floats
+from hpcda.io.providers import cells, times
 from hpcda.io.providers.delimited import DelimitedSheet
 from hpcda.io.providers.header import Header, read_header
 from hpcda.io.providers.records import Labels, Records
@@ -21,9 +23,11 @@ _GASES = {
     "n2o": "nitrous_oxide",
 }
 _SECONDS = {"minute": 60.0, "minutely": 60.0, "hourly": 3600.0, "daily": 86400.0}
-#: Correct after and before manual control, and correct but not background.
+#: Correct after manual control, before it, and by the control of the hour that the row lies in.
 _GOOD = ("O", "U", "R")
 _FILLS = [-999.99, -9.99]
+#: A flask has the time at which it was full, and an integrated sample its length in days.
+_END, _DAYS = _SPANS = ("samplingend", "integrationtime")
 
 
 class IcosSheet(DelimitedSheet):
@@ -34,7 +38,8 @@ class IcosSheet(DelimitedSheet):
         self.facts = dict(re.findall(r'(?m)^"?# ([A-Z ]+): *(.*?)[";, \t]*$', text))
         self.gas = self.facts.get("PARAMETER", "").lower()
         self.by_start = bool(times.AT_START.search(text))
-        hints = {"value": [self.gas], "error": ["Stdev"], "flag": ["Flag"], "station": ["Site"]}
+        hints = {"value": [self.gas], "flag": ["Flag"], "station": ["Site"]}
+        hints |= {"error": ["Stdev", "MeasUnc", "WeightedStdErr"], "time": ["SamplingStart"]}
         header = read_header(request, text, hints, ("level",))
         columns, names = header.roles.columns, [key(name) for name in header.names]
         self.is_gas = names[columns["value"]].partition("_")[0] == self.gas
@@ -45,12 +50,31 @@ class IcosSheet(DelimitedSheet):
         self.at_inlet &= "level" not in request.source.roles
         if self.at_inlet:
             columns["level"] = inlet[0]
+        if not request.source.roles.get("time"):
+            plain = [name.replace("_", "") for name in names]
+            header.roles.aside.update({name: plain.index(name) for name in _SPANS if name in plain})
         units = dict.fromkeys(header.roles.used) | header.units
         if self.is_gas:  # as "nmol.mol-¹"
             stated = self.facts.get("MEASUREMENT UNIT", "").replace(".", " ")
             units[columns["value"]] = stated
         fills = {at: _FILLS[: 1 if at in header.roles.clock else None] for at in units}
         return dataclasses.replace(header, units=units, fills=fills)
+
+    def _settle(self, columns: dict[int, Any]) -> None:
+        super()._settle(columns)
+        self.mark = self.mark or "."  # ICOS writes three decimals, which look like thousands
+
+    def _times(self, columns: dict[int, Any], records: Records) -> Floats:
+        start, aside = super()._times(columns, records), self.header.roles.aside
+        if _END in aside:
+            ends = cells.labels(columns[aside[_END]])
+            length = times.from_text(ends, self.day_first, False, self.request, records) - start
+        elif _DAYS in aside:
+            length = 86400 * self._numbers(columns, aside[_DAYS], "", records)
+        else:
+            interval = self.facts.get("TIME INTERVAL", "").lower()
+            return start + self.by_start * _SECONDS.get(interval, 0.0) / 2
+        return start + np.nan_to_num(length) / 2
 
     def read(self, part: int) -> Records:
         records = super().read(part)
@@ -61,8 +85,6 @@ class IcosSheet(DelimitedSheet):
         if "error" in numbers:  # a mean of one reading has no spread
             numbers["error"][numbers["error"] == 0] = np.nan
             records.sensor_errors = True
-        if "time" in numbers and self.by_start:
-            numbers["time"] += _SECONDS.get(self.facts.get("TIME INTERVAL", "").lower(), 0.0) / 2
         if self.at_inlet:
             self._raise_to_inlet(records)
         return records

@@ -153,7 +153,8 @@ def _observed(
     ):
         raise InputError(
             f"{source.file[0]}: `level` and `level_units` have no effect, because "
-            f"{names[0]!r} has no levels. Remove them."
+            f"{names[0]!r} has no levels. Remove them. To say where it lies for vertical "
+            "localization, set grid.surface_levels."
         )
     return observed
 

@@ -50,6 +50,14 @@ def test_a_flight_level_is_a_pressure_and_a_turn_spoils_the_wind(world, tmp_path
     assert table.get_group("aircraft_eastward_wind").status.tolist() == ["used", "provider_flag"]
 
 
+def test_a_wind_profiler_is_not_left_out_in_silence(world, tmp_path, caplog):
+    values = {"latitude": [50.0], "longitude": [1.0], "height": [300], "windSpeed": [9.0]}
+    profiler = products.bufr(2, [*products.WHEN_AND_WHERE, 7007, 11002], values)
+    path = saved(tmp_path, products.sounding(), profiler)
+    assert len(load(world, path, types={"sounding_wind_speed": "u"}, error=1)[0]) == 2
+    assert "record 2: left out" in caplog.text and "profilers" in caplog.text
+
+
 def test_what_is_not_read_is_named(world, tmp_path, caplog, monkeypatch):
     settings, whole = {"types": {"surface_temperature": "surface"}, "error": 1}, products.stations()
     satellite, tables = (whole[:18] + bytes([category]) + whole[19:] for category in (3, 11))

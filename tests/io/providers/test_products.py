@@ -75,6 +75,42 @@ def test_altimetry_is_edited_and_compared_with_the_anomaly(world, tmp_path, grou
         analyse(world, tmp_path, ocean(), path)
 
 
+@pytest.mark.parametrize(
+    ("name", "good", "bad"),
+    [
+        ("range_ocean_compression_qual", 0, 1),
+        ("rad_sea_ice_flag", 0, 1),
+        ("rad_rain_flag", 0, 1),
+        ("surf_class_01", 0, 1),
+        ("range_rms", 0.05, 0.3),
+        ("model_dry_tropo_cor_measurement_altitude", -2.3, -1),
+        ("iono_cor_alt_filtered", -0.1, 0.1),
+        ("sea_state_bias_01_ku", -0.1, -0.6),
+        ("sig0_ocean", 12, 35),
+        ("swh", 2, 12),
+    ],
+)
+def test_altimetry_is_edited_under_each_missions_names(world, tmp_path, name, good, bad):
+    path = products.altimetry(tmp_path / "track.nc", True, **{name: ([good] * 3 + [bad],)})
+    assert statuses(load(world, path, variable="ring", error=1)[0]) == [USED] + [FLAGGED] * 3
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "status"),
+    [
+        ("rad_surf_type", "ocean land", FLAGGED),
+        ("rad_surf_type", "open_ocean near_coast", USED),
+        ("rain_flag", "no_rain rain high_rain_probability_from_altimeter", FLAGGED),
+        ("rain_flag", "no_rain rain likely high_probability_of_no_rain_from_altimeter", USED),
+    ],
+)
+def test_an_altimeters_flags_mean_what_its_file_says(world, tmp_path, name, words, status):
+    flags = np.arange(len(words.split()), dtype="i1")
+    variable = flags[[-1, 0, 0, 0]], {"flag_values": flags, "flag_meanings": words}
+    path = products.altimetry(tmp_path / "track.nc", True, **{name: variable})
+    assert statuses(load(world, path, variable="ring", error=1)[0])[0] == status
+
+
 @pytest.mark.parametrize("named", [{}, {"variable": "ch4"}])
 def test_tropomi_applies_its_kernel_from_the_top_down(world, tmp_path, named):
     prior = atmosphere()[["t"]].rename(t="ch4").isel(lev=[0, 1, 1, 2])
@@ -124,6 +160,26 @@ def test_icos_is_placed_dated_and_screened(world, tmp_path):
     prior = atmosphere()[["ps"]].rename(ps="c") * 1.9e-11
     prior.c.attrs = {"units": "1", "standard_name": "mole_fraction_of_methane_in_dry_air"}
     assert analyse(world, tmp_path, prior, path).value[0] == pytest.approx(1950.5e-9)
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "middle"),
+    [
+        ("SamplingStart;SamplingEnd", "1970-01-02T13:00:00Z;1970-01-02T14:00:00Z", 37.5),
+        ("Year;Month;Day;Hour;Minute;IntegrationTime", "1970;01;02;00;00;14", 8 * 24),
+    ],
+)
+def test_an_icos_sample_is_dated_by_its_middle(world, tmp_path, names, cells, middle):
+    head = products.ICOS.partition("#Site")[0].replace("hourly", "integrated sampling")
+    rows = f"#Site;SamplingHeight;{names};ch4;MeasUnc;Flag\nABC;90;{cells};950.500;1.250;O\n"
+    (path := tmp_path / "flask.CH4").write_text(head + rows)
+    table, _ = load(world, path, variable="ch4")
+    assert_array_equal([table.time, table.value, table.error], [[3600 * middle], [950.5], [1.25]])
+
+
+def test_a_level_on_a_surface_variable_points_to_surface_levels(world, tmp_path):
+    with pytest.raises(InputError, match=r"has no levels.*grid\.surface_levels"):
+        load(world, products.ghrsst(tmp_path / "sst.nc"), level="top")
 
 
 def real(shared, pattern):
