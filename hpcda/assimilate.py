@@ -23,7 +23,7 @@ from hpcda.grids.held import Held
 from hpcda.observations import statistics
 from hpcda.observations.block import Observed
 from hpcda.observations.sampler import predict
-from hpcda.observations.sets import ObservationSet
+from hpcda.observations.sets import ObservationSet, TableSet
 from hpcda.schema import SettingError
 from hpcda.state import transforms
 from hpcda.state.state import State
@@ -50,6 +50,8 @@ class Result:
     tally: statistics.Tally
     #: Counts over all ranks, for each kind in ``CELLS`` and each analysed variable.
     cells: Floats
+    #: What the analysed members predict (p, members), for all of this rank's observations.
+    fitted: Floats
 
 
 class Assimilation:
@@ -96,6 +98,8 @@ class Assimilation:
         control: list[Floats] | None,
     ) -> Result:
         state, variables = self.state, self.state.analysed
+        if isinstance(observations, TableSet):
+            observations.least_spread = self.method.assumed_spread(state.slabs, observations)
         observed = observations.screen(predicted)
         drift = self._drift(window, predicted) if window else None
         del predicted
@@ -127,7 +131,7 @@ class Assimilation:
         tally = statistics.Tally.of(self._world, observations)
         if not self.has_warned_of_fit:
             self.has_warned_of_fit = tally.warn_if_worse(observations.kinds, window is not None)
-        return Result(observed, outcome, tally, cells)
+        return Result(observed, outcome, tally, cells, fitted)
 
     def _whole(self, observed: Observed, cycle: int, window: Window | None) -> _Analysed:
         method, state, variables = self.method, self.state, self.state.analysed

@@ -91,6 +91,7 @@ class EnsembleMethod(Method):
             outcome.figures |= {"iterations": iteration.done, "converged": int(iteration.converged)}
         else:
             outcome = update(slabs, inflated.observed)
+        outcome.seen = inflated.observed, factor
         if past:
             for slab in past:
                 # The past was inflated in its own cycle, so the factor must cancel here.

@@ -10,6 +10,7 @@ from hpcda.arrays import Floats
 from hpcda.grids.slab import Layout, Slab
 from hpcda.models.protocol import Model
 from hpcda.observations.block import Observed
+from hpcda.observations.sets import ObservationSet
 from hpcda.parallel.world import World
 
 T = TypeVar("T")
@@ -70,6 +71,8 @@ class Outcome:
     lag: int = 0
     #: From a method that ``refits``: what its analysis predicts (p, members) for the window.
     fitted: Floats | None = None
+    #: From a filter: the observations as its update saw them, and its factor on their anomalies.
+    seen: tuple[Observed, float] | None = None
 
 
 class Method:
@@ -126,6 +129,10 @@ class Method:
         """As :meth:`forecast`, for a window that has been run before, and keeping nothing."""
         assert self.setup.model is not None
         return propagate(self.setup.model, slabs, window)
+
+    def assumed_spread(self, slabs: Sequence[Slab], observations: ObservationSet) -> Floats | None:
+        """The prior's error (p,) at the observations, if the members do not show it. Collective."""
+        return None
 
     def assimilate(self, slabs: Sequence[Slab], observed: Observed, window: Window) -> Outcome:
         """Analyse the forecast of a window. A method that reruns the model does so here."""

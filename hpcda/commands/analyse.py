@@ -18,6 +18,7 @@ from hpcda.experiment.control import Control, control_files
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.output_settings import OutputSettings
 from hpcda.experiment.sources import Sources
+from hpcda.experiment.static import StaticEnsemble
 from hpcda.experiment.time_window import apply_time_windows, cycle_of
 from hpcda.grids.held import Held
 from hpcda.grids.slab import mean_and_spread
@@ -64,6 +65,8 @@ class SingleAnalysis:
         if files := control_files(self.choice):
             self._control = Control(world, self.ensemble, files, self.ensemble.date)
             self.inputs += self._control.inputs
+        self._static = StaticEnsemble(world, self.ensemble, self.choice)
+        self.inputs += self._static.inputs
         self.inflation = self.choice.inflation
         if self.inflation.previous:
             self.inputs.append(self.inflation.previous)
@@ -189,6 +192,7 @@ class SingleAnalysis:
 
     def _method(self, state: State) -> Method:
         method = self.choice.build(self.ensemble.members, [slab.layout for slab in state.slabs])
+        self._static.give(method, state)
         if previous := self.inflation.previous:
             read_estimates(previous, method.setup.layouts, method.fields, method.notes)
         return method

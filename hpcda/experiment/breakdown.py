@@ -82,6 +82,15 @@ class Breakdown:
             for number, (name, units) in enumerate(zip(group.names, group.units, strict=True))
         }
 
+    def impacts(self, scored: int) -> list[dict[str, Any]]:
+        """Each type's mean impact over the last ``scored`` cycles."""
+        kinds = self._catalogue.kinds
+        series = self._whole("series type_impact", len(kinds))[:, self._cycles - scored :]
+        return [
+            {"type": kind.name, "table": kind.table, "impact": _mean(values)}
+            for kind, values in zip(kinds, series, strict=True)
+        ]
+
     def _series(self, group: str, length: int) -> dict[str, Floats]:
         keys = sorted(key for key in self._notes if key.startswith(f"series {group}_"))
         return {key.removeprefix("series "): self._whole(key, length) for key in keys}

@@ -46,7 +46,8 @@ def one_state(settings: EnsembleSettings, files: tuple[Path, ...]) -> EnsembleSe
 class Control:
     """Checks the headers of ``files`` against an ensemble that is valid at ``date``. Collective.
 
-    ``key`` is the setting that names the files, and ``noun`` what messages call their state.
+    ``key`` is the setting that names the files, and ``noun`` what messages call their state. With
+    ``along`` they hold several states, along that dimension, or one in each file if it is empty.
     """
 
     def __init__(
@@ -57,8 +58,12 @@ class Control:
         date: float | None,
         key: str = _KEY,
         noun: str = "control",
+        along: str | None = None,
     ) -> None:
         settings, grid = one_state(ensemble.opener.settings, files), ensemble.opener.grid
+        if along:
+            select = {name: part for name, part in settings.select.items() if name != along}
+            settings = replace(settings, member_dimension=along, select=select)
         self._noun = noun
         try:
             found = world.on_root(lambda: expand(files))
@@ -66,7 +71,10 @@ class Control:
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
         self._name, self.inputs = found[0], all_on_disk(found)
-        if own.members > 1:
+        if along is not None and own.members < 2:
+            problem = f"names one state. Name more, or give their dimension in {key}_dimension."
+            raise SettingError(key, problem)
+        if along is None and own.members > 1:
             raise SettingError(key, f"names {own.members} states. Name one.")
         for ours, theirs in zip(ensemble.fields, own.fields, strict=True):
             if not _alike(ours, theirs):
@@ -83,13 +91,11 @@ class Control:
             )
 
     def read(self, state: State) -> list[Floats]:
-        """Each slab's control (ny, nx, rows, 1), which has a value wherever the members do."""
+        """Each slab's control (ny, nx, rows, states), which has a value wherever the members do."""
         slabs = read_members(self._own, state.decompositions)
         for field in self._own.fields:
-            control, members = (
-                each[field.slab][:, :, field.rows, 0] for each in (slabs, state.values)
-            )
-            lacking = ~np.isfinite(control) & ~np.isnan(members)  # the members share their mask
+            first = state.values[field.slab][:, :, field.rows, 0]  # the members share their mask
+            lacking = ~np.isfinite(slabs[field.slab][:, :, field.rows]).all(3) & ~np.isnan(first)
             if count := int(state.world.reduce(int(lacking.sum()), "sum")):
                 raise InputError(
                     f"{field.files[0]}: {field.name} is missing at {count} cells where the members "

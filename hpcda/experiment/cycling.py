@@ -71,6 +71,7 @@ class Cycling:
             scores.record(score_smoother(experiment, self.outcome, truth))
         self._add_up(result)
         scores.record(experiment.analysed(window, result))
+        self.outcome.seen = None  # it would take room through the next forecast
 
     def _add_up(self, result: Result) -> None:
         """Keep the run's totals in the experiment's notes, which checkpoints store."""

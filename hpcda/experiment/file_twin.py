@@ -99,7 +99,7 @@ class FileTwin(RealRun):
 
     def final_scores(self) -> dict[str, float]:
         """Where the variables' units differ, a score for searches that those cannot sway."""
-        own = self._breakdown.summary(self.cycles - self.discard // self.clock.steps).values()
+        own = self._breakdown.summary(self._scored).values()
         errors = [each["rmse_analysis"] for each in own if each["rmse_analysis"] > 0]
         if not errors or len({each["units"] for each in own}) < 2:
             return {}

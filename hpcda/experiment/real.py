@@ -4,7 +4,7 @@ import math
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,9 +28,11 @@ from hpcda.experiment.breakdown import Breakdown
 from hpcda.experiment.control import Control, control_files
 from hpcda.experiment.domain import Domain
 from hpcda.experiment.estimation import build_method, estimated
+from hpcda.experiment.impact import KEPT, Impact, require_impact
 from hpcda.experiment.output_settings import MemberOutputSettings
 from hpcda.experiment.protocol import Experiment
 from hpcda.experiment.real_settings import CyclingSettings
+from hpcda.experiment.static import StaticEnsemble
 from hpcda.experiment.stream import ObservationStream
 from hpcda.grids.slab import mean_and_spread, values_of
 from hpcda.io.clock import Clock, read_date
@@ -89,6 +91,11 @@ class RealRun(Experiment):
         self.inputs += [*self.model.inputs, *self._domain.inputs, *self.stream.inputs]
         self._controls = self._find_controls()
         self.inputs += [path for control in self._controls for path in control.inputs]
+        self._static = StaticEnsemble(world, ensemble, self.choice)
+        self.inputs += self._static.inputs
+        self._impact: Impact | None = None
+        if self.settings.impact:
+            require_impact(self.choice)
         self.inputs += earlier_files(self.stream.sources.tables)
         self.live = ("fields", "observations") if self.settings.keep_observations else ("fields",)
         if isinstance(self.model, MemberModel):
@@ -163,7 +170,21 @@ class RealRun(Experiment):
         self._priors = []
         self._breakdown.score(window.cycle, "analysis", self.truth())
         self._breakdown.fit(window.cycle, result.tally)
+        if self._impact:
+            with self.world.meter.phase["analysis"]:
+                if window.cycle:
+                    impact = self._impact.verify(result.observed)
+                    self._breakdown.record(window.cycle - 1, "type_impact", impact)
+                self._impact.keep(self.stream.last, result)
         return self.stream.close(result.tally)
+
+    def saved_files(self, folder: Path) -> dict[str, Path]:
+        return super().saved_files(folder) | (self._impact.saved(folder) if self._impact else {})
+
+    def restore_files(self, files: Mapping[str, Path]) -> None:
+        super().restore_files({n: path for n, path in files.items() if not n.startswith(KEPT)})
+        if self._impact:
+            self._impact.restore({n: path for n, path in files.items() if n.startswith(KEPT)})
 
     def dated_series(self) -> tuple[Clock, dict[str, Group]]:
         return self.clock, self._breakdown.groups()
@@ -182,7 +203,8 @@ class RealRun(Experiment):
             "observations": self.stream.totals(),
             "start": clock.date(clock.start).isoformat(),
             "end": clock.date(end).isoformat(),
-            "variables": self._breakdown.summary(self.cycles - self.discard // clock.steps),
+            "variables": self._breakdown.summary(self._scored),
+            **({"impact": self._breakdown.impacts(self._scored)} if self._impact else {}),
             **estimated(self.method),
         }
 
@@ -224,6 +246,9 @@ class RealRun(Experiment):
         )
         self.model.bind(layouts)
         self.method = build_method(self.choice, self.members, layouts, self.model, self.estimates)
+        self._static.give(self.method, state)
+        if self.settings.impact:
+            self._impact = Impact(self.choice, layouts, self.members, len(self.kinds))
         require_possible(self.method, state, self.clock.steps, bool(self._controls))
         if self.method.window not in (None, self.clock.steps):
             raise SettingError(
@@ -240,6 +265,11 @@ class RealRun(Experiment):
             Control(self.world, self.ensemble, control_files(choice, clock.date(end)), end)
             for end in ends
         ]
+
+    @property
+    def _scored(self) -> int:
+        """How many of the last cycles count toward the summary's means."""
+        return self.cycles - self.discard // self.clock.steps
 
     def _is_due(self) -> bool:
         every = self.settings.seconds("fields_every") // self.settings.seconds("window")

@@ -32,6 +32,11 @@ class CyclingSettings:
     keep_observations: bool = setting(
         "Write each window's observations, with their status and forecast, to observations/.", False
     )
+    impact: bool = setting(
+        "Estimate from the ensemble how much each type of observation lowers the error of the next "
+        "forecast, as the next window's observations measure it.",
+        False,
+    )
 
     def __post_init__(self) -> None:
         if self.seconds("window") % self.seconds("step"):

@@ -64,6 +64,8 @@ class TableSet(ObservationSet):
     tests_withheld = True
     #: If offsets are estimated. The fit's means then include them, and ``fit["bias"]`` has them.
     biases: Biases | None = None
+    #: The least spread (p,) that quality control allows the prior, if the method assumes one.
+    least_spread: Floats | None = None
 
     def __init__(
         self,
@@ -96,6 +98,7 @@ class TableSet(ObservationSet):
         if self.biases:
             self.fit["bias"], doubt = self.biases.open(table, where[0])
         mean, spread = self.record("prior", predicted)
+        spread = spread if self.least_spread is None else np.fmax(spread, self.least_spread)
         spread = np.hypot(spread, doubt) if self.biases else spread
         spared = (table.status == Status.WITHHELD) & (not self.tests_withheld)
         quality.screen(decomposition.world, table, catalogue, settings, *where, mean, spread)

@@ -7,6 +7,7 @@ from hpcda.report.content import Block, Finding, Grade, Heading, Listing, Verdic
 from hpcda.report.departures import Departures
 from hpcda.report.fit_over_time import fit_over_time
 from hpcda.report.folder import Folder
+from hpcda.report.impact import impact
 from hpcda.report.judge_fit import judge_losses, judge_observations
 from hpcda.report.judge_run import judge_run
 from hpcda.report.last_analysis import diagnostics, last_state
@@ -56,6 +57,7 @@ class Account:
         if folder.history is not None:
             yield from cycling.over_time(folder, folder.history)
             yield from fit_over_time(folder.history, self.departures)
+            yield from impact(folder.history)
         if len(files := folder.each("analysis.nc", "fields")) > 1:
             yield from through_run(folder, files)
         if folder.fields:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from hpcda.errors import InputError
 from hpcda.grids.slab import Slab, copies
 from hpcda.observations.block import Observed
 from hpcda.observations.sampler import predict
+from hpcda.observations.sets import ObservationSet
 from hpcda.schema import SettingError, setting
 
 
@@ -28,9 +30,17 @@ class EnoiSettings:
     """``[analysis]``"""
 
     scale: float = setting("The factor on the static ensemble's anomalies.", 1.0, above=0)
+    static: tuple[Path, ...] | None = setting(
+        "The files of the static ensemble, such as past states of the model, on the background's "
+        "grid. ensemble.files then names the background alone.",
+        None,
+    )
+    static_dimension: str | None = setting(
+        'The dimension along which the static states lie, where a file holds several: "time".', None
+    )
     samples: int | None = setting(
-        "Make the static ensemble from this many states of a free run of the model. Without it, "
-        "the members that the analysis or the run starts from are the static ensemble.",
+        "Make the static ensemble from this many states of a free run of the model. Without it "
+        "or `static`, the members that the analysis or the run starts from serve.",
         None,
         at_least=2,
     )
@@ -42,6 +52,10 @@ class EnoiSettings:
     )
 
     def __post_init__(self) -> None:
+        if self.static and self.samples:
+            raise SettingError("static", "cannot go with `samples`. Keep one.")
+        if self.static_dimension and not self.static:
+            raise SettingError("static_dimension", "has no effect without `static`. Add that.")
         if (self.samples is None) != (self.sample_every is None):
             missing = "samples" if self.samples is None else "sample_every"
             raise SettingError(missing, "is missing: samples and sample_every go together.")
@@ -64,11 +78,32 @@ class Enoi(SingleState):
             problem = "needs a built-in or Python model. Remove it: the members are the samples."
             raise SettingError("analysis.samples", problem)
         self._size = self._settings.samples or setup.members
+        self._local: LocalAnalysis | None = None
+        if self._settings.static:
+            return
         if self._size < 2:
+            other = "set analysis.samples" if setup.model else "choose oi"
             raise InputError(
                 "enoi takes its covariance from a static ensemble, and there is one member. Add "
-                + ("members, or set analysis.samples." if setup.model else "members, or choose oi.")
+                f"members, name past states in analysis.static, or {other}."
             )
+        self._plan()
+
+    def take_static(self, values: Sequence[Floats]) -> None:
+        """Keep the anomalies of the states of ``analysis.static``, given for each slab."""
+        for number, (layout, states) in enumerate(zip(self.setup.layouts, values, strict=True)):
+            states -= mean_of(Slab(layout, states))
+            self.fields["static", number] = states
+        self._size = values[0].shape[-1]
+        self._plan()
+
+    def assumed_spread(self, slabs: Sequence[Slab], observations: ObservationSet) -> Floats | None:
+        if ("static", 0) not in self.fields:
+            return None
+        return np.sqrt(moments(observations.predict(self._around(slabs)))[1])
+
+    def _plan(self) -> None:
+        setup = self.setup
         disjoint = is_disjoint(setup)
         localization = setup.settings(LocalSettings)
         self._local = LocalAnalysis(
@@ -87,6 +122,9 @@ class Enoi(SingleState):
         return super().forecast(slabs, window)
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
+        if self._local is None:
+            problem = "needs a background in files, with `hpcda analyse` or [cycling]. Remove it."
+            raise SettingError("analysis.static", problem)
         scale = self._settings.scale
         if ("static", 0) in self.fields:
             work, observed = self._dressed(slabs, observed)
@@ -114,13 +152,16 @@ class Enoi(SingleState):
                 kept.append(slab.values.copy())
         return [Slab(s.layout, np.concatenate(k, -1)) for s, k in zip(slabs, states, strict=True)]
 
-    def _dressed(self, slabs: Sequence[Slab], observed: Observed) -> tuple[list[Slab], Observed]:
-        """The forecast with the static anomalies around it, and what that ensemble predicts."""
-        require_operators(slabs[0].layout.decomposition.world, observed, "enoi")
-        work = [
+    def _around(self, slabs: Sequence[Slab]) -> list[Slab]:
+        return [
             Slab(slab.layout, mean_of(slab) + self._settings.scale * self.fields["static", number])
             for number, slab in enumerate(slabs)
         ]
+
+    def _dressed(self, slabs: Sequence[Slab], observed: Observed) -> tuple[list[Slab], Observed]:
+        """The forecast with the static anomalies around it, and what that ensemble predicts."""
+        require_operators(slabs[0].layout.decomposition.world, observed, "enoi")
+        work = self._around(slabs)
         predicted = predict(observed.operators, work, len(observed.network))
         # The innovation stays that of the forecast, at each observation's own time.
         predicted += (moments(observed.predicted)[0] - moments(predicted)[0])[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 from hpcda._kernels import dispatch, local
 from hpcda.analysis.local.neighbours import Extents, Neighbourhood
 from hpcda.analysis.local.quadrature import direct_rules, letkf_rule, pi_rule
-from hpcda.analysis.local.sites import Sites, one_site, overlap, sites_of
+from hpcda.analysis.local.sites import Sites, one_site, overlap, sites_of, tiles_of
 from hpcda.analysis.local.stride import FURTHEST_NODE, Block, blocks_of
 from hpcda.analysis.localization import LocalizationSettings
 from hpcda.arrays import Floats, Ints
@@ -164,6 +164,32 @@ class LocalAnalysis:
             for slab, sites in zip(slabs, plans, strict=True)
             for site in self._problems(sites, neighbourhood.index, rows)
         )
+
+    def at_places(
+        self, network: Network, rows: Floats, columns: Ints, levels: Floats, classes: Ints
+    ) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
+        """As :meth:`each_site`, at levels and classes of rows in some of this rank's ``columns``.
+
+        For each distinct place it yields where that stands in the arguments, which observations of
+        the neighbourhood reach it, and their Y and d. Asking for the first place is collective.
+        """
+        neighbourhood, layout = self.neighbourhood(network), self._layout
+        rows = neighbourhood.share(rows)
+        distinct, where = np.unique(columns, return_inverse=True)
+        positions = layout.grid.metric.embed(*layout.grid.coordinates(distinct))
+        homes, order = layout.decomposition.tiling.subdomain(distinct), np.argsort(where)
+        groups = np.split(order, np.cumsum(np.bincount(where))[:-1])
+        for n, own in enumerate(groups if len(distinct) else ()):
+            keys = np.column_stack([np.nan_to_num(levels[own], nan=np.inf), classes[own]])
+            _, first, site = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            count, at = np.arange(len(first) + 1), own[first]
+            place = tiles_of(1, 1), positions[n : n + 1], homes[n : n + 1]
+            sites = Sites(*place, count[:-1], count, levels[None, at], classes[at])
+            found = self._reach.of_tile(sites, 0, neighbourhood.index, rows)
+            for number, (which, tapers) in enumerate(found):
+                near, taper = which[tapers[:, 0] > 0], tapers[tapers[:, 0] > 0, :1]
+                y, d, _ = local.split_rows(rows[near] * np.sqrt(taper), self._members)
+                yield np.sort(own[site.ravel() == number]), near, y, d
 
     def _problems(
         self, sites: Sites, index: local.Index, rows: Floats

@@ -42,6 +42,7 @@ _LONG_NAMES = {
     "pi_fallbacks": "local analyses that took the enkf update in place of pi",
     "local_analyses": "sites that an observation reached",
     "local_observations": "observations in reach, summed over those sites",
+    "type_impact": "change in the next forecast's mean (error / observation error)^2, by each type",
 }
 _LONG_NAMES |= {
     f"variable_{name}": f"{meaning}, in each variable's units"
