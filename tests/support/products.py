@@ -39,8 +39,8 @@ def argo(path, **changes):
     return write_netcdf(path, variables | changes, "NETCDF3_CLASSIC")
 
 
-def ghrsst(path, gridded=False):
-    """Six pixels: good, good, poor, empty, ice and good."""
+def ghrsst(path, gridded=False, **others):
+    """Six pixels: good, good, poor, empty, ice and good. ``others`` are further fields."""
     on = "time lat lon" if gridded else "time nj ni"
 
     def field(values, kind, **about):
@@ -60,6 +60,7 @@ def ghrsst(path, gridded=False):
         "quality_level": field([5, 4, 3, 0, 5, 5], "i1"),
         "l2p_flags": field([1, 1, 1, 2, 5, 65], "i2"),
     }
+    variables |= {name: field(values, "f8") for name, values in others.items()}
     return write_netcdf(path, variables, "NETCDF3_CLASSIC")
 
 

@@ -54,6 +54,20 @@ def test_ghrsst_is_corrected_dated_and_screened(world, tmp_path, gridded):
     assert statuses(table) == [USED] + [FLAGGED] * 4 and table.line.tolist() == [1, 2, 3, 5, 6]
 
 
+def test_an_adjusted_l3_file_gives_its_adjusted_values_where_it_has_them(world, tmp_path):
+    path = products.ghrsst(
+        tmp_path / "sst.nc",
+        gridded=True,
+        adjusted_sea_surface_temperature=[288.0, np.nan, 280, np.nan, 273, 289],
+        adjusted_standard_deviation_error=[0.5, 0.5, 0.5, np.nan, 0.5, np.nan],
+    )
+    table, _ = load(world, path)
+    used = table.status == 0
+    assert_allclose([table.value[used], table.error[used]], [[288, 288.35, 289], [0.5, 0.4, 0.4]])
+    table, _ = load(world, path, columns={"value": "sea_surface_temperature"})
+    assert_allclose([table.value[0], table.error[0]], [287.85, 0.4])
+
+
 def test_columns_of_a_product_can_still_be_named(world, tmp_path):
     path = products.ghrsst(tmp_path / "sst.nc")
     columns = {"value": "sea_surface_temperature", "error": "", "flag": "l2p_flags", "lat": "lat"}
