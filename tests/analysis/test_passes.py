@@ -32,7 +32,7 @@ CUBE = Base(
 )
 
 
-@pytest.mark.shows("analysis.iterations")
+@pytest.mark.shows("analysis.iterations", where="letkf")
 @pytest.mark.parametrize("method", ["letkf", "enkf", "denkf", "serial"])
 def test_a_nonlinear_operator_reaches_the_most_probable_state(method):
     def cost(x):

@@ -45,7 +45,7 @@ def analysed(prior, table, radius, **more):
     return hpcda.analyse(prior, table, method="letkf", localization={"radius": radius}, **more)
 
 
-@pytest.mark.shows("localization.radius")
+@pytest.mark.shows("localization.radius", where="letkf")
 @pytest.mark.parametrize(("scale", "members"), [(2, 10), (2, 40), (12, 10), (12, 40)])
 def test_it_is_near_the_best_fixed_radius_and_says_which(scale, members):
     truth, prior, table = line(scale, members)
