@@ -24,6 +24,8 @@ theme:
     - { media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey }
     - { media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey }
 extra_css: [style.css]
+extra:
+  polyfills: [iframe-worker.js]
 
 plugins:
   - search
