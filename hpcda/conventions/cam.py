@@ -4,8 +4,8 @@ Levels are hybrid, at hyam × P0 + hybm × PS. Winds are eastward and northward.
 core starts from US and VS, which lie on the staggered axes slat and slon. The spectral-element
 core lists its columns along ncol. U10 is a speed, and not a component.
 
-Sources: the attributes in CAM's own files; and DART's models/cam-fv and models/cam-se, which also
-analyse initial files, and take PHIS from another file.
+Sources: the fields that CAM reads from an initial file and declares for its history; and DART's
+models/cam-fv and models/cam-se, which also analyse initial files, and take PHIS from another file.
 """
 
 import re

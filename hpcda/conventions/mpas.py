@@ -3,8 +3,9 @@
 The model's wind is u, the component across each edge of the mesh. The eastward and northward winds
 at the cells are reconstructed from it. Levels lie at the fixed heights zgrid.
 
-Sources: MPAS's src/core_atmosphere/mpas_atm_core.F; and DART's models/mpas_atm, for the equation
-of state and for carrying the increments of the cells' winds to the edges.
+Sources: MPAS's src/core_atmosphere/mpas_atm_core.F, for what a restart computes anew, and
+dynamics/mpas_atm_time_integration.F, for the coupled variables; and DART's models/mpas_atm, for the
+equation of state and for carrying the increments of the cells' winds to the edges.
 """
 
 from collections.abc import Collection, Iterator

@@ -1,7 +1,7 @@
 """NEMO: restart files, and the output of XIOS, with mesh_mask.nc or domain_cfg.nc beside them.
 
 The names follow NEMO's restart.F90, daymod.F90 and domvvl.F90, and the north fold follows
-lbc_nfd_generic.h90 (https://www.nemo-ocean.eu). The leapfrog scheme stores each field "now" and
+its routine lbc_nfd (https://www.nemo-ocean.eu). The leapfrog scheme stores each field "now" and
 "before". NEMO's own direct initialization (asminc.F90) puts the analysis into both, and so does
 hpcda. All variables have the same dimensions, although u lies half a cell along x, and v along y.
 JEDI's interface (https://github.com/MetOffice/orca-jedi) leaves the fields' names to its user.

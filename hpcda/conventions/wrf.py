@@ -6,7 +6,7 @@ is the moist potential temperature less 300 K unless USE_THETA_M is 0. A restart
 levels of each prognostic variable, of which the second is the state.
 
 Sources: WRF's Registry/Registry.EM_COMMON and dyn_em/start_em.F; and DART's models/wrf, which
-likewise requires the analysis to reach THM.
+likewise requires the analysis to reach THM, but takes only the dry kind.
 """
 
 from collections.abc import Collection, Iterator
@@ -34,6 +34,8 @@ _MEANINGS = {
 }
 _METGRID = "num_metgrid_levels"
 _PROGNOSTIC = ("U", "V", "W", "PH", "MU", "T", "THM", "TKE")
+#: The mass and the geopotential give the density, and that and the temperature the pressure.
+_PRESSURE_FROM = {"P": ("MU", "PH"), "PSFC": ("MU",)}
 _THETA = "air_potential_temperature"
 
 
@@ -77,13 +79,15 @@ class WRF(Convention):
                 yield first_level(variable, _METGRID, _MEANINGS[name])
 
     def cautions(self, analysed: Collection[str], given: Collection[str]) -> Iterator[str]:
-        mass = [name for name in ("MU_2", "MU") if name in self.file.variables]
-        pressures = [name for name in ("P", "PSFC") if name in analysed]
-        if mass and pressures and mass[0] not in analysed:
-            yield (
-                f"WRF computes {pressures[0]} anew from {mass[0]}, so it will lose that analysis. "
-                f"Add {mass[0]} to ensemble.variables."
-            )
+        for pressure, sources in _PRESSURE_FROM.items():
+            held = filter(None, (self.first(f"{name}_2", name) for name in sources))
+            if pressure in analysed and (lacking := [n for n in held if n not in analysed]):
+                names = " and ".join(lacking)
+                yield (
+                    f"WRF computes {pressure} anew from {names}, so it will lose that analysis. "
+                    f"Add {names} to ensemble.variables."
+                )
+                return
 
     def finish(self, written: WrittenFile, analysed: Collection[str]) -> None:
         later = [(f"{name}_2", f"{name}_1") for name in _PROGNOSTIC]

@@ -132,9 +132,10 @@ def test_wrf_without_its_angles_is_turned_by_its_positions(example):
 
 
 @pytest.mark.slow
-def test_an_analysis_of_wrfs_pressure_needs_its_mass(example, caplog):
-    example("wrf")(variables=["T", "PSFC"])
-    assert "Add MU to ensemble.variables" in caplog.text
+@pytest.mark.parametrize(("listed", "lacking"), [(["PSFC"], "MU"), (["P", "MU"], "PH")])
+def test_an_analysis_of_wrfs_pressure_needs_its_mass_and_height(example, caplog, listed, lacking):
+    example("wrf")(variables=["T", *listed])
+    assert f"Add {lacking} to ensemble.variables" in caplog.text
 
 
 RESTART = "mem0/restart.2024-01-31_06.00.00.nc"
