@@ -132,7 +132,11 @@ def test_masks_bounds_and_logarithms(cycles):
     summary = cycles(table, ensemble=ensemble, cycling={"end": "2024-02-28 06:00"})
     state = cycles.read("final.nc").state.values
     assert np.flatnonzero(np.isnan(state).any(axis=0)).tolist() == [4, 6]
-    assert 0 < np.nanmin(state) < 1 and np.nanmax(state) == 20
+    # The report of −50 ± 0.5 pulls u to the most probable value, which is still positive.
+    logs, u = np.log(prior.u.values[:, 2] + 6), np.linspace(0.01, 10, 1000)
+    cost = np.square(np.log(u) - logs.mean()) / logs.var(ddof=1) + np.square((u + 50) / 0.5)
+    assert np.median(state[:, 2]) == pytest.approx(u[cost.argmin()], rel=0.1)
+    assert np.nanmin(state) > 0 and np.nanmax(state) == 20
     assert summary["clipped"] == (state == 20).sum()
     assert summary["observations"]["status"] == {"masked": 1}
 

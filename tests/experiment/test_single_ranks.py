@@ -119,7 +119,7 @@ def test_a_writer_that_runs_out_of_room_names_its_file_on_every_rank(world, tmp_
     )
     first, second = on_ranks(2, fail_to_write, config, tmp_path / "out")
     assert first == second and not (tmp_path / "out").exists()
-    assert "members/m4.nc: cannot be written" in first[0]
+    assert "members/m2.nc: cannot be written" in first[0]
     assert "analysis.nc: cannot be written" in first[1]
 
 

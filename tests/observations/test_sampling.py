@@ -72,7 +72,7 @@ def test_an_operator_of_whole_profiles_and_its_adjoint(world, tmp_path):
 
     observed = observations.screen(predicted)
     linear = LinearOperator(observed.operators[0], observed.network)
-    first = [values[..., :1].copy() for values in state.values]
+    first = [values[..., 0][..., None].copy() for values in state.values]
     change = [noise(*values.shape, seed=4) for values in first]
     above, below, tangent = np.empty((3, 2))
     for out, step in ((above, 1e-4), (below, -1e-4), (tangent, 0)):

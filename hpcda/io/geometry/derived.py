@@ -104,8 +104,9 @@ def _pairs(store: Store, grid: GridSettings) -> Iterator[Pair]:
     """The coordinates that list every point, the ones with the most points first."""
     stored = [each for each in store.numeric().values() if not isinstance(each, Derived)]
     variables = sorted(stored, key=lambda variable: -variable.size)
+    roles = [(v, role(v)) for v in variables if v.size > 1]
     latitudes, longitudes = (
-        [v for v in variables if (v.name in given if given else role(v) == kind) and v.size > 1]
+        [v for v, its in roles if (v.name in given if given else its == kind)]
         for kind, given in (("latitude", grid.latitude), ("longitude", grid.longitude))
     )
     for latitude in latitudes:
