@@ -18,8 +18,16 @@ _KINDS = {"rmse": ("error", "-"), "spread": ("spread", "--")}
 _NOTHING = "There is no truth to give an error, and the method keeps no ensemble."
 _VARIABLES = 12
 #: The series that have a figure of their own, or that need none.
-_SHOWN = ("rmse_", "spread_", "crps_", "innovation_", "chi_square", "observations_", "local_")
-_SHOWN += ("residual_",)
+_SHOWN = (
+    "rmse_",
+    "spread_",
+    "crps_",
+    "innovation_",
+    "chi_square",
+    "observations_",
+    "local_",
+    "residual_",
+)
 
 
 def over_time(folder: Folder, history: History) -> Iterator[Block]:

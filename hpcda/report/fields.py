@@ -44,7 +44,7 @@ class Slices:
         path = Path(dataset.filepath())
         ensemble = EnsembleSettings(files=(path,), variables=(variable.name,))
         roles = ("longitude", "latitude", "x", "y", "vertical")
-        named = {role: tuple(settings.get(f"grid.{role}", ())) for role in roles}
+        named: dict[str, Any] = {role: tuple(settings.get(f"grid.{role}", ())) for role in roles}
         own = path.name in ("final.nc", "fluxes.nc", "diagnostics.nc")
         free = [d for d in variable.dimensions if not (own and d.rpartition("_")[2] in _OWN)]
         store = NetcdfStore(path, dataset)

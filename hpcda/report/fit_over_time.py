@@ -8,7 +8,7 @@ from hpcda.arrays import Floats
 from hpcda.report import drawing
 from hpcda.report.content import Block, Heading, Plot
 from hpcda.report.cycling import smoothing, time_axis
-from hpcda.report.departures import Departures, layer_edges
+from hpcda.report.departures import Departures, Kind, layer_edges
 from hpcda.report.drawing import ANALYSIS, GREY, PRIOR, label, panels, series
 from hpcda.report.folder import History
 from hpcda.report.maps import colour_bar, colours
@@ -59,7 +59,8 @@ def _by_type(history: History, group: str) -> Iterator[Plot]:
 
 
 def _by_level(history: History, departures: Departures) -> Iterator[Plot]:
-    kinds, edges = [], {}
+    kinds: list[Kind] = []
+    edges = {}
     for kind in departures.commonest(len(departures.kinds)):
         levels = departures.assimilated(kind)["level"]
         if len(own := layer_edges(levels[np.isfinite(levels)])) > 1 and len(kinds) < _LAYERED:
