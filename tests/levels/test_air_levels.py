@@ -108,6 +108,18 @@ def test_rows_by_pressure_by_height_and_by_level_number_share_an_analysis(case):
     np.testing.assert_allclose(result.prior, air.temperature(pressure), atol=0.01)
 
 
+@pytest.mark.shows("observations.level_kind")
+def test_the_settings_say_where_a_height_counts_from(case):
+    each = Air(0, GAUSSIAN[:, None], AXES["lon"][1])
+    y, x = np.unravel_index(each.terrain.argmax(), each.terrain.shape)
+    air, place = Air(0, GAUSSIAN[y], AXES["lon"][1][x]), {"lat": GAUSSIAN[y], "lon": 10.0 * x}
+    row = place | {"height": air.height(5e4) - air.terrain, "value": 250}
+    as_named = case(on_hybrid(), row).prior
+    as_set = case(on_hybrid(), row, source={"level_kind": "height_above_ground"}).prior
+    np.testing.assert_allclose(as_set, air.temperature(5e4), atol=0.05)
+    assert as_named > as_set + 1
+
+
 @pytest.mark.shows("grid.hybrid")
 @pytest.mark.shows("grid.surface_pressure")
 def test_one_surface_pressure_serves_where_the_files_have_none(case):
