@@ -1,6 +1,7 @@
 """A twin experiment with any model: a run on real observations, whose values come from a truth."""
 
 import dataclasses
+import re
 import shutil
 import statistics
 import zlib
@@ -133,11 +134,13 @@ class FileTwin(RealRun):
         folder = self._temporary_folder() if any(t.network for t in sources.tables) else None
         for number, table in enumerate(sources.tables):
             if folder and table.network:
-                path, first = folder / f"observations.{number}.network.csv", self.ensemble.fields[0]
+                # Its name becomes that of the type, and must not depend on the other tables.
+                name = re.sub(r"[^\w.-]+", "_", table.variables[0])[:100]
+                path, first = folder / str(number) / f"{name}_network.csv", self.ensemble.fields[0]
                 where = self.ensemble.grids[first.slab].grid, sources.targets[first.name]
                 write_network(world, path, table.network, *where, self.clock)
                 sources.tables[number] = dataclasses.replace(table, file=(path,), network=None)
-                names[str(path)] = path.stem
+                names[str(path)] = f"observations.{number}.network"
         try:
             super()._load()
         finally:

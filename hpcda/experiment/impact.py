@@ -86,12 +86,13 @@ class Impact:
             network, kept["rows"], own.key // PER_COLUMN, own.level, own.row_class
         )
         for here, near, y, d in places:
-            weights = y.T @ (d[:, None] * (kind[near, None] == np.arange(self._kinds)))
-            moves[here] = anomalies[here] @ (self._gain(y, weights) if self._symmetric else weights)
+            sums = y.T @ (d[:, None] * (kind[near, None] == np.arange(self._kinds)))
+            forecast = anomalies[here]
+            moves[here] = self._moves(forecast, y, sums) if self._symmetric else forecast @ sums
         error = (mean - later.value) / own.error
         terms = moves * (2 * error - moves.sum(axis=1))[:, None]
-        count, *sums = world.sum(np.column_stack([np.ones(len(own)), terms]))
-        return np.array(sums) / (count or np.nan)
+        count, *totals = world.sum(np.column_stack([np.ones(len(own)), terms]))
+        return np.array(totals) / (count or np.nan)
 
     def saved(self, folder: Path) -> dict[str, Path]:
         """Write what is kept, for a checkpoint."""
@@ -114,19 +115,20 @@ class Impact:
         order = np.lexsort((kept["key"], kept["subdomain"]))
         self._kept = {name: values[order] for name, values in kept.items()}
 
-    def _gain(self, y: Floats, sums: Floats) -> Floats:
-        """The weights on letkf's relaxed members, from the sums Yᵀd of the prior's anomalies.
+    def _moves(self, forecast: Floats, y: Floats, sums: Floats) -> Floats:
+        """δ for letkf, from the forecasts' anomalies and the sums Yᵀd of the prior's anomalies.
 
         With W = (I + YᵀY)^-½, the analysis moved the mean by W² Yᵀd in terms of the prior's
-        anomalies, and turned those into the members by W and the relaxation. Working from the
-        prior also serves observations that were made before the analysis time.
+        anomalies, and turned those into the members by W and the relaxation, which are undone here.
+        Working from the prior also serves observations that were made before the analysis time.
         """
         values, vectors = np.linalg.eigh(y.T @ y)
         values, share = np.maximum(values, 0.0), self._inflation.relax_perturbations
-        shrunk = (1 - share) / np.sqrt(1 + values) + share
-        if left := values @ shrunk**2:  # the variance that remains at these observations
-            shrunk *= 1 + self._inflation.relax_spread * (np.sqrt(values.sum() / left) - 1)
-        return np.asarray(vectors @ (vectors.T @ sums / ((1 + values) * shrunk)[:, None]))
+        prior = forecast @ vectors / ((1 - share) / np.sqrt(1 + values) + share)
+        before, after = (np.linalg.norm(each, axis=1, keepdims=True) for each in (prior, forecast))
+        ratio = np.divide(before, after, out=np.ones_like(after), where=after > 0)
+        prior /= 1 + self._inflation.relax_spread * (ratio - 1)
+        return np.asarray(prior @ (vectors.T @ sums / (1 + values)[:, None]))
 
 
 def _is_symmetric(choice: Choice) -> bool:

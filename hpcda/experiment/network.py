@@ -70,6 +70,8 @@ def write_network(
         header = [*(names[n] for n in axes), *["level"] * bool(own.levels), "value", "time"]
         sites = itertools.product(places.tolist(), [[each] for each in own.levels] or [[]])
         cells = [",".join(map(repr, [*place, *level, 0])) for place, level in sites]
+        with writing(path):
+            path.parent.mkdir()
         with writing(path), path.open("w") as file:
             file.write(",".join(header) + "\n")
             for seconds in range(every, span + 1, every):

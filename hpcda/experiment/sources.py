@@ -84,6 +84,8 @@ class ObservationSettings(ReachSettings, BiasSettings):
         super().__post_init__()
         if self.network and self.file:
             raise SettingError("network", "cannot go with `file`. Keep one.")
+        if self.network and self.valid_range:
+            raise SettingError("valid_range", "has no values to test in a `network`. Remove it.")
         if self.network and not ((self.variable or self.quantity) and self.error):
             raise SettingError("network", "needs `error`, and `variable` or `quantity`. Add them.")
         if self.time_window is not None:

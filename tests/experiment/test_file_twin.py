@@ -132,9 +132,12 @@ def test_noise_has_the_stated_error_and_does_not_depend_on_other_rows(cycles):
     assert abs(apart.mean()) < 0.1 and 0.44 < apart.std() < 0.56 and len(set(apart)) == 288
     late = cycles.read("history.nc").rmse_analysis[2:].mean()
     assert summary["variables"]["u"]["rmse_analysis"] == pytest.approx(float(late))
-    configure(cycles, {"network": {"positions": [4], "every": "1h"}})
+    second = {"network": {"positions": [4], "every": "1h"}, "variable": "u", "error": 0.5}
+    configure(cycles, {"network": {"positions": [7]}}, more=[second])
     cycles.run()
-    np.testing.assert_array_equal(rows(cycles).value, found.value[found.x == 4])
+    np.testing.assert_array_equal(
+        (few := rows(cycles)).value[few.x == 4], found.value[found.x == 4]
+    )
 
 
 def test_a_real_network_gives_places_and_times_but_no_values(cycles):
@@ -207,6 +210,9 @@ def test_other_ranks_and_a_restart_give_the_same_bits(cycles, prepare):
         for path in (out / name).iterdir():
             xr.testing.assert_identical(cycles.read(path), cycles.read(f"{name}/{path.name}"))
     assert bits(out) == bits(cycles.out)
+    assert not (out / "work").exists() and (out / "logs/truth.log").exists() == (
+        prepare is with_program
+    )
 
 
 @pytest.mark.parametrize(

@@ -83,9 +83,10 @@ def test_the_impacts_add_up_to_the_actual_change(cycles, changes):
     assert impacts(cycles.run(*changes)).sum() == pytest.approx(actual(cycles))
 
 
-def test_they_do_so_under_localization_where_nothing_moves(cycles):
+@pytest.mark.parametrize("relaxed", [0, 0.9])
+def test_they_do_so_under_localization_where_nothing_moves(cycles, relaxed):
     changes = "localization.taper=gaspari-cohn", "localization.radius=4", "observations.1.radius=7"
-    found = impacts(cycles.run(*changes, "model.mixing=0"))
+    found = impacts(cycles.run(*changes, "model.mixing=0", f"inflation.relax_spread={relaxed}"))
     assert found.sum() == pytest.approx(actual(cycles, np.eye(12)))
 
 

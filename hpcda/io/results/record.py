@@ -33,8 +33,8 @@ RECORD = ".written"
 LIVE_NAMES = {
     "fields": r"-?\d+T\d{6}\.nc",
     "observations": r"-?\d+T\d{6}\.nc",
-    "logs": r"member_\d+\.log",
-    "work": r"input|step-\d+|member_\d+",
+    "logs": r"member_\d+\.log|truth\.log",
+    "work": r"input|step-\d+|member_\d+|truth",
     "search": r"runs\.(jsonl|new)",
 }
 #: Of those subfolders, the ones whose files grow or are written by the user's model. They have no
