@@ -76,15 +76,23 @@ nav:
           - ROMS: models/roms.md
           - CICE: models/cice.md
       - Read an ensemble:
-          - Members and grids: grids.md
+          - Members: members.md
+          - Grids: grids.md
           - Levels: levels.md
+          - Masks and bounds: masks.md
           - netCDF, GRIB and Zarr: formats.md
       - Read observations:
           - Tables and flat files: observations.md
           - Providers' files: providers.md
           - Observed quantities: quantities.md
+          - Your own operator: operators.md
+          - Quality control: quality.md
+      - Cycle your model:
+          - A model in Python: coupling.md
+          - An external program: external.md
+          - Recentring and increments: balance.md
+          - Estimate parameters: parameters.md
       - Run experiments:
-          - Couple your model: coupling.md
           - Twin experiments: twins.md
           - Call hpcda from Python: api.md
           - Estimate fluxes: fluxes.md
