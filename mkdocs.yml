@@ -111,6 +111,8 @@ nav:
       - Localization: localization.md
       - Inflation: inflation.md
       - Iterated updates: iterations.md
+      - The ensemble smoother: smoother.md
+      - The inversion's methods: inversion.md
       - Errors, offsets and positive variables: errors.md
       - Variational and hybrid methods: variational.md
       - The classical methods: classical.md
