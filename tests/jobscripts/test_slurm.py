@@ -180,7 +180,7 @@ cp "$1" "$2"
 
 def printed_launchers():
     """The launchers of the manual, by the name of their program."""
-    lines = re.findall(r"^launcher = .*", (ROOT / "docs/coupling.md").read_text(), re.MULTILINE)
+    lines = re.findall(r"^launcher = .*", (ROOT / "docs/external.md").read_text(), re.MULTILINE)
     return {words[0]: words for words in (tomllib.loads(line)["launcher"] for line in lines)}
 
 
