@@ -14,6 +14,8 @@ TYPES = {
     "sounding_northward_wind": "v (m/s)",
     "surface_station_pressure": "p (hPa)",
 }
+#: The levels of the soundings that are scored, in Pa.
+LEVELS = 20_000, 85_000
 VALUES = ["value", "error", "prior_mean", "prior_spread"]
 
 
@@ -31,6 +33,8 @@ def withheld(run: Path) -> pd.DataFrame:
         status = np.array(file.status.flag_meanings.split())[file.status.values]
         parts.append(rows[(status == "withheld") & (rows.time == pd.Timestamp(path.stem))])
     rows = pd.concat(parts).dropna(subset="prior_mean")
+    if "level" in rows:
+        rows = rows[rows.level.isna() | rows.level.between(*LEVELS)]
     rows["type"] = rows.type.map(TYPES)
     rows.loc[rows.type == "p (hPa)", VALUES] /= 100
     return rows.set_index(["type", "time", "line"]).sort_index()
