@@ -22,7 +22,7 @@ class SourceSettings:
 
     file: tuple[Path, ...] = setting(
         "The observation files, as a path, a pattern or a list. Their format is recognised from "
-        "their content.",
+        "their content. This key is required, unless a twin experiment gives `network`.",
         (),
     )
     variable: str | None = setting("The ensemble variable that is observed.", None)
