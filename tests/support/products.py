@@ -81,7 +81,7 @@ def altimetry(path, grouped=False, **others):
     return write_netcdf(path, variables)
 
 
-def tropomi(path):
+def tropomi(path, delay="milliseconds"):
     """Two scan lines of two pixels. The kernel sees only the lower of two layers."""
     on, given = "time scanline ground_pixel", "PRODUCT/SUPPORT_DATA/INPUT_DATA/"
 
@@ -94,7 +94,7 @@ def tropomi(path):
     corrected = [[1850.0, 1860], [99999, 1870]]
     variables = {
         "PRODUCT/time": ("time", [86400], {"units": "seconds since 2010-01-01"}),
-        "PRODUCT/delta_time": ("time scanline", [[1000, 2500]]),
+        "PRODUCT/delta_time": ("time scanline", [[1000, 2500]], {"units": delay}),
         "PRODUCT/latitude": field(10.0),
         "PRODUCT/longitude": field([20.0, 21]),
         "PRODUCT/qa_value": field(np.uint8([[100, 40], [0, 100]]), scale_factor=np.float32(0.01)),

@@ -25,7 +25,7 @@ _NAMES = {
     "y": ("lat", "latitude"),
     "x": ("lon", "longitude"),
     "mean_sea_level": ("mean_topography", "mean_dynamic_topography", "mean_dyn_topo", "mdt"),
-    "time": ("time",),
+    "time": ("time", "time_mjd"),
 }
 #: The editing of the Jason missions: the names that each mission and edition gives a variable, as
 #: the converters of RADS list them (Scharroo et al., 2013), and the range that it must lie in. A

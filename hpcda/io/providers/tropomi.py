@@ -16,6 +16,7 @@ from hpcda.io.providers.slices import Slice
 
 _RAW = "PRODUCT/methane_mixing_ratio"
 _CORRECTED = f"{_RAW}_bias_corrected"
+_DELAY = "PRODUCT/delta_time"
 _INPUT = "PRODUCT/SUPPORT_DATA/INPUT_DATA/"
 _KERNEL = "PRODUCT/SUPPORT_DATA/DETAILED_RESULTS/column_averaging_kernel"
 _NEEDED = (
@@ -58,9 +59,10 @@ class Tropomi(Product):
         read_numbers(cut, records, y="PRODUCT/latitude", x="PRODUCT/longitude")
         numbers["value"] = cut.numbers(cut.name)
         numbers["error"] = _PRECISION_FACTOR * cut.numbers(f"{_RAW}_precision")
-        numbers["time"] = cut.seconds(
-            "PRODUCT/time", records, cut.numbers("PRODUCT/delta_time") / 1e3
-        )
+        if text(cut.dataset[_DELAY], "units") in ("milliseconds", "ms"):
+            numbers["time"] = cut.seconds("PRODUCT/time", records, cut.numbers(_DELAY) / 1e3)
+        else:  # it names its own origin, or a tool that cut the file has written it anew
+            numbers["time"] = cut.seconds(_DELAY, records)
         records.flags = Labels.of(np.rint(100 * cut.numbers("PRODUCT/qa_value")))
         records.good_flag = lambda flag: float(flag or 0) > 100 * _WORST_QUALITY
 

@@ -140,6 +140,24 @@ def test_tropomi_applies_its_kernel_from_the_top_down(world, tmp_path, named):
     assert (table.time - 1262390400).tolist() == [1, 1, 2.5]
 
 
+@pytest.mark.parametrize(
+    ("units", "first"),
+    [("milliseconds since 1970-01-02", 86401), ("seconds since 1970-01-01", 1000), ("", np.nan)],
+)
+def test_tropomis_scan_times_are_in_their_own_units(world, tmp_path, caplog, units, first):
+    table, _ = load(world, products.tropomi(tmp_path / "s5p.nc", units), variable="column")
+    assert_array_equal(table.time[0], first)
+    assert ("left unread" in caplog.text) == (not units)
+
+
+def test_a_track_of_rads_is_dated_in_modified_julian_days(world, tmp_path):
+    anomaly = {"units": "m", "standard_name": "sea_surface_height_above_sea_level"}
+    variables = {"lat": ("time", [1.0]), "lon": ("time", [2.0]), "sla": ("time", [0.1], anomaly)}
+    variables["time_mjd"] = ("time", [40588.5], {"units": "days since 1858-11-17 00:00:00 UTC"})
+    table, _ = load(world, write_netcdf(tmp_path / "rads.nc", variables), variable="ring", error=1)
+    assert_array_equal([table.value, table.time], [[0.1], [1.5 * 86400]])
+
+
 def test_another_tropomi_product_is_named(world, tmp_path):
     variables = {f"PRODUCT/{name}": ("n", [1.0]) for name in ("qa_value", "delta_time")}
     with pytest.raises(InputError, match="TROPOMI product other than methane"):
