@@ -64,10 +64,10 @@ class Truth:
     def load(self, members: State, auxiliary: Sequence[str]) -> None:
         """Read it on the members' subdomains, and give it their mask."""
         driving.add_auxiliary(self._domain, self.model, auxiliary)
-        self._control.read(members)
+        stored = self._control.read(members)  # one state alone cannot tell land from a true zero
         self.state = self._domain.load(members.decompositions)
-        for own, theirs in zip(self.state.values, members.values, strict=True):
-            own[np.isnan(theirs).any(axis=3)] = np.nan
+        for slab, own, theirs in zip(self.state.slabs, stored, members.values, strict=True):
+            slab.values[...] = np.where(np.isnan(theirs[..., :1]), np.nan, own)
         if not isinstance(self.model, WholeStateModel):  # only the rank that runs it builds that
             self.model.bind([slab.layout for slab in self.state.slabs])
 

@@ -236,6 +236,27 @@ def test_bad_settings_are_refused(cycles, change, message):
         cycles.run(change)
 
 
+def test_land_is_the_members_and_a_true_zero_is_no_land(cycles):
+    prior = line()
+    prior.u[:, 4] = 0.0
+    cycles.members(prior)
+    truth = np.where(np.isin(range(12), [4, 6]), 0.0, TRUTH)
+    line().isel(member=0).assign(u=("x", truth)).to_netcdf(cycles.folder / "truth.nc")
+    configure(cycles, ensemble={"missing_values": {"u": [0]}})
+    assert np.isfinite(cycles.run()["rmse_analysis"])
+    found = cycles.read("fields/20240229T000000.nc").u_truth
+    np.testing.assert_allclose(found, np.where(np.arange(12) == 4, np.nan, truth + 24))
+
+
+def test_an_estimated_parameter_nears_the_truths_and_the_saved_settings_repeat_the_run(cycles):
+    with_class(cycles, model={"rate": 2.0})
+    summary = cycles.run("model.estimate.rate={guess=1.5, error=0.5}")
+    assert summary["parameters"]["rate"]["mean"] == pytest.approx(2, abs=0.1)
+    first, cycles.config = cycles.out, cycles.out / "config.toml"
+    cycles.run()
+    assert bits(cycles.out) == bits(first)
+
+
 def test_check_counts_the_network_and_leaves_nothing(cycles, world, monkeypatch):
     configure(cycles)
     monkeypatch.chdir(cycles.folder)
