@@ -60,9 +60,14 @@ def setting(
     at_least: float | None = None,
     above: float | None = None,
     at_most: float | None = None,
+    is_limit: bool = False,
 ) -> Any:
-    """Declare a setting. ``doc`` is its line in the manual; the bounds apply to each number."""
-    metadata = {"doc": doc, "at_least": at_least, "above": above, "at_most": at_most}
+    """Declare a setting. ``doc`` is its line in the manual; the bounds apply to each number.
+
+    If it ``is_limit``, as a radius or a threshold is, a huge number means "none" and is no error.
+    """
+    bounds = {"at_least": at_least, "above": above, "at_most": at_most}
+    metadata = {"doc": doc, "is_limit": is_limit, **bounds}
     if isinstance(default, dict):
         return dataclasses.field(default_factory=default.copy, metadata=metadata)
     return dataclasses.field(default=default, metadata=metadata)
@@ -108,6 +113,8 @@ def parse(cls: type[T], table: Any, place: str, folder: Path = Path()) -> T:
         name = _join(place, field.name)
         if field.name in given:
             values[field.name] = convert(hints[field.name], given[field.name], name, folder)
+            if field.metadata["is_limit"]:
+                values[field.name] = _capped(values[field.name])
             _check_size(values[field.name], field.metadata, name)
             _check_bounds(values[field.name], field.metadata, name)
         elif field.default is field.default_factory is dataclasses.MISSING:
@@ -193,6 +200,14 @@ def _path(text: str, folder: Path) -> Path:
         path = folder / text.replace("\\", "/")
     # Only the folder is resolved: a link keeps its own name, which outputs reuse.
     return Path(os.path.realpath(path.parent)) / path.name
+
+
+def _capped(value: Any) -> Any:
+    """A finite limit, lowered to the largest number that can be computed with."""
+    if isinstance(value, tuple):
+        return tuple(map(_capped, value))
+    largest = _LARGEST.get(type(value))
+    return min(value, largest) if largest and math.isfinite(value) else value
 
 
 def _check_size(value: Any, bounds: Mapping[str, Any], name: str) -> None:

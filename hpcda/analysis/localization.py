@@ -35,12 +35,14 @@ class LocalizationSettings:
         "filter chooses it and reports it as `localization_radius`.",
         None,
         above=0,
+        is_limit=True,
     )
     length_scale: float | None = setting(
         "The length scale L of the gaussian taper exp(-d² / 2L²), which is cut off at a distance "
         "d of 3.65 L. It is in km on the sphere, and otherwise in the grid's units.",
         None,
         above=0,
+        is_limit=True,
     )
     vertical_radius: float | None = setting(
         "The vertical distance at which an observation's weight reaches zero, in the units of "
@@ -48,6 +50,7 @@ class LocalizationSettings:
         "none. Default: no vertical localization.",
         None,
         above=0,
+        is_limit=True,
     )
     vertical_coordinate: Literal["model", "log-pressure"] = setting(
         "What vertical distances are measured in: the coordinate of the first variable that has "
@@ -125,6 +128,7 @@ class TileSettings:
         "number for both. The ranks share out whole subdomains.",
         (16,),
         at_least=1,
+        is_limit=True,
     )
 
     def tile(self, shape: tuple[int, int]) -> Tiling:

@@ -48,7 +48,10 @@ class ExternalSettings:
         "write {output}, and may use {member}, {start}, {end}, {seconds} and {steps}."
     )
     time_limit: float | None = setting(
-        "The seconds after which one run of one member is ended. Default: no limit.", None, above=0
+        "The seconds after which one run of one member is ended. Default: no limit.",
+        None,
+        above=0,
+        is_limit=True,
     )
     retries: int = setting("How often a member that fails is run again.", 0, at_least=0)
     launcher: tuple[str, ...] = setting(

@@ -37,7 +37,9 @@ class CheckpointSettings:
     """
 
     every: int = setting(
-        "The number of cycles between checkpoints. The last cycle gets one too.", at_least=1
+        "The number of cycles between checkpoints. The last cycle gets one too.",
+        at_least=1,
+        is_limit=True,
     )
 
 

@@ -59,6 +59,7 @@ class ObservationSettings(ReachSettings, BiasSettings):
         "Reject stations whose `elevation` is further than this from the model's terrain, in m.",
         1000.0,
         above=0,
+        is_limit=True,
     )
     wet_neighbours: bool = setting(
         "Use observations beside a coast or the sea floor, by interpolating from the points around "

@@ -22,12 +22,14 @@ class ReachSettings:
         "km on the sphere, and otherwise in the grid's units.",
         None,
         above=0,
+        is_limit=True,
     )
     vertical_radius: float | None = setting(
         "The vertical localization radius of these observations, in the units of "
         "localization.vertical_coordinate.",
         None,
         above=0,
+        is_limit=True,
     )
     updates: tuple[str, ...] | None = setting(
         "The variables that these observations may change. Default: all.", None

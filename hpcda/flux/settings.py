@@ -115,12 +115,14 @@ class InventorySettings(MapSettings):
         "at a distance d. Default: no correlation.",
         None,
         at_least=1,
+        is_limit=True,
     )
     correlation_days: float | None = setting(
         "The time scale T of the prior flux's errors, in days. They correlate between windows as "
         "exp(-Δt / T). Default: the windows are independent.",
         None,
         above=0,
+        is_limit=True,
     )
 
 

@@ -33,6 +33,7 @@ class InflowSettings:
         "exp(-Δt / T).",
         None,
         above=0,
+        is_limit=True,
     )
     file: Path | None = setting(
         "A netCDF file of the prior mole fractions at the edges (vmr_n, vmr_e, vmr_s, vmr_w). "

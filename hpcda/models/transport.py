@@ -46,7 +46,10 @@ class TransportSettings(LayerSettings):
         "Mixing by the eddies that the winds leave out, in m²/s.", 0.0, at_least=0, at_most=1e8
     )
     lifetime: float | None = setting(
-        "The gas's lifetime against chemical loss, in years. Default: no loss.", None, above=0
+        "The gas's lifetime against chemical loss, in years. Default: no loss.",
+        None,
+        above=0,
+        is_limit=True,
     )
 
 

@@ -28,6 +28,7 @@ class OutlierSettings:
         "`background.error`. Default: no such check.",
         None,
         above=0,
+        is_limit=True,
     )
 
 
@@ -57,12 +58,14 @@ class QualitySettings(OutlierSettings):
         "units. Default: only equal levels share a box.",
         None,
         above=0,
+        is_limit=True,
     )
     box_seconds: float | None = setting(
         "The duration of the boxes for thinning and superobservations. Default: all times share a "
         "box.",
         None,
         above=0,
+        is_limit=True,
     )
 
     def __post_init__(self) -> None:

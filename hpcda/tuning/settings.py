@@ -46,6 +46,7 @@ class TuneSettings:
         "Stop a run whose innovations were this many times their expected size for 50 cycles.",
         3.0,
         above=1,
+        is_limit=True,
     )
 
 
@@ -78,7 +79,10 @@ class GeneticSettings(TuneSettings):
     crossover: float = setting("The chance that two parents cross.", 0.8, at_least=0, at_most=1)
     mutation: float = setting("The chance that a child mutates.", 0.3, at_least=0, at_most=1)
     patience: int = setting(
-        "Stop after this many generations without a better candidate.", 10, at_least=1
+        "Stop after this many generations without a better candidate.",
+        10,
+        at_least=1,
+        is_limit=True,
     )
 
 

@@ -12,7 +12,7 @@ class SolverSettings:
     """``[analysis]`` of ``oi``."""
 
     iterations: int = setting(
-        "The most conjugate-gradient iterations in one analysis.", 1000, at_least=1
+        "The most conjugate-gradient iterations in one analysis.", 1000, at_least=1, is_limit=True
     )
     tolerance: float = setting(
         "The minimisation stops when the gradient has fallen to this share of its first size.",
@@ -27,7 +27,10 @@ class ThreeDSettings(SolverSettings):
     """``[analysis]`` of ``3dvar``."""
 
     outer_loops: int = setting(
-        "The most linearisations of the model and the observation operator.", 30, at_least=1
+        "The most linearisations of the model and the observation operator.",
+        30,
+        at_least=1,
+        is_limit=True,
     )
 
 

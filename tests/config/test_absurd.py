@@ -4,7 +4,7 @@ import pytest
 
 from hpcda.config.document import Config
 from hpcda.errors import InputError
-from tests.settings.bases import REAL, TWIN, using
+from tests.settings.bases import FILES, REAL, TWIN, using
 from tests.support.effects import Base
 
 ENOI = using(TWIN, "enoi").but({"analysis.sample_every": 1})
@@ -26,6 +26,23 @@ ENOI = using(TWIN, "enoi").but({"analysis.sample_every": 1})
 def test_an_absurd_value_is_named(base, key, value, command):
     result = Base(command, base.but({key: value}).document, base.prepare).run()
     assert result.status == 2 and key in result.message, result.message
+
+
+@pytest.mark.parametrize(
+    ("base", "key", "huge", "ample"),
+    [
+        (TWIN, "localization.radius", 1e300, 1e12),
+        (TWIN, "subdomains.size", 2**63 - 1, 12),
+        (FILES, "localization.radius", 1e308, 1e12),
+        (FILES, "localization.vertical_radius", 1e300, 1e12),
+        (FILES, "quality.outlier_threshold", 1e300, 1e6),
+    ],
+)
+def test_a_huge_limit_amounts_to_none(base, key, huge, ample):
+    result, expected = (base.but({key: value}).run() for value in (huge, ample))
+    name = "final.nc:state" if base is TWIN else "analysis.nc:t_increment"
+    assert result.status == 0, result.message
+    assert result[name] == pytest.approx(expected[name], abs=1e-9)
 
 
 @pytest.mark.parametrize("line", ["[{}]", "{} = 1", "x = {{ {} = 1 }}"])

@@ -30,6 +30,7 @@ class InfluenceSettings:
         "The radius of influence R. An observation at a distance d has the weight (R² - d²) / (R² "
         "+ d²). It is in km on the sphere, and otherwise in the grid's units.",
         above=0,
+        is_limit=True,
     )
 
     @property
