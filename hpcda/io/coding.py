@@ -175,6 +175,11 @@ def _fingerprint(value: Any) -> tuple[Any, ...]:
     return type(value), array.dtype, repr(value) if array.dtype.hasobject else array.tobytes()
 
 
+def decoded(variable: Any, key: tuple[slice, ...] | None = None) -> Floats:
+    """A stored variable's values at ``key``, or all of them, with NaN where they are missing."""
+    return Coding.of(variable).decode(variable.whole() if key is None else variable[key])
+
+
 def _numbers(variable: Any, name: str) -> Array:
     value = attribute(variable, name, ())
     try:

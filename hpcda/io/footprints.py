@@ -22,7 +22,7 @@ from hpcda.errors import InputError, suggest
 from hpcda.grids.cells import Cells
 from hpcda.io.attributes import text
 from hpcda.io.clock import parse_duration
-from hpcda.io.coding import Coding
+from hpcda.io.coding import decoded
 from hpcda.io.maps import Map, MapSettings, ascending_dates
 from hpcda.io.patterns import matches, nothing_matches
 from hpcda.io.stores.formats import open_store
@@ -201,13 +201,13 @@ class _File:
         self.period, self.before = self._sampling(settings, store)
         pair = [known.get(f"release_{axis}") for axis in ("lat", "lon")]
         usable = all(each is not None and each.size in (1, field.records) for each in pair)
-        self.positions = [_numbers(each).ravel() for each in pair] if usable else []
+        self.positions = [decoded(each).ravel() for each in pair] if usable else []
 
     def _read_ages(self, store: Store, own: MapSettings) -> None:
         variable = store.variable(_AGE)
         if text(variable, "units").lower() not in ("", "h", "hr", "hrs", "hour", "hours"):
             raise self.field.error(f"needs {_AGE} in hours. Convert it.")
-        ages = 3600.0 * _numbers(variable)
+        ages = 3600.0 * decoded(variable)
         if len(ages) < 2 or not (np.diff(ages) > 0).all() or ages[0] < 0:
             raise self.field.error(f"needs two or more ascending hours in {_AGE}. Correct them.")
         if own.variable == "fp_HiTRes":  # its last layer holds all older air
@@ -224,7 +224,7 @@ class _File:
             return 0.0, 0.0
         bounds = store.variables.get(text(clock, "bounds"))
         if not settings.period and bounds is not None and bounds.shape == (len(times), 2):
-            ends = np.sort(_numbers(bounds)).T
+            ends = np.sort(decoded(bounds)).T
             opens, closes = (ascending_dates(clock, e, self.field.error) for e in ends)
             return closes - opens, times - opens
         written = settings.period or text(clock, "period")
@@ -257,7 +257,3 @@ def _named_receptor(name: str) -> tuple[float, float, float] | None:
 def _holds(cells: Cells, y: float, x: float) -> bool:
     east = (x - cells.longitudes[0]) % 360
     return bool(cells.latitudes[0] <= y <= cells.latitudes[-1] and east <= np.ptp(cells.longitudes))
-
-
-def _numbers(variable: Any) -> Floats:
-    return Coding.of(variable).decode(variable.whole())

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.io.attributes import text
 from hpcda.io.axes import role
-from hpcda.io.coding import Coding
+from hpcda.io.coding import decoded
 from hpcda.io.maps import ascending_dates, periods
 from hpcda.io.stores.formats import open_store
 from hpcda.io.stores.store import Store
@@ -32,9 +31,9 @@ class Curtain:
             )
         key = tuple(slice(record, record + 1) if k == "time" else slice(None) for k in kinds)
         order = [kinds.index(kind) for kind in ("level", "place", "time") if kind in kinds]
-        values = Coding.of(variable).decode(variable[key]).transpose(order)
+        values = decoded(variable, key).transpose(order)
         self.values, self.units = values.reshape(values.shape[:2]), text(variable, "units")
-        self.heights, self.places = (_numbers(axes[at]) for at in order[:2])
+        self.heights, self.places = (decoded(axes[at]) for at in order[:2])
         self.heights *= _factor(store.path, axes[order[0]], "m", "m")
         self.clock = axes[kinds.index("time")] if "time" in kinds else None
 
@@ -58,7 +57,7 @@ class Boundaries:
         with open_store(path) as store:
             self._scales = [_factor(path, store.variable(f"vmr_{e[0]}"), "1", "1") for e in EDGES]
             if (clock := Curtain(store, "vmr_n", 0).clock) is not None and clock.size > 1:
-                self._periods = periods(ascending_dates(clock, _numbers(clock), self._error))
+                self._periods = periods(ascending_dates(clock, decoded(clock), self._error))
 
     def met(self, exits: list[Curtain], time: float) -> float:
         """Σ share × mole fraction, in mol/mol, with the record that holds at ``time``."""
@@ -90,7 +89,3 @@ def _factor(path: Path, variable: Any, wanted: str, assumed: str) -> float:
         return conversion(text(variable, "units") or assumed, wanted).scale
     except InputError as error:
         raise InputError(f"{path}: {variable.name} is in the wrong units: {error}.") from None
-
-
-def _numbers(variable: Any) -> Floats:
-    return np.array(Coding.of(variable).decode(variable.whole()), np.float64)

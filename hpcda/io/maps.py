@@ -18,7 +18,7 @@ from hpcda.grids.rectilinear import RectilinearGrid
 from hpcda.io.attributes import text
 from hpcda.io.axes import role
 from hpcda.io.clock import show_date
-from hpcda.io.coding import Coding
+from hpcda.io.coding import Coding, decoded
 from hpcda.io.stores.formats import open_store
 from hpcda.io.units import conversion, declared
 from hpcda.schema import setting
@@ -138,7 +138,7 @@ class Map:
         if "latitude" not in axes or "longitude" not in axes:
             raise self.error("needs an axis of latitude and one of longitude. Regrid it.")
         self._plane = [axes[name].dimensions[0] for name in ("latitude", "longitude")]
-        y, x = (_values(axes[name]) for name in ("latitude", "longitude"))
+        y, x = (decoded(axes[name]) for name in ("latitude", "longitude"))
         for values in (y, x):
             if len(np.unique(values[np.isfinite(values)])) < max(len(values), 2):
                 raise self.error("needs two or more distinct coordinates on each axis, and no gap.")
@@ -163,14 +163,14 @@ class Map:
     def _read_times(self, clock: Any) -> Floats | None:
         if " since " not in text(clock, "units") and self.records == 1:
             return None
-        return ascending_dates(clock, _values(clock), self.error)
+        return ascending_dates(clock, decoded(clock), self.error)
 
     def _read_edges(self, clock: Any, variables: dict[str, Any]) -> Floats | None:
         """From CF's bounds."""
         bounds = variables.get(text(clock, "bounds"))
         if bounds is None or bounds.shape != (self.records, 2):
             return None
-        ends = np.sort(_values(bounds), axis=1)
+        ends = np.sort(decoded(bounds), axis=1)
         if (ends[:, 0] == ends[:, 1]).any():
             return None
         opens, closes = (ascending_dates(clock, each, self.error) for each in ends.T)
@@ -203,7 +203,3 @@ def periods(times: Floats) -> Floats:
             return starts  # monthly or yearly means, dated at the middle
     # The longest of the last intervals, so that December is not cut to November's length.
     return np.append(times, times[-1] + np.diff(times)[-3:].max())
-
-
-def _values(variable: Any) -> Floats:
-    return Coding.of(variable).decode(variable.whole())

@@ -17,7 +17,7 @@ from hpcda.grids.directions import unit
 from hpcda.grids.metric import Metric
 from hpcda.io.attributes import attribute, text
 from hpcda.io.axes import in_radians, role
-from hpcda.io.coding import Coding
+from hpcda.io.coding import Coding, decoded
 from hpcda.io.stores.settings import GridSettings
 from hpcda.io.stores.store import Key, Store, StoredVariable
 
@@ -128,7 +128,7 @@ def _vectors(pair: Pair, cuts: dict[str, slice]) -> Floats:
     key = tuple(cuts.get(name, slice(0, 1)) for name in pair[0].dimensions)
     degrees = []
     for variable in pair:
-        values = Coding.of(variable).decode(variable[key])
+        values = decoded(variable, key)
         values = values[tuple(slice(None) if n in cuts else 0 for n in variable.dimensions)]
         degrees.append(np.degrees(values) if in_radians(variable) else values)
     return unit(Metric(spherical=True).embed(*degrees))

@@ -8,7 +8,7 @@ import numpy as np
 from hpcda.errors import log
 from hpcda.io.attributes import text
 from hpcda.io.axes import in_radians, named_role, role
-from hpcda.io.coding import Coding
+from hpcda.io.coding import decoded
 from hpcda.io.stores.header import Header
 
 #: The names of dimensions that count tiles, or the faces of a cube.
@@ -160,7 +160,7 @@ def _differ(header: Header, axis: Coordinate, full: Coordinate) -> bool:
             slice(None, None, steps[name]) if name in steps else slice(0, 1)
             for name in variable.dimensions
         ]
-        sample = Coding.of(variable).decode(variable[tuple(key)])
+        sample = decoded(variable, tuple(key))
         own = [variable.dimensions.index(name) for name in steps if name in variable.dimensions]
         lengths = [-(-header.store.dimensions[n] // step) for n, step in steps.items()]
         shape = [

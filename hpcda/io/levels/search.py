@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.io.attributes import text
-from hpcda.io.coding import Coding
+from hpcda.io.coding import decoded
 from hpcda.io.levels.coordinate import GEOPOTENTIAL, LENGTH, PRESSURE, described
 from hpcda.io.levels.formulas import GRAVITY
 from hpcda.io.levels.settings import REFERENCE
@@ -125,12 +125,12 @@ class Search:
         """All values of a variable that has one for each level or interface."""
         axis = self._level_axis(variable)
         key = tuple(slice(None) if n == axis else slice(0, 1) for n in range(variable.ndim))
-        return Coding.of(variable).decode(variable[key]).ravel()
+        return decoded(variable, key).ravel()
 
     def typical(self, variable: Any) -> float:
         """The largest size among a few of a variable's values, which shows unstated units."""
         key = tuple(slice(0, 1 if n < variable.ndim - 2 else 16) for n in range(variable.ndim))
-        return float(np.abs(np.nan_to_num(Coding.of(variable).decode(variable[key]))).max())
+        return float(np.abs(np.nan_to_num(decoded(variable, key))).max())
 
     def _level_axis(self, variable: Any) -> int | None:
         if self.dimension in variable.dimensions:

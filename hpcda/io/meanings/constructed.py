@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcda.arrays import Array, Floats
 from hpcda.conventions.constructed import Constructed, Cuts
-from hpcda.io.coding import Coding
+from hpcda.io.coding import decoded
 from hpcda.io.stores.store import Key, Store, StoredVariable
 
 
@@ -32,4 +32,4 @@ class ConstructedVariable(StoredVariable):
     def _read(self, name: str, cuts: Cuts) -> Floats:
         variable = self._variables[name]
         key = tuple(cuts.get(dimension, slice(None)) for dimension in variable.dimensions)
-        return Coding.of(variable).decode(variable[key])
+        return decoded(variable, key)

@@ -11,7 +11,7 @@ from hpcda.arrays import Floats
 from hpcda.conventions.protocol import Convention
 from hpcda.conventions.table import CONVENTIONS
 from hpcda.io.axes import in_radians
-from hpcda.io.coding import Coding
+from hpcda.io.coding import Coding, decoded
 from hpcda.io.geometry.recognition import find_axes
 from hpcda.io.meanings.checksums import CHECKSUM, restamp
 from hpcda.io.meanings.interpreted import Interpreted
@@ -20,7 +20,7 @@ from hpcda.io.stores.ensemble import Ensemble
 from hpcda.io.stores.formats import format_of, open_store
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.opening import Opener
-from hpcda.io.stores.store import Store, StoredVariable
+from hpcda.io.stores.store import Store
 from hpcda.parallel.world import World
 
 
@@ -57,10 +57,6 @@ def _parts(store: Store) -> Sequence[Store]:
     return getattr(store, "parts", [store])
 
 
-def _whole(variable: StoredVariable) -> Floats:
-    return Coding.of(variable).decode(variable.whole())
-
-
 class _Written:
     """A :class:`hpcda.conventions.protocol.WrittenFile`. Grid files' variables can be read too."""
 
@@ -69,10 +65,10 @@ class _Written:
         self.changed: set[str] = set()
 
     def read(self, name: str) -> Floats:
-        return _whole(self._copy.variables[name]) if self._is_own(name) else self.prior(name)
+        return decoded(self._copy.variables[name]) if self._is_own(name) else self.prior(name)
 
     def prior(self, name: str) -> Floats:
-        return _whole(self._prior.source.variables[name])
+        return decoded(self._prior.source.variables[name])
 
     def write(self, name: str, values: Floats) -> None:
         if not self._is_own(name):

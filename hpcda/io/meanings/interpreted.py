@@ -13,7 +13,7 @@ from hpcda.conventions.cf import quantity_by_name
 from hpcda.conventions.protocol import Recipe
 from hpcda.conventions.table import convention_of
 from hpcda.io.attributes import text
-from hpcda.io.coding import Coding
+from hpcda.io.coding import decoded
 from hpcda.io.meanings.constructed import ConstructedVariable
 from hpcda.io.stores.settings import EnsembleSettings
 from hpcda.io.stores.store import Key, Store, StoredVariable
@@ -162,7 +162,7 @@ class Computed(_ReadOnly):
         cuts, values = dict(zip(self.dimensions, key, strict=True)), []
         for variable in self._inputs:
             own = variable.dimensions
-            part = Coding.of(variable).decode(variable[tuple(cuts[name] for name in own)])
+            part = decoded(variable, tuple(cuts[name] for name in own))
             part = part.transpose([own.index(name) for name in self.dimensions if name in own])
             values.append(part[tuple(slice(None) if n in own else None for n in self.dimensions)])
         with np.errstate(all="ignore"):
