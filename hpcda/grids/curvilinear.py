@@ -7,6 +7,7 @@ import numpy as np
 from hpcda.arrays import Floats, Ints
 from hpcda.grids.directions import dot, east_and_north, unit
 from hpcda.grids.points import Patch, Search
+from hpcda.grids.rectilinear import bilinear
 from hpcda.grids.scattered import ScatteredGrid
 
 #: The rows and columns from a point back to the first corner of each cell that it belongs to.
@@ -124,11 +125,6 @@ class CurvilinearGrid(ScatteredGrid):
                 share[np.abs(share) <= margin] = 0.0
                 share[np.abs(share - 1) <= margin] = 1.0
         return u, v
-
-
-def bilinear(u: Floats, v: Floats) -> Floats:
-    """The weights (p, 4) of a cell's corners, at the fractions ``u`` along it and ``v`` up it."""
-    return np.stack([(1 - v) * (1 - u), (1 - v) * u, v * (1 - u), v * u], axis=1)
 
 
 def _cross(first: Floats, second: Floats) -> Floats:

@@ -9,8 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
-from hpcda.grids.curvilinear import STEPS, CurvilinearGrid, bilinear
+from hpcda.grids.curvilinear import STEPS, CurvilinearGrid
 from hpcda.grids.points import Search
+from hpcda.grids.rectilinear import bilinear
 from hpcda.grids.unstructured import Triangles
 
 #: How far past a face's outermost points, in cells, its edge may lie. Half a cell is usual.

@@ -60,6 +60,11 @@ def wrapped(values: Floats, start: float, period: float) -> Floats:
     return values - period * np.floor((values - start) / period)
 
 
+def bilinear(u: Floats, v: Floats) -> Floats:
+    """The weights (p, 4) of a cell's corners, at the fractions ``u`` along it and ``v`` up it."""
+    return np.stack([(1 - v) * (1 - u), (1 - v) * u, v * (1 - u), v * u], axis=1)
+
+
 def fraction(values: Floats, low: Floats, high: Floats, tolerance: float | Floats) -> Floats:
     """Return the fraction of the way from ``low`` to ``high`` at which each value lies.
 
@@ -99,7 +104,7 @@ class RectilinearGrid:
             inside=on_y & on_x,
             nearest=np.where(v > 0.5, j1, j0) * nx + np.where(u > 0.5, i1, i0),
             columns=np.stack([j0 * nx + i0, j0 * nx + i1, j1 * nx + i0, j1 * nx + i1], axis=1),
-            weights=np.stack([(1 - v) * (1 - u), (1 - v) * u, v * (1 - u), v * u], axis=1),
+            weights=bilinear(u, v),
         )
         if self.metric.spherical and min(self.shape) > 1:
             found.inside[in_gap(self.y, j0, v) | in_gap(self.x, i0, u)] = False

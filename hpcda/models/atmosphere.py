@@ -10,6 +10,7 @@ from hpcda.grids.cells import Cells, box_cell
 from hpcda.grids.slab import Layout
 from hpcda.io.clock import parse_date
 from hpcda.models.protocol import Model
+from hpcda.observations.quantities.air import GRAVITY
 from hpcda.parallel.random import Random
 from hpcda.schema import SettingError, setting
 
@@ -18,7 +19,6 @@ MOLAR_MASSES = {"ch4": 16.043, "co2": 44.009, "n2o": 44.013, "co": 28.010, "sf6"
 _PARTS = {"ppm": 1e6, "ppb": 1e9, "ppt": 1e12}
 #: The molar mass of dry air, in kg mol⁻¹.
 AIR = 28.9647 / 1000
-_GRAVITY = 9.80665
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +97,7 @@ class Atmosphere(Model):
     @property
     def gain(self) -> float:
         """The mole fraction that 1 kg m⁻² s⁻¹ adds to the layer in a step, in its units."""
-        air = 100 * self.settings.layer_pressure / _GRAVITY / AIR  # mol m⁻²
+        air = 100 * self.settings.layer_pressure / GRAVITY / AIR  # mol m⁻²
         return self.parts * self.dt / self.molar_mass / air
 
     def time(self, step: float) -> float:

@@ -103,7 +103,7 @@ def _clip_sum(variable: Variable, part: Floats) -> int:
 
 @contextmanager
 def bearings(variables: Sequence[Variable], slabs: list[Floats]) -> Iterator[None]:
-    """Hold directions so that the members lie together, as 359 and 361 degrees, meanwhile."""
+    """Within the block, unwrap the members' directions: 359 and 1 degrees become 359 and 361."""
     parts = [(part, part.copy(), turn) for part, turn in _directions(variables, slabs)]
     join_bearings(variables, slabs)
     yield
@@ -114,7 +114,7 @@ def bearings(variables: Sequence[Variable], slabs: list[Floats]) -> Iterator[Non
 
 
 def join_bearings(variables: Sequence[Variable], slabs: list[Floats]) -> None:
-    """The first half of :func:`bearings`, for members that are not kept."""
+    """Unwrap directions as :func:`bearings` does, for members that need not be wrapped again."""
     for part, turn in _directions(variables, slabs):
         part[...] = _together(part, turn)
 
@@ -129,11 +129,21 @@ def _directions(variables: Sequence[Variable], slabs: list[Floats]) -> list[tupl
     ]
 
 
-def _together(angles: Floats, turn: float) -> Floats:
+def mean_direction(angles: Floats, turn: float) -> Floats:
+    """The circular mean (..., 1) of ``angles`` (..., members), within half a ``turn`` of zero."""
     radians = angles * (2 * np.pi / turn)
-    sine, cosine = (np.cumsum(part(radians), axis=2)[..., -1:] for part in (np.sin, np.cos))
-    centre = np.arctan2(sine, cosine) * (turn / (2 * np.pi)) % turn
+    # A running sum adds in one order, whatever the shape of the array.
+    sine, cosine = (np.cumsum(part(radians), axis=-1)[..., -1:] for part in (np.sin, np.cos))
+    return np.asarray(np.arctan2(sine, cosine) * (turn / (2 * np.pi)))
+
+
+def turned_toward(angles: Floats, centre: Floats, turn: float) -> Floats:
+    """``angles`` moved by whole turns, to lie within half a ``turn`` of ``centre``."""
     return np.asarray(angles + turn * np.round((centre - angles) / turn))
+
+
+def _together(angles: Floats, turn: float) -> Floats:
+    return turned_toward(angles, mean_direction(angles, turn) % turn, turn)
 
 
 def not_finite(variable: Variable, slabs: list[Floats]) -> int:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcda.arrays import Floats
+from hpcda.observations.quantities.air import GRAVITY
 
-GRAVITY = 9.80665
 #: The gas constant of dry air in J kg-1 K-1, and how much greater that of water vapour is.
 _DRY_AIR, _VAPOUR_EXCESS = 287.05, 0.6078
 

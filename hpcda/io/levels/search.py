@@ -11,11 +11,11 @@ from hpcda.arrays import Floats
 from hpcda.io.attributes import text
 from hpcda.io.coding import decoded
 from hpcda.io.levels.coordinate import GEOPOTENTIAL, LENGTH, PRESSURE, described
-from hpcda.io.levels.formulas import GRAVITY
 from hpcda.io.levels.settings import REFERENCE
 from hpcda.io.meanings.interpreted import interpreted
 from hpcda.io.stores.header import Header
 from hpcda.io.units import unit_ratio
+from hpcda.observations.quantities.air import GRAVITY
 
 
 class _Sign(NamedTuple):

@@ -9,6 +9,7 @@ from hpcda.arrays import Array, Floats
 from hpcda.observations.operators import nodes, vectors
 from hpcda.observations.operators.sampling import Sampling, Stencil
 from hpcda.observations.quantities import rule
+from hpcda.observations.quantities.air import bearing
 from hpcda.observations.quantities.planner import Stored
 from hpcda.observations.quantities.steps import (
     Apply,
@@ -120,7 +121,7 @@ class Derivation:
                 self._sum(_mapped(turn, self._at_nodes(step, stencil, choose)), stencil.weights)
                 for turn in (lambda a: np.sin(np.radians(a)), lambda a: np.cos(np.radians(a)))
             )
-            return lambda inputs: np.degrees(np.arctan2(east(inputs), north(inputs))) % 360
+            return lambda inputs: bearing(east(inputs), north(inputs))
         return _scaled(step, self._input(stencil))
 
     def _weighted_mean(self, step: Read, by: str, stencil: Stencil, choose: Chooser) -> Term:

@@ -14,6 +14,7 @@ from hpcda.observations.quantities.planner import Stored
 from hpcda.observations.quantities.steps import Read, Step, walk
 from hpcda.observations.sampler import ObservationOperator
 from hpcda.observations.table import Status, Table
+from hpcda.state.transforms import mean_direction, turned_toward
 from hpcda.state.variables import is_direction
 
 #: The arrays of a table that rules may need, by the names that rules give them.
@@ -88,8 +89,5 @@ class QuantityOperators:
 
 def _beside(predicted: Floats, observed: Floats, turn: float) -> Floats:
     """Bearings (p, members) moved by whole turns, to lie together and near ``observed``."""
-    angle = predicted * (2 * np.pi / turn)
-    sine, cosine = (np.cumsum(part(angle), axis=1)[:, -1:] for part in (np.sin, np.cos))
-    centre = np.arctan2(sine, cosine) * (turn / (2 * np.pi))
-    centre += turn * np.round((observed - centre) / turn)
-    return np.asarray(predicted + turn * np.round((centre - predicted) / turn))
+    centre = turned_toward(mean_direction(predicted, turn), observed, turn)
+    return turned_toward(predicted, centre, turn)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.errors import InputError
+from hpcda.grids.seawater import teos10
 from hpcda.observations.quantities.air import bearing
 from hpcda.observations.quantities.rule import (
     LATITUDE,
@@ -27,23 +27,13 @@ from hpcda.observations.quantities.rule import (
 _STANDARD = 35.16504
 
 
-def _library() -> Any:
-    try:
-        import gsw
-    except ImportError:
-        raise InputError(
-            "Converting the sea's temperature or salinity needs gsw, which is in the sea extra. "
-            'Install it with pip install "hpcda[sea]".'
-        ) from None
-    return gsw
-
-
 def _gsw(function: str, *order: int) -> Callable[..., Floats]:
     """One of gsw's functions. ``order`` says which of a rule's inputs each argument is."""
 
     def call(*inputs: Floats) -> Floats:
         arguments = [inputs[place] for place in order] if order else inputs
-        return np.asarray(getattr(_library(), function)(*arguments))
+        gsw = teos10("Converting the sea's temperature or salinity")
+        return np.asarray(getattr(gsw, function)(*arguments))
 
     return call
 
