@@ -1,7 +1,6 @@
 """A user's program as the transport of an inversion."""
 
 import shutil
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,18 +11,17 @@ from hpcda.arrays import Floats
 from hpcda.coupling.command import (
     Command,
     Date,
-    Interrupted,
     Task,
     escaped,
     placeholders,
     require_known,
 )
-from hpcda.errors import InputError, RunError, log
+from hpcda.coupling.transport_folder import advice, new_folder, run_task
+from hpcda.errors import InputError, RunError
 from hpcda.grids.slab import Slab
 from hpcda.io.clock import Clock
 from hpcda.io.coding import Coding
 from hpcda.io.netcdf import opened
-from hpcda.io.output import writing
 from hpcda.io.results.states import grid_file
 from hpcda.io.truncation import require_whole
 from hpcda.models.atmosphere import Atmosphere, LayerSettings
@@ -80,7 +78,7 @@ class ExternalTransport(Atmosphere):
 
     def _step(self, slab: Slab, step: int) -> None:
         world, settings = slab.layout.decomposition.world, self.settings
-        folder = world.on_root(_new_folder)
+        folder = world.on_root(new_folder)
         with grid_file(folder / "input.nc", slab.layout) as file:
             about = {"long_name": "mole fraction", "units": settings.units}
             file.write(settings.species, slab.values, (None, "member"), **about)
@@ -96,13 +94,8 @@ class ExternalTransport(Atmosphere):
 
     def _run(self, folder: Path, step: int) -> None:
         files = (folder / "input.nc", folder / "output.nc", folder, folder / "log")
-        task = Task(self._words(folder, step), *files, "the transport program", _advice(folder))
-        try:
-            for warning in self.command.run(task):
-                log.warning(warning)
-        except Interrupted:
-            shutil.rmtree(folder, ignore_errors=True)
-            raise
+        task = Task(self._words(folder, step), *files, "the transport program", advice(folder))
+        run_task(self.command, task)
 
     def _read(self, folder: Path, slab: Slab) -> Floats:
         name, shape = self.settings.species, (slab.values.shape[3], *self.grid.shape)
@@ -121,14 +114,5 @@ class ExternalTransport(Atmosphere):
         return np.ascontiguousarray(np.moveaxis(values, 0, -1)).reshape(slab.values.shape)
 
 
-def _new_folder() -> Path:
-    with writing(Path.cwd()):
-        return Path(tempfile.mkdtemp(prefix="hpcda-transport-", dir=Path.cwd()))
-
-
 def _failure(folder: Path, problem: str) -> RunError:
-    return RunError(f"the transport program {problem}. {_advice(folder)}")
-
-
-def _advice(folder: Path) -> str:
-    return f"Its files and its log are in {folder}."
+    return RunError(f"the transport program {problem}. {advice(folder)}")

@@ -1,7 +1,6 @@
 """A user's three-dimensional transport model, which takes one member through some time."""
 
 import shutil
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,14 +8,15 @@ from typing import Any
 
 import netCDF4
 
-from hpcda.coupling.command import Command, Date, Interrupted, Task, placeholders, require_known
+from hpcda.coupling.command import Command, Date, Task, placeholders, require_known
 from hpcda.coupling.forecast_call import Fields
-from hpcda.errors import InputError, RunError, log
-from hpcda.io.clock import EPOCH
+from hpcda.coupling.transport_folder import advice, new_folder, run_task
+from hpcda.errors import InputError, RunError
+from hpcda.io.clock import write_date
+from hpcda.io.netcdf import EPOCH
 from hpcda.io.output import writing
 from hpcda.io.stores.ensemble import Field
 from hpcda.io.stores.formats import format_of
-from hpcda.io.stores.restarts import write_date
 from hpcda.io.stores.whole import read_whole, write_whole_member
 from hpcda.io.truncation import require_whole
 from hpcda.models.atmosphere import Atmosphere, AtmosphereSettings
@@ -101,8 +101,7 @@ class Program:
     def __call__(
         self, arrays: Fields, fluxes: Fields, dates: tuple[Any, Any], member: int, title: str
     ) -> Fields:
-        with writing(Path.cwd()):
-            folder = Path(tempfile.mkdtemp(prefix="hpcda-transport-", dir=Path.cwd()))
+        folder = new_folder()
         source, target, found = folder / "input.nc", folder / "output.nc", {}
         write_state(source, self._fields[0], arrays, dates[0])
         with writing(source), netCDF4.Dataset(source, "a") as dataset:
@@ -124,15 +123,8 @@ class Program:
         seconds = round((dates[1] - dates[0]).total_seconds())
         given = {"start": Date(dates[0]), "end": Date(dates[1]), "seconds": seconds}
         words = self._command.fill(input=source, output=target, member=member, **given)
-        advice = f"Its files and its log are in {folder}."
-        try:
-            for warning in self._command.run(
-                Task(words, source, target, folder, folder / "log", title, advice, inspect)
-            ):
-                log.warning(warning)
-        except Interrupted:
-            shutil.rmtree(folder, ignore_errors=True)
-            raise
+        task = Task(words, source, target, folder, folder / "log", title, advice(folder), inspect)
+        run_task(self._command, task)
         shutil.rmtree(folder, ignore_errors=True)
         return found
 
