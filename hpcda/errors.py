@@ -36,7 +36,4 @@ def lacks_plots() -> str:
     """The end of a message if Matplotlib is not installed; otherwise nothing."""
     if importlib.util.find_spec("matplotlib"):
         return ""
-    return (
-        "needs Matplotlib, which is in the plot extra. In hpcda's source folder, run: "
-        "pip install '.[plot]'"
-    )
+    return 'needs Matplotlib, which is not installed. Install it with pip install "hpcda[plot]".'
