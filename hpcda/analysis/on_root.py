@@ -63,6 +63,6 @@ class StateOnRoot:
     def scatter(self, matrix: Floats) -> list[Floats]:
         """The inverse of :meth:`gather`."""
         return [
-            rooted.scatter(matrix[part]).reshape(*shape, matrix.shape[1])
-            for rooted, part, shape in zip(self._on_root, self.parts, self._shapes, strict=True)
+            rows.scatter(matrix[part]).reshape(*shape, matrix.shape[1])
+            for rows, part, shape in zip(self._on_root, self.parts, self._shapes, strict=True)
         ]

@@ -26,36 +26,34 @@ def derivative_errors(
         yield "tangent", "step", tangent_error(model, states, steps)
 
 
-def dot_product_error(
-    model: Model, states: Sequence[Slab], steps: int = 3, first: int = 0
-) -> float:
+def dot_product_error(model: Model, states: Sequence[Slab], steps: int = 3) -> float:
     """|⟨M x, y⟩ − ⟨x, Mᵀy⟩| / (|M x| |y|) for random x and y. Expect less than 1e-12."""
-    path = trajectory(model, states, first, steps)
+    path = trajectory(model, states, 0, steps)
     x, y = _random(states, 0), _random(states, 1)
     forward, backward = copies(x), copies(y)
-    push_forward(model, path, forward, first)
-    pull_back(model, path, backward, first)
+    push_forward(model, path, forward, 0)
+    pull_back(model, path, backward, 0)
     size = np.sqrt(_dot(forward, forward) * _dot(y, y))
     return float(abs(_dot(forward, y) - _dot(x, backward)) / max(size, 1e-300))
 
 
-def gradient_error(model: Model, states: Sequence[Slab], steps: int = 3, first: int = 0) -> float:
+def gradient_error(model: Model, states: Sequence[Slab], steps: int = 3) -> float:
     """How far the adjoint's gradient of ⟨forecast, y⟩ is from central differences of the model.
 
     The error is relative, at the best of several step lengths. Expect less than 1e-6.
     """
     x, y = _random(states, 0), _random(states, 1)
     gradient = copies(y)
-    pull_back(model, trajectory(model, states, first, steps), gradient, first)
-    return _slope_error(model, states, x, y, _dot(gradient, x), steps, first)
+    pull_back(model, trajectory(model, states, 0, steps), gradient, 0)
+    return _slope_error(model, states, x, y, _dot(gradient, x), steps)
 
 
-def tangent_error(model: Model, states: Sequence[Slab], steps: int = 3, first: int = 0) -> float:
-    """The same for the tangent."""
+def tangent_error(model: Model, states: Sequence[Slab], steps: int = 3) -> float:
+    """How far the tangent is from central differences, as :func:`gradient_error` measures it."""
     x, y = _random(states, 0), _random(states, 1)
     forward = copies(x)
-    push_forward(model, trajectory(model, states, first, steps), forward, first)
-    return _slope_error(model, states, x, y, _dot(forward, y), steps, first)
+    push_forward(model, trajectory(model, states, 0, steps), forward, 0)
+    return _slope_error(model, states, x, y, _dot(forward, y), steps)
 
 
 def _slope_error(
@@ -65,7 +63,6 @@ def _slope_error(
     y: list[Slab],
     slope: float,
     steps: int,
-    first: int,
 ) -> float:
     scale = np.sqrt(_dot(states, states) / _dot(x, x)) or 1.0
     errors = []
@@ -75,7 +72,7 @@ def _slope_error(
             moved = copies(states)
             for slab, direction in zip(moved, x, strict=True):
                 slab.values += signed * direction.values
-            model.advance(moved, first, steps)
+            model.advance(moved, 0, steps)
             ends.append(_dot(moved, y))
         difference = (ends[0] - ends[1]) / (2 * length)
         errors.append(abs(difference - slope) / max(abs(difference), abs(slope), 1e-300))

@@ -160,12 +160,6 @@ def _indices(box: Box, width: int) -> Ints:
     return (np.arange(box.y0, box.y1)[:, None] * width + np.arange(box.x0, box.x1)).ravel()
 
 
-def partition(tiling: Tiling, ranks: int, work: Floats | None = None) -> list[Box]:
-    """Every rank's rectangle of subdomains."""
-    bisection = _Bisection(tiling, ranks, work)
-    return [bisection.of_rank(rank) for rank in range(ranks)]
-
-
 class _Bisection:
     """Rectangles of subdomains by recursive bisection of ``work``; a cut is made when it is needed.
 

@@ -108,10 +108,6 @@ class Halo(Gather):
         entries = np.where(exists & (box.size > 0), y % ny * nx + x % nx, -1)
         super().__init__(decomposition, entries)
 
-    def padded(self, slab: Floats, fill: float = np.nan) -> Floats:
-        """A copy of ``slab`` (ny, nx, ...) with its halo around it."""
-        return self.fetch(by_column(slab), fill).reshape(*self.index.shape, *slab.shape[2:])
-
 
 def by_column(slab: Floats) -> Floats:
     """``slab`` (ny, nx, ...) as (columns, width), for an empty box too."""

@@ -7,12 +7,17 @@ from hypothesis import strategies as st
 
 from hpcda.analysis.local.balance import work
 from hpcda.errors import InputError
-from hpcda.parallel.decomposition import Decomposition, Tiling, partition
-from hpcda.parallel.gather import Halo
+from hpcda.parallel.decomposition import Decomposition, Tiling, _Bisection
+from hpcda.parallel.gather import Halo, by_column
 from hpcda.parallel.route import Route
 from tests.support.commands import on_ranks
 
 pairs = st.tuples(st.integers(1, 60), st.integers(1, 60))
+
+
+def partition(tiling, ranks, cost):
+    bisection = _Bisection(tiling, ranks, cost)
+    return [bisection.of_rank(rank) for rank in range(ranks)]
 
 
 @given(pairs, pairs, st.integers(1, 40), st.integers(0, 99))
@@ -43,7 +48,8 @@ def exchanges(world):
     box = decomposition.box
     for periodic in ((True, True), (False, True)):
         halo = Halo(decomposition, ((2, 11), (20, 1)), periodic)
-        padded = halo.padded(whole[box.slices].copy())
+        padded = halo.fetch(by_column(whole[box.slices].copy()), np.nan)
+        padded = padded.reshape(*halo.index.shape, *whole.shape[2:])
         wide = np.pad(whole, ((0, 0), (20, 1), (0, 0)), "wrap")
         how = {"mode": "wrap"} if periodic[0] else {"constant_values": np.nan}
         wide = np.pad(wide, ((2, 11), (0, 0), (0, 0)), **how)

@@ -190,14 +190,14 @@ class Kalman(SingleState):
                 "Thin them, or choose 3dvar."
             )
         own = observed.network.select(used)
-        rooted = RowsOnRoot(self._world, own.subdomain, own.key)
+        on_root = RowsOnRoot(self._world, own.subdomain, own.key)
         places = places_of(used, len(observed.network))
         predicted, h = _linearised([p.renumbered(places) for p in operators], own, states, state)
         both = np.column_stack([observed.value[used] - predicted, h])
         if observed.errors:  # then these are all the rows
             both = observed.errors.whiten(both[places])[used]
-        innovation, h = rooted.gather(both[:, 0]), rooted.gather(both[:, 1:])
-        errors = np.diag(np.square(rooted.gather(own.error)))
+        innovation, h = on_root.gather(both[:, 0]), on_root.gather(both[:, 1:])
+        errors = np.diag(np.square(on_root.gather(own.error)))
         increment = np.zeros((0, 1))
         with self._world.together():
             if self._world.is_root:
