@@ -13,9 +13,11 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
 from hpcda.grids.slab import Layout
-from hpcda.io.netcdf import attribute, open_raw, opened
-from hpcda.io.output import stamp
-from hpcda.io.stores.gather import guarded_writer, write_distributed
+from hpcda.io.attributes import attribute
+from hpcda.io.netcdf import opened
+from hpcda.io.output import writing
+from hpcda.io.results.dataset import result_file
+from hpcda.io.stores.gather import write_distributed
 from hpcda.version import FORMAT_VERSION
 
 Fields = Mapping[tuple[str, int], Floats]
@@ -26,19 +28,15 @@ _TITLE = "Running estimates of inflation and errors"
 def write_estimates(
     path: Path, layouts: Sequence[Layout], fields: Fields, notes: Mapping[str, Floats]
 ) -> None:
-    """Collective."""
+    """Write the arrays of ``fields`` and ``notes``. Collective."""
     world = layouts[0].decomposition.world
-    with guarded_writer(world) as own:
-        dataset = (
-            own.attempt(path, _create, path, layouts, fields, notes) if world.is_root else None
-        )
-    with guarded_writer(world) as own:
-        try:
-            for (name, slab), values in fields.items():
-                variable = dataset[f"{name}_{slab}"] if dataset else None
-                write_distributed(layouts[slab].decomposition, values, _axes(slab), variable, path)
-        finally:
-            own.close(path, dataset)
+    with result_file(world, path, _TITLE) as dataset:
+        with world.together(), writing(path):
+            if dataset is not None:
+                _define(dataset, layouts, fields, notes)
+        for (name, slab), values in fields.items():
+            variable = dataset[f"{name}_{slab}"] if dataset else None
+            write_distributed(layouts[slab].decomposition, values, _axes(slab), variable, path)
 
 
 def read_estimates(
@@ -78,12 +76,9 @@ def _landmarks(layout: Layout) -> Floats:
     return np.nan_to_num(np.concatenate(layout.grid.coordinates(columns)))
 
 
-def _create(
-    path: Path, layouts: Sequence[Layout], fields: Fields, notes: Mapping[str, Floats]
-) -> Any:
-    dataset = open_raw(path, "w")
-    dataset.title = _TITLE
-    stamp(dataset)
+def _define(
+    dataset: Any, layouts: Sequence[Layout], fields: Fields, notes: Mapping[str, Floats]
+) -> None:
     for name, values in notes.items():
         dataset.createDimension(f"{name}_term", len(values))
         dataset.createVariable(name, "f8", (f"{name}_term",))[:] = values
@@ -95,7 +90,6 @@ def _create(
         variable = dataset.createVariable(f"{name}_{slab}", "f8", _axes(slab))
         variable.long_name = "logarithm of the squared factor, and its variance"
         variable.landmarks = _landmarks(layouts[slab])
-    return dataset
 
 
 def _variable(path: Path, dataset: Any, name: str, shape: tuple[int, ...]) -> Any:

@@ -1,7 +1,6 @@
 """``observations.nc``: every observation in input order, with its fate and its fit."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,8 @@ import numpy as np
 
 from hpcda.arrays import Array
 from hpcda.io.netcdf import EPOCH
-from hpcda.io.output import stamp, writing
+from hpcda.io.output import writing
+from hpcda.io.results.dataset import result_file
 from hpcda.observations.table import Catalogue, Status, Table
 from hpcda.parallel.route import Route
 from hpcda.parallel.world import World
@@ -48,11 +48,9 @@ def write_observations(
     order = np.argsort(table.index, kind="stable")
     starts = range(0, total, PIECE)
     bounds = np.searchsorted(table.index[order], [*starts, np.iinfo(np.int64).max])
-    dataset = None
-    try:
+    with result_file(world, path, "Observations, their status and their fit") as dataset:
         with world.together(), writing(path):
-            if world.is_root:
-                dataset = netCDF4.Dataset(path, "w")
+            if dataset is not None:
                 _define(dataset, total, columns, catalogue)
         for number, start in enumerate(starts):
             rows = order[bounds[number] : bounds[number + 1]]
@@ -63,13 +61,6 @@ def write_observations(
                 if dataset is not None:
                     for name, array in arrived.items():
                         dataset[name][start : start + len(array)] = array
-        with world.together(), writing(path):
-            if dataset is not None:
-                dataset.close()
-    finally:
-        if dataset is not None and dataset.isopen():
-            with suppress(OSError, RuntimeError):
-                dataset.close()
 
 
 def _columns(
@@ -131,8 +122,6 @@ def _define(
     columns: Mapping[str, tuple[Array, str, dict[str, Any]]],
     catalogue: Catalogue,
 ) -> None:
-    dataset.title = "Observations, their status and their fit"
-    stamp(dataset)
     dataset.createDimension("observation", total)
     for name, (array, kind, about) in columns.items():
         if array.ndim > 1 and "member" not in dataset.dimensions:
