@@ -20,7 +20,7 @@ _KEY = "analysis.incremental"
 
 
 def is_incremental(method: Method, state: State, steps: int | None) -> bool:
-    """Whether the settings ask for it. Raises if it cannot be done in windows of ``steps``."""
+    """Whether the update is incremental. Raises if windows of ``steps`` do not allow that."""
     if not (method.setup.optional(FilterSettings) or FilterSettings()).incremental:
         return False
     if (model := method.setup.model) is None:

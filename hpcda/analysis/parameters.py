@@ -47,7 +47,10 @@ class ParameterSettings:
 
 
 class Estimating(Wrapper):
-    """``inner`` was built on the state's layouts and then one more, that of the parameters."""
+    """Updates a model's parameters with its state, as one more slab.
+
+    ``inner`` was built on the state's layouts, followed by that of the parameters.
+    """
 
     def __init__(self, inner: Method, estimates: Mapping[str, ParameterSettings]) -> None:
         super().__init__(inner)

@@ -1,4 +1,4 @@
-"""The members of a state that is held in its files' precision, as a method goes through them."""
+"""Pass a state that is held in its files' precision through a method, one part at a time."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence

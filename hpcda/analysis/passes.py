@@ -27,7 +27,7 @@ from hpcda.state.state import State
 
 
 class Passes:
-    """It does nothing unless the method is to iterate. All of it is collective."""
+    """Prepares and finishes an iterated update, and is idle for any other. It is collective."""
 
     def __init__(self, method: Method, state: State) -> None:
         self._method, self._state, model = method, state, method.setup.model

@@ -73,7 +73,10 @@ def rank_sites(quantity: ArrayLike, predicted: ArrayLike, error: ArrayLike, coun
 def _prepared(
     quantity: ArrayLike, predicted: ArrayLike, error: ArrayLike
 ) -> tuple[Floats, Floats, Floats]:
-    """J, Y and σ."""
+    """Check the arguments. Returns the scaled anomalies J and Y, and the errors σ.
+
+    J is the quantity's, and Y is the predictions' divided by σ.
+    """
     target, rows, errors = (
         np.ma.filled(np.ma.asarray(each, np.float64), np.nan)
         for each in (quantity, predicted, error)

@@ -1,4 +1,4 @@
-"""Analyse any model's netCDF ensemble once."""
+"""Analyse any model's ensemble files once."""
 
 import argparse
 

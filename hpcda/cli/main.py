@@ -23,7 +23,7 @@ from hpcda.version import VERSION
 #: ``before_mpi()``, which the first process calls.
 COMMANDS = {
     "run": "cycle forecast and analysis",
-    "analyse": "analyse a netCDF ensemble once",
+    "analyse": "analyse a model's ensemble files once",
     "check": "validate settings and inputs, and show how the work would be split",
     "perturb": "make a first ensemble from one model file",
     "tune": "search for the best settings",
@@ -106,7 +106,7 @@ def _execute(words: list[str]) -> int:
 
 
 def _parse(words: list[str]) -> tuple[Any, argparse.Namespace]:
-    """Only the chosen command's module is imported, which keeps the start quick."""
+    """The command's module and its arguments. Importing no other command keeps the start quick."""
     name = _ALIASES.get(words[0], words[0]) if words else "--help"
     if name not in COMMANDS:
         parser = _Parser(
@@ -137,7 +137,7 @@ def _parse(words: list[str]) -> tuple[Any, argparse.Namespace]:
 
 
 def _drop_output() -> None:
-    """The reader has had enough, as ``head`` does. Python would try to flush again at the exit."""
+    """Discard standard output after a broken pipe, so that Python's last flush does not fail."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

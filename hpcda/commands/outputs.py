@@ -50,7 +50,7 @@ def _tune(_: Any) -> list[str]:
 
 
 def _members(subject: Any) -> list[str]:
-    """A file, or a store, for each of the ensemble's own."""
+    """The names of the members' output files, in each subfolder that holds members."""
     names = written_names(subject.ensemble.files)
     return [f"{subfolder}/{name}" for subfolder in subject.output.subfolders() for name in names]
 

@@ -97,7 +97,7 @@ class PerturbSettings:
 
 
 class Perturb:
-    """Building one reads the file's header only. Collective."""
+    """``hpcda perturb``. The constructor reads only the file's header. Collective."""
 
     def __init__(self, world: World, config: Config) -> None:
         self.world, self.config, self.seed = world, config, config.seed

@@ -39,7 +39,7 @@ def choose_experiment(world: World, config: Config) -> Experiment:
 
 
 class Run:
-    """Building one only takes and checks the settings."""
+    """``hpcda run``. The constructor only reads and checks the settings."""
 
     def __init__(self, world: World, config: Config) -> None:
         self.world, self.config = world, config

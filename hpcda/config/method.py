@@ -211,7 +211,7 @@ def _with_smoother(config: Config, choice: Choice) -> Choice:
 
 
 def sections_of(name: str) -> dict[str, type]:
-    """The sections that a method reads. All are decomposed, so all read ``[subdomains]``."""
+    """The sections that a method reads. Every method reads ``[subdomains]``."""
     return {"subdomains": TileSettings, **METHODS[name].sections}
 
 
@@ -225,7 +225,7 @@ def _around_users() -> set[tuple[str, str]]:
 
 
 def _drop_leftovers(config: Config, name: str, accepted: set[tuple[str, str]]) -> None:
-    """After ``--set analysis.method``, the file's keys for its own method only earn a warning."""
+    """If ``--set`` changes the method, drop the keys that only the old one reads, and warn."""
     analysis = config.original.get("analysis")
     written = schema.fold_keys(analysis, "analysis") if isinstance(analysis, Mapping) else {}
     given = str(written.get("method", ""))

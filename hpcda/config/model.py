@@ -61,7 +61,10 @@ def choose_model(config: Config, estimates: Mapping[str, ParameterSettings] | No
 
 
 def _users_model(cls: Any, build: Callable[[], Any]) -> Model:
-    """A whole-state model may take minutes to build, so that waits until the settings are sound."""
+    """Wrap a user's class as a model. One that needs the whole state is built later.
+
+    Building it may take minutes, which should wait until all the settings have been checked.
+    """
     from hpcda.coupling.forecast_call import needs_whole_state
     from hpcda.coupling.user import UserModel
     from hpcda.coupling.whole_state import WholeStateModel

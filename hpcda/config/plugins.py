@@ -18,7 +18,7 @@ _TYPES = {kind.__name__: kind for kind in (bool, int, float, str, Path)}
 
 
 def builtin(spec: str) -> Any:
-    """Import on demand, so that a run pays only for the parts that it uses."""
+    """Import one of hpcda's own ``module:Name``. A run thus loads only the parts that it uses."""
     module, _, name = spec.partition(":")
     return getattr(importlib.import_module(module), name)
 
@@ -114,7 +114,7 @@ def _import(name: str, folder: Path) -> Any:
 
 
 def _load(path: Path) -> Any:
-    """Under a name of its own, since a user's model.py or operator.py may not be the only one."""
+    """Import a user's file under a private name, since another module may be called the same."""
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     spec: Any = importlib.util.spec_from_file_location(f"_hpcda_user_{path.stem}", path)

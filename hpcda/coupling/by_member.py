@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 class MemberModel(Model):
-    """Its grid is that of the files given to :meth:`attach`, and it only goes forward.
+    """A model that only goes forward, on the grid of the files given to :meth:`attach`.
 
     Besides the analysed values, each member has whatever else its last forecast left.
     """

@@ -77,7 +77,7 @@ def differing(these: Fields, those: Fields) -> list[str]:
 
 
 def _array(name: object, value: Any, what: str) -> Array:
-    """A copy, since the model may use its own array again for the next member."""
+    """Check and copy an array that a model returned, since it may reuse its own for another."""
     if not isinstance(name, str):
         raise InputError(f"{what} returned an array under the key {name!r}. Name each by text.")
     try:

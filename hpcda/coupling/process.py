@@ -56,7 +56,7 @@ def _verdict(status: int) -> str | None:
 
 @contextmanager
 def _blocked(*signals: signal.Signals) -> Iterator[None]:
-    """A process that is started meanwhile inherits the mask."""
+    """Block ``signals`` within the block. A process that is started there inherits the mask."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, signals)
     try:
         yield

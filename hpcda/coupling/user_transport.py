@@ -74,7 +74,10 @@ class UserTransportSettings(AtmosphereSettings):
 
 
 class UserTransport(Atmosphere):
-    """Its cells are those of the fluxes. :mod:`hpcda.flux.layers` runs it on its own grid."""
+    """A user's transport, as a model on the cells of the fluxes.
+
+    :mod:`hpcda.flux.layers` runs it on its own grid.
+    """
 
     Settings = UserTransportSettings
 

@@ -36,7 +36,10 @@ PATIENCE = 5.0
 
 
 class WholeStateModel(MemberModel):
-    """``build`` makes the user's object. It is called once on each rank, when that is needed."""
+    """Runs a user's ``forecast`` on whole members.
+
+    ``build`` makes the user's object. It is called once on each rank, when the object is needed.
+    """
 
     kind = "a model with `forecast`"
 

@@ -113,7 +113,10 @@ def protect_finished(config: Config, results: Results, inputs: Mapping[str, str]
 
 
 def _newer(inputs: Iterable[str], summary: Path) -> list[str]:
-    """Release 0.1.0 kept no fingerprints for a single analysis, so dates must tell."""
+    """A phrase for each input that is newer than ``summary``.
+
+    This serves the single analyses of release 0.1.0, whose records have no fingerprints.
+    """
     written = summary.stat().st_mtime_ns
     return [f"{path} has changed" for path in inputs if os.stat(path).st_mtime_ns > written]
 

@@ -37,7 +37,7 @@ _BENT = 0.3
 
 
 class ExactSmoother(Wrapper):
-    """Every method is collective.
+    """Estimates an inversion's unknowns by their exact posterior. Every method is collective.
 
     Its own runs lie in ``fields`` as members: the prior's mean, a draw from the prior that tests
     whether the transport is linear, and the impulses so far.

@@ -78,7 +78,7 @@ def _impulses(walk: Walk, priors: Sequence[Prior]) -> Floats:
 
 
 def _members(walk: Walk, priors: Sequence[Prior]) -> Floats:
-    """The prior's anomalies, but for the last, which the others determine."""
+    """The anomalies of all the prior's members except the last, which the others determine."""
     members = max(walk.members, 2)
     each = [
         prior.error * centred(walk.layout, walk.randoms[n], 0, members, prior.length)

@@ -62,7 +62,7 @@ class OneLayer:
 
 
 def one_layer(sampling: Sampling) -> ObservationOperator:
-    """Heights play no part, and a retrieval sees the layer's value q at every pressure.
+    """The operator for one layer: a retrieval sees its value q at every pressure.
 
     With its weights w and its kernel a, it is predicted as Σ w (1 − a) x_prior + q Σ w a.
     """

@@ -143,7 +143,7 @@ def _on_line(centre: Floats, level: Floats, slope: Floats, unknowns: Floats) -> 
 
 
 def _mean(values: Floats) -> Floats:
-    """Over the last axis, which is kept; its rounding does not depend on the other axes."""
+    """The mean over the last axis, which is kept. Its rounding does not depend on the others."""
     flat = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
     return moments(flat)[0].reshape(*values.shape[:-1], 1)
 

@@ -18,7 +18,7 @@ from hpcda.schema import SettingError
 
 
 class Regions:
-    """The first region is the whole domain.
+    """The named regions of an inversion, of which the first is the whole domain.
 
     Where a border crosses a cell, each side gets the part of the inventory that lies there, on the
     inventory's own grid. So a coastal city's flux is not shared with the sea. An amount that is

@@ -19,7 +19,7 @@ _TOO_FAR = 1000.0
 
 
 class Runaway:
-    """Looks at the members after each analysis. Collective."""
+    """Checks the members for divergence after each analysis. Collective."""
 
     def __init__(self, problem: Problem, layout: Layout, inflation: InflationSettings) -> None:
         self._problem, self._world = problem, layout.decomposition.world

@@ -1,1 +1,1 @@
-"""Files: netCDF ensembles, observation formats and results."""
+"""Files: ensembles, their grids and levels, observation formats and results."""

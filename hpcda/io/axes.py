@@ -58,7 +58,7 @@ def role(variable: Any) -> str | None:
 
 
 def in_radians(variable: Any) -> bool:
-    """Whether a longitude or a latitude is. Those of MPAS are, and often do not say so."""
+    """Whether a longitude or a latitude is in radians. MPAS's are, often with no units given."""
     units = text(variable, "units").lower()
     of_mpas = re.fullmatch(r"(lon|lat)(Cell|Edge|Vertex)", variable.name)
     return units.startswith("rad") or bool(of_mpas and not units)

@@ -193,7 +193,7 @@ def _numbers(variable: Any, name: str) -> Array:
 
 
 def _holds(dtype: np.dtype[Any], number: Any) -> bool:
-    """Whether a type has this number. A marker that it does not have marks nothing."""
+    """Whether ``dtype`` can store ``number``. A fill value that it cannot store marks nothing."""
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             return bool(np.isfinite(dtype.type(number)))

@@ -47,7 +47,7 @@ class Block(NamedTuple):
 
 
 class Map:
-    """Building one reads the coordinates."""
+    """One variable of a file, on latitude and longitude. The constructor reads its coordinates."""
 
     def __init__(self, settings: MapSettings) -> None:
         self.settings, self.path = settings, settings.file
@@ -193,7 +193,7 @@ def ascending_dates(clock: Any, values: Floats, fail: Callable[[str], InputError
 
 
 def periods(times: Floats) -> Floats:
-    """:attr:`Map.periods` of records without bounds."""
+    """The edges of the records' periods, inferred from their dates where a file has no bounds."""
     for unit, earliest, latest in (("M", 13, 16), ("Y", 165, 197)):
         spans = times.astype("datetime64[s]").astype(f"datetime64[{unit}]")
         starts = np.append(spans, spans[-1] + 1).astype("datetime64[s]").astype(float)

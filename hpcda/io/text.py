@@ -33,7 +33,7 @@ _NOT_TEXT = {
 
 
 def _as_cp1252(error: Any) -> tuple[str, int]:
-    """Only the bytes that are not UTF-8, so that one stray byte spoils no other letter."""
+    """Decode as Windows-1252 just the bytes that are not UTF-8, leaving the others intact."""
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 

@@ -108,7 +108,7 @@ def _spelling(units: str | None) -> str:
 
 
 def _ratio(units: str) -> str | None:
-    """UDUNITS holds kg/kg and mol/mol to be the same; they differ by a molar mass."""
+    """Whether units are a ratio by "mass" or by "moles", which UDUNITS does not tell apart."""
     for name, unit in (("mass", r"\b[kmun]?g\b"), ("moles", r"mol")):
         if len(re.findall(unit, units)) == 2:
             return name

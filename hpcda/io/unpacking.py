@@ -75,7 +75,7 @@ def unpacked(path: Path, head: bytes, sheet: str | None = None) -> Unpacked | No
 
 @functools.lru_cache(maxsize=1)
 def _reader(path: Path, head: bytes, sheet: str | None, version: object) -> Unpacked:
-    """The last file stays open, since a rank reads its blocks one after another."""
+    """Open a file's unpacked content. The last stays open, since its blocks are read in turn."""
     if entry := compression(head):
         return Unpacked(lambda: _decompressed(path, entry[0], entry[2]))
     return Unpacked(lambda: _as_csv(path, sheet))

@@ -28,7 +28,7 @@ _MOST_POINTS = 8000
 
 @dataclass(frozen=True)
 class _Points:
-    """The rows of the table behind some of the network's, in the order of the latter."""
+    """The table's rows that make up some rows of the network, in the network's order."""
 
     row: Ints
     owner: Ints  #: the network's row that it is part of
@@ -118,7 +118,7 @@ def _covariance(table: Table, metric: Metric, model: Correlation, points: _Point
 
 
 def _fewer(points: _Points, starts: Ints) -> _Points:
-    """Let the middle one of each run of neighbours stand for the run, if there are too many."""
+    """If there are too many points, represent each run of neighbours by its middle one."""
     if len(points.row) <= _MOST_POINTS:
         return points
     sizes = np.diff(starts, append=len(points.row))

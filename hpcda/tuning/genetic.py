@@ -62,7 +62,7 @@ def _latin_hypercube(size: int, genes: int) -> list[_Individual]:
 
 @contextmanager
 def _seeded(seed: int, generation: int) -> Iterator[None]:
-    """DEAP draws from Python's global generator, which a user's model may use too."""
+    """Seed Python's global generator for DEAP, and then restore it for any user's model."""
     before = random.getstate()
     random.seed(seed << 32 | generation)
     try:

@@ -181,7 +181,7 @@ def _placed(
 
 
 def _counts(name: str, units: str | None) -> bool:
-    """Whether an axis's units leave it open that its values only count the points."""
+    """Whether an axis may just number its points, to judge by its units and its name."""
     return not declared(units) or units in ("1", "none") or name.startswith("grid_")
 
 

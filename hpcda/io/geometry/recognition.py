@@ -61,7 +61,7 @@ def find_axes(header: Header, field: Any, free: list[str]) -> Axes:
 
 
 def _refuse_other_grid(header: Header, field: Any) -> None:
-    """Stop if a grid file has longitudes, since none of them fits a field."""
+    """For a field that no coordinates fit: raise if a grid file has longitudes of another shape."""
     for name, variable in header.variables.items():
         if not header.is_own(name) and _role(variable) == "longitude" and variable.size > 1:
             theirs, ours = (f"{v.name}({', '.join(map(str, v.shape))})" for v in (variable, field))
@@ -106,7 +106,7 @@ def _on_one_face(header: Header, field: Any, free: list[str]) -> Axes:
 
 
 def _spare(header: Header, free: list[str], y: Coordinate, x: Coordinate) -> list[str]:
-    """The dimensions that could yet be horizontal."""
+    """The dimensions besides those of ``y`` and ``x`` that could still be horizontal."""
     vertical = [header.variables.get(name) for name in header.grid.vertical]
     taken = {*y.dimensions, *x.dimensions}
     taken.update(v.dimensions[0] for v in vertical if v is not None and v.ndim == 1)

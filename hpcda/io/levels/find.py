@@ -90,7 +90,7 @@ def _of_variables(search: Search, variables: list[Any]) -> Vertical:
 def _real(
     search: Search, label: Any, nominal: Vertical, thickness: Any, strict: bool
 ) -> dict[str, Vertical]:
-    """By measure, where the levels really lie. The first is the best one to be the field's own.
+    """The coordinates that give the levels' true places, by measure, with the best one first.
 
     Without ``strict``, ``formula_terms`` that cannot be followed are passed over.
     """

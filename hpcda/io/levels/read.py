@@ -150,7 +150,7 @@ def _plan(header: Header, term: Any, view: View) -> _Plan:
 
 
 def _live_mean(term: Field, slab: Slab, plan: _Plan | None) -> Floats:
-    """The same from the members in a slab. ``plan`` is None on a rank without columns."""
+    """A term's mean over the members in a slab. ``plan`` is None on a rank without columns."""
     own = np.ascontiguousarray(slab.values[:, :, term.rows])
     mean = moments(own.reshape(-1, own.shape[-1]))[0].reshape(own.shape[:3])
     level, y, x = (

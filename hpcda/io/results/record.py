@@ -148,7 +148,7 @@ def remove_empty_folders(folder: Path, names: Iterable[str]) -> None:
 
 
 def _checksum(path: Path) -> int:
-    """CRC-32 is enough to notice an edit, and costs little beside writing the file."""
+    """A file's CRC-32, which is enough to notice an edit and costs little beside writing it."""
     crc = 0
     with open(path, "rb", buffering=0) as file:
         while block := file.read(1 << 18):

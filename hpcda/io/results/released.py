@@ -64,7 +64,7 @@ def _results(folder: Path) -> Iterator[Line]:
 
 
 def _member_test(folder: Path) -> Callable[[str], object]:
-    """Members have the names of the input files, which config.toml gives as patterns."""
+    """A test of whether a name is a member's. Members are named as config.toml's input files."""
     try:
         settings = tomllib.loads((folder / SETTINGS).read_text(encoding="utf-8"))
         patterns = [Path(each) for each in settings["ensemble"]["files"]]
@@ -100,7 +100,10 @@ def _report(record: Record) -> Iterator[Line]:
 
 
 def _line(folder: Path, name: str, edited: bool = False) -> Line:
-    """With no checksum, a line accepts any file of its size. No file has the size -1."""
+    """The record's line for a file. It has no checksum, so it accepts any file of its size.
+
+    A file that has been edited gets the size -1, which matches none.
+    """
     edited = edited or (name in _MARKS and not _is_marked(folder, name))
     return ["file", name, -1 if edited else (folder / name).lstat().st_size, None, None]
 

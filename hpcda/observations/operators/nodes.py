@@ -92,7 +92,7 @@ def nearest_surface(sampling: Sampling, name: str) -> Stencil:
 
 
 def _nearest_level(sampling: Sampling, name: str) -> Ints:
-    """Which level (p, 1) that is. Levels of fixed pressure may go on beneath the ground."""
+    """The level (p, 1) nearest the surface. Levels of fixed pressure may go on underground."""
     variable, levels = sampling.state.variables[name], sampling.levels(name)
     index = np.zeros((len(sampling.rows), 1), np.int64)
     if levels is None or variable.depth == 1:

@@ -46,5 +46,5 @@ class Rule:
 
 
 def same(values: Floats) -> Floats:
-    """For a rule that changes only the name."""
+    """The identity, for a rule that changes only a quantity's name."""
     return values
