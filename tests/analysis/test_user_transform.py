@@ -204,7 +204,7 @@ def test_switching_methods_drops_the_other_ones_keys(module, caplog):
 
     own = {"method": f"{module}:denkf", "share": 0.5}
     assert resolved({"method": "mixture", "gamma": 0.5}, "mine:denkf") == own
-    assert resolved(own, "pi") == {"method": "pi", "exact_gain": False}
+    assert resolved(own, "pi") == resolved({"method": "pi"}, "pi")
     assert "analysis.gamma" in caplog.text and "analysis.share" in caplog.text
 
 
