@@ -8,9 +8,9 @@ from hpcda.parallel import memory
 from hpcda.schema import SettingError
 
 #: The local analysis counts the entries of its matrices, members by members, in 32 bits.
-MOST_MEMBERS = 12_000
-#: The number of those matrices that each rank holds.
-_MATRICES = 9
+MOST_MEMBERS = 15_440
+#: The number of those matrices that each rank reserves. Only some solvers take more.
+_MATRICES = 3
 #: A smaller need, in bytes, is not worth asking the ranks for their memory.
 _SMALL = 1 << 26
 

@@ -1,9 +1,13 @@
 """An absurd setting gets status 2 and its name, from the command and from its check."""
 
+from unittest.mock import Mock
+
 import pytest
 
+from hpcda.config import room
 from hpcda.config.document import Config
 from hpcda.errors import InputError
+from hpcda.parallel import memory
 from tests.settings.bases import FILES, REAL, TWIN, using
 from tests.support.effects import Base
 
@@ -43,6 +47,15 @@ def test_a_huge_limit_amounts_to_none(base, key, huge, ample):
     name = "final.nc:state" if base is TWIN else "analysis.nc:t_increment"
     assert result.status == 0, result.message
     assert result[name] == pytest.approx(expected[name], abs=1e-9)
+
+
+def test_a_very_large_ensemble_is_taken_where_its_matrices_fit(monkeypatch):
+    monkeypatch.setattr(memory, "capacity", lambda world: 8 << 30)
+    layouts = [Mock(**{"decomposition.world.size": 1})]
+    room.require_matrices("ensemble.size", 15_000, layouts)
+    layouts[0].decomposition.world.size = 2
+    with pytest.raises(InputError, match=r"ensemble\.size gives 15,000 members, which would need"):
+        room.require_matrices("ensemble.size", 15_000, layouts)
 
 
 @pytest.mark.parametrize("line", ["[{}]", "{} = 1", "x = {{ {} = 1 }}"])
