@@ -22,6 +22,7 @@ from hpcda.errors import RunError, log
 from hpcda.grids.held import Held
 from hpcda.observations import statistics
 from hpcda.observations.block import Observed
+from hpcda.observations.innovations import require_own_terms
 from hpcda.observations.sampler import predict
 from hpcda.observations.sets import ObservationSet, TableSet
 from hpcda.schema import SettingError
@@ -101,6 +102,9 @@ class Assimilation:
         if isinstance(observations, TableSet):
             observations.least_spread = self.method.assumed_spread(state.slabs, observations)
         observed = observations.screen(predicted)
+        # Later in a run, a misfit may be the forecast's fault.
+        if isinstance(observations, TableSet) and not (window and window.first):
+            require_own_terms(self._world, observations)
         drift = self._drift(window, predicted) if window else None
         del predicted
         self._passes.prepare(observations, observed, window)

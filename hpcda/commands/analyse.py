@@ -31,7 +31,7 @@ from hpcda.io.results.observations import write_observations
 from hpcda.io.stores.increments import write_increments
 from hpcda.io.stores.members import write_members
 from hpcda.observations import bias, statistics
-from hpcda.observations.innovations import compare_with_prior
+from hpcda.observations.innovations import compare_with_prior, require_own_terms
 from hpcda.observations.placement import count_by_subdomain, send_to_owners
 from hpcda.observations.sets import TableSet
 from hpcda.parallel.world import World
@@ -75,6 +75,7 @@ class SingleAnalysis:
         """Facts to print, from every step before the analysis itself."""
         state, observations = self.load()
         observations.screen(observations.predict(state.slabs))
+        require_own_terms(self.world, observations)
         innovations = compare_with_prior(self.world, observations)
         require_possible(self._method(state), state, None, self._read_control(state) is not None)
         return {

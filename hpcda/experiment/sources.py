@@ -173,8 +173,11 @@ class Sources:
             quantities.answer if quantities else None,
         )
         kinds = (
-            dataclasses.replace(kind, correlation=self.tables[kind.table].correlation)
+            dataclasses.replace(
+                kind, correlation=own.correlation, insisted=bool(own.insist or own.predicted)
+            )
             for kind in catalogue.kinds
+            for own in [self.tables[kind.table]]
         )
         anchors = {
             name: anchor_of(quantities.anchor(name) if quantities else name, self.derived)

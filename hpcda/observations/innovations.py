@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcda.arrays import Bools, Floats
-from hpcda.errors import log
+from hpcda.errors import InputError, log
 from hpcda.observations.quantities import air
 from hpcda.observations.sets import TableSet
 from hpcda.observations.table import ASSIMILATED, Status, Target
@@ -83,6 +83,32 @@ def compare_with_prior(
                 f"{expected**0.5:.3g}. {cause or _general_cause(world, rows, target)}"
             )
     return lines
+
+
+def require_own_terms(world: World, observations: TableSet) -> None:
+    """Refuse a screened type that is compared with part of a quantity, and misses it. Collective.
+
+    No instrument measures such a variable, so only a fit shows that the values are in its terms.
+    """
+    table, catalogue, fit = observations.table, observations.catalogue, observations.fit
+    for number, kind in enumerate(catalogue.kinds):
+        target = catalogue.targets.get(kind.variable or "")
+        if kind.insisted or not (target and target.part_of):
+            continue
+        own = np.isin(table.status, _COMPARED) & (table.kind == number)
+        spread = np.maximum(fit["prior_spread"][own], target.assumed_error)
+        gap = abs(table.value[own] - fit["prior_mean"][own])
+        missed = gap > GROSS * np.hypot(spread, table.error[own])
+        count, far = world.reduce([int(own.sum()), int(missed.sum())], "sum")
+        if 2 * far > count:
+            whole = target.part_of.partition(" ")[0]
+            raise InputError(
+                f"observations.{kind.table}: {far} of {count} rows of {kind.name} lie far from "
+                f"{kind.variable}, which is only part of {target.part_of}, so they seem to measure "
+                "something else. In place of `variable`, name what was measured, as in quantity = "
+                f'"{air.T if whole == air.THETA else whole}", and give its `units`. If the values '
+                "are in the model's own terms, set insist = true."
+            )
 
 
 def _means(world: World, *terms: Floats | Bools) -> list[float]:

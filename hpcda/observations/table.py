@@ -175,6 +175,8 @@ class Kind:
     #: As in ``Network``: the classes of rows that it may update, and the one that it observes.
     updates: int = -1
     row_class: int = -1
+    #: Whether its settings say that its values are in the variable's own terms.
+    insisted: bool = False
 
 
 @dataclass(frozen=True)

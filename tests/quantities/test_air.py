@@ -230,6 +230,15 @@ def test_variables_are_read_from_files_that_hold_nothing_analysed(case):
     )
 
 
+@pytest.mark.parametrize("value", [274.5, 304.0, -20.0], ids=["kelvin", "potential", "celsius"])
+def test_a_measurement_is_not_compared_with_part_of_a_quantity(case, value):
+    rows = CENTRE | {"pressure": 70000, "value": value}
+    with pytest.raises(InputError, match=r'T \+ 300.*quantity = "air_temperature"'):
+        case(wrf(), rows, "T")
+    stored = wrf()["T"].values[:, 2, 2, 2].mean()
+    assert case(wrf(), rows, "T", source={"insist": True}).prior == pytest.approx([stored])
+
+
 @pytest.mark.shows("observations.insist")
 def test_a_variable_that_is_no_quantity_alone_earns_a_warning_unless_one_insists(case, caplog):
     rows = CENTRE | {"pressure": 70000, "value": 4.0}
