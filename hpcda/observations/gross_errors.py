@@ -82,7 +82,7 @@ def warn_of_gross_errors(
         elif 2 * offset > count:
             advice = "They differ by about 273, as Celsius does from kelvin: set `units`."
         elif 2 * count > total:
-            advice = "Check their units, and set `units` if they differ from the variable's."
+            advice = "Check their units: `units`, where it is set, must name those of the file."
         else:
             advice = "List fill values in `missing_values`, or set quality.outlier_threshold."
         if 2 * unmasked > count >= 2 * offset:

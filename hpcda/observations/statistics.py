@@ -50,7 +50,8 @@ class Tally:
         np.subtract(observations.value, fit["prior_mean"], out=departures[:, 0])
         np.subtract(observations.value, fit["analysis_mean"], out=departures[:, 1])
         terms[:, :2] = known = np.abs(departures[:, :2]) < 1e150  # not NaN, and can be squared
-        departures[:, :2][~known] = 0.0
+        rounding = np.abs(departures[:, :2]) < 1e-15 * np.abs(observations.value)[:, None]
+        departures[:, :2][~known | rounding] = 0.0
         terms[:, 2], departures[:, 2] = known.all(axis=1), departures[:, 0] * departures[:, 1]
         np.square(departures[:, :2], out=squares)
         with np.errstate(all="ignore"):

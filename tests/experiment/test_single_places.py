@@ -203,6 +203,13 @@ def test_an_analysis_that_can_correct_nothing_says_so(case, caplog, prior, optio
     assert words in caplog.text
 
 
+def test_a_prior_that_misses_only_by_rounding_need_not_move(case, caplog):
+    row = {"lat": 45.0, "lon": 1.0, "level": 700.0, "value": 280.0}
+    value = np.nextafter(case(plain(), row).prior[0], np.inf)
+    case(plain(), row | {"value": value}, source={"error": 100})
+    assert "has not moved" not in caplog.text
+
+
 def test_minutes_without_their_leading_zeros(case):
     table = {"lat": 1, "lon": 2, "value": 6, "date": "2024-01-01", "time": [15, 130, 1100]}
     assert case(through_time(), table).prior == pytest.approx([3.25, 4.5, 14])
