@@ -40,7 +40,10 @@ class ExternalTransportSettings(LayerSettings):
         ("{input}", "{output}"),
     )
     time_limit: float | None = setting(
-        "The seconds after which one run of the program is ended. Default: no limit.", None, above=0
+        "The seconds after which one run of the program is ended. Default: no limit.",
+        None,
+        above=0,
+        is_limit=True,
     )
     background: float = setting("The gas's mole fraction at the start, in model.units.", at_least=0)
 

@@ -53,7 +53,10 @@ class UserTransportSettings(AtmosphereSettings):
         (),
     )
     time_limit: float | None = setting(
-        "The seconds after which one run of the program is ended. Default: no limit.", None, above=0
+        "The seconds after which one run of the program is ended. Default: no limit.",
+        None,
+        above=0,
+        is_limit=True,
     )
 
     def __post_init__(self) -> None:
