@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcda._kernels.rows import moments
 from hpcda.analysis.protocol import Method
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, member_mean
 
 
 class SingleState(Method):
@@ -21,16 +20,11 @@ class SingleState(Method):
         return super().forecast(slabs, window)
 
 
-def mean_of(slab: Slab) -> Floats:
-    """The members' mean, (ny, nx, rows, 1); NaN where a value is masked."""
-    return moments(slab.entries)[0].reshape(*slab.values.shape[:3], 1)
-
-
 def collapse(slabs: Sequence[Slab]) -> None:
     """Put the members on their mean. Nothing else would stop them from drifting apart."""
     for slab in slabs:
         if slab.values.shape[-1] > 1:
-            mean = mean_of(slab)
+            mean = member_mean(slab.values)
             np.copyto(slab.values, mean, where=np.isfinite(mean))
 
 
@@ -43,4 +37,4 @@ def shift(slab: Slab, increment: Floats) -> None:
 
 def means(slabs: Sequence[Slab]) -> list[Slab]:
     """The members' mean, as slabs of one member."""
-    return [Slab(slab.layout, mean_of(slab)) for slab in slabs]
+    return [Slab(slab.layout, member_mean(slab.values)) for slab in slabs]

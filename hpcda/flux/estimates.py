@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcda._kernels import rows
 from hpcda.arrays import Floats
 from hpcda.flux.inventory import UNITS
 from hpcda.flux.problem import Problem
 from hpcda.flux.totals import Totals, of_members, reduction
-from hpcda.grids.slab import Layout, mean_and_spread
+from hpcda.grids.slab import Layout, mean_and_spread, member_mean
 from hpcda.io.results.fluxes import MAPS, flux_file
 from hpcda.io.results.folder import Results
 from hpcda.models.sourced import summed
@@ -102,7 +101,7 @@ class Estimates:
         maps = [prior[..., 0], prior[..., 1], posterior[..., 0], posterior[..., 1]]
         maps.append(reduction(prior[..., 1], posterior[..., 1]))
         if (truth := self.true_flux(window)) is not None:
-            maps.append(rows.moments(truth.reshape(-1, truth.shape[3]))[0].reshape(maps[0].shape))
+            maps.append(member_mean(truth).reshape(maps[0].shape))
         return dict(zip(MAPS, maps, strict=False))
 
     def _totals(self, windows: int) -> dict[str, Floats]:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcda._kernels.rows import moments
 from hpcda.analysis.localization import LocalizationSettings
 from hpcda.config.document import Config
 from hpcda.config.plugins import users
@@ -20,7 +19,7 @@ from hpcda.experiment.levels import Levels
 from hpcda.flux.coupled import Coupled
 from hpcda.flux.problem import Problem
 from hpcda.grids.protocol import Grid
-from hpcda.grids.slab import Layout, Slab
+from hpcda.grids.slab import Layout, Slab, member_mean
 from hpcda.grids.subdomains import UnevenTiling
 from hpcda.io.meanings.conventions import recognise
 from hpcda.io.results.folder import Results
@@ -112,7 +111,7 @@ class Layers:
 
     def write(self, results: Results, slabs: Sequence[Slab], step: int) -> None:
         """Write the last concentrations as the initial file of a further run."""
-        means = [moments(s.entries)[0].reshape(*s.values.shape[:3], 1) for s in slabs[1:]]
+        means = [member_mean(slab.values) for slab in slabs[1:]]
         pairs = zip(slabs[1:], means, strict=True)
         wholes = [to_members(slab.layout.decomposition, mean, range(1)) for slab, mean in pairs]
         path, model = results.path("concentration.nc"), self.model

@@ -12,13 +12,12 @@ from functools import partial
 import numpy as np
 
 from hpcda._kernels import local
-from hpcda._kernels.rows import moments
 from hpcda.analysis.local.update import LocalAnalysis
 from hpcda.analysis.localization import LocalizationSettings, is_disjoint
 from hpcda.analysis.protocol import Setup
 from hpcda.arrays import Floats
 from hpcda.flux.problem import Problem
-from hpcda.grids.slab import Slab, copies
+from hpcda.grids.slab import Slab, copies, member_mean
 from hpcda.observations.block import Observed
 from hpcda.parallel.random import Random
 
@@ -75,8 +74,10 @@ class CurvedFluxes:
         """
         first, lines = self._sources(prior), {}
         for window, unknowns in self._sources(analysis).items():
-            mean = _mean(unknowns)
-            centre, before, share = self._last.get(window, (_mean(first[window]), 0 * mean, 1.0))
+            mean = member_mean(unknowns)
+            centre, before, share = self._last.get(
+                window, (member_mean(first[window]), 0 * mean, 1.0)
+            )
             # A line that rises by the fraction δ asks for log(1 + δ) more in the exponent, not δ.
             rise = np.maximum(mean - centre, 0.0) * self._lognormal()
             step = mean - centre - rise + np.log1p(rise)
@@ -104,7 +105,7 @@ class CurvedFluxes:
         with model.converting({n: self._line(c, n) for n, c in self._sources(analysis).items()}):
             straight = self.predict(analysis)
         residual = self.predict(analysis) - straight
-        changes = gain.times(prior, self.observed, residual - _mean(residual))
+        changes = gain.times(prior, self.observed, residual - member_mean(residual))
         noise = gain.random.centred(cycle, network.key, residual.shape[1]) * network.error[:, None]
         if self.observed.errors:
             noise = self.observed.errors.colour(noise)
@@ -116,7 +117,7 @@ class CurvedFluxes:
             # A flux that the observations pull down resists going lower still.
             first = self._sources(prior)[window]
             kept = _variance(unknowns) / np.maximum(_variance(first), 1e-300)
-            resistance = 1 + kept * np.maximum(_mean(first) - _mean(unknowns), 0.0)
+            resistance = 1 + kept * np.maximum(member_mean(first) - member_mean(unknowns), 0.0)
             unknowns -= variance / resistance * self._lognormal()
 
     def _sources(self, slabs: Sequence[Slab]) -> dict[int, Floats]:
@@ -130,10 +131,10 @@ class CurvedFluxes:
 
     def _line(self, unknowns: Floats, window: int) -> Callable[[Floats], Floats]:
         """The regression of the fluxes on these members, in each cell and category."""
-        fluxes, centre = self.problem.model.fluxes(unknowns, window), _mean(unknowns)
-        level, anomalies = _mean(fluxes), unknowns - centre
+        fluxes, centre = self.problem.model.fluxes(unknowns, window), member_mean(unknowns)
+        level, anomalies = member_mean(fluxes), unknowns - centre
         variance = _variance(unknowns)
-        slope = _mean((fluxes - level) * anomalies) / np.where(variance > 0, variance, 1.0)
+        slope = member_mean((fluxes - level) * anomalies) / np.where(variance > 0, variance, 1.0)
         slope = np.where(self._lognormal(), level, slope)  # what a large ensemble would give
         return partial(_on_line, centre, level, slope)
 
@@ -142,11 +143,5 @@ def _on_line(centre: Floats, level: Floats, slope: Floats, unknowns: Floats) -> 
     return level + slope * (unknowns - centre)
 
 
-def _mean(values: Floats) -> Floats:
-    """The mean over the last axis, which is kept. Its rounding does not depend on the others."""
-    flat = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
-    return moments(flat)[0].reshape(*values.shape[:-1], 1)
-
-
 def _variance(values: Floats) -> Floats:
-    return _mean(np.square(values - _mean(values)))
+    return member_mean(np.square(values - member_mean(values)))

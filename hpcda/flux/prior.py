@@ -9,7 +9,7 @@ import numpy as np
 from hpcda._kernels import rows
 from hpcda.arrays import Floats
 from hpcda.grids.noise import noise
-from hpcda.grids.slab import Layout
+from hpcda.grids.slab import Layout, member_mean
 from hpcda.parallel.random import Random
 
 
@@ -44,8 +44,7 @@ class Prior:
         """What to subtract from log-normal members (ny, nx, members) to give them mean one."""
         if not self.lognormal:
             return 0.0
-        factors = np.exp(values).reshape(-1, values.shape[2])
-        return np.log(rows.moments(factors)[0]).reshape(*values.shape[:2], 1)
+        return np.log(member_mean(np.exp(values)))
 
     def innovation(self, layout: Layout, random: Random, window: int, members: int) -> Floats:
         """Draw the terms of cₙ other than memory · cₙ₋₁."""

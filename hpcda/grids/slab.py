@@ -80,6 +80,15 @@ def values_of(slabs: Sequence[Slab]) -> list[Floats]:
     return [slab.values for slab in slabs]
 
 
+def member_mean(values: Floats) -> Floats:
+    """The mean (..., 1) of ``values`` (..., members); NaN where any member is.
+
+    Unlike that of NumPy's mean, its rounding does not depend on the other axes.
+    """
+    flat = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
+    return kernels.moments(flat)[0].reshape(*values.shape[:-1], 1)
+
+
 def mean_and_spread(values: Floats) -> Floats:
     """The mean and the spread (2, ny, nx, rows, 1) of a slab; NaN where any member is."""
     result = kernels.moments(values.reshape(-1, values.shape[-1]))

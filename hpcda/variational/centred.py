@@ -7,8 +7,8 @@ from hpcda.analysis.filters import Letkf
 from hpcda.analysis.inflation.settings import InflationSettings
 from hpcda.analysis.localization import GAUSSIAN_CUT, LocalizationSettings
 from hpcda.analysis.protocol import Outcome, Setup
-from hpcda.analysis.single import mean_of, shift
-from hpcda.grids.slab import Slab
+from hpcda.analysis.single import shift
+from hpcda.grids.slab import Slab, member_mean
 from hpcda.observations.block import Observed
 from hpcda.schema import SettingError
 from hpcda.variational.covariance import Fields
@@ -57,5 +57,5 @@ class Centred(Letkf):
         means, solution = self.fit(slabs, observed, factor)
         outcome = super().apply(slabs, observed, cycle, factor, everywhere)
         for slab, mean in zip(slabs, means, strict=True):
-            shift(slab, mean - mean_of(slab))
+            shift(slab, mean - member_mean(slab.values))
         return self._report(solution, outcome, cycle if self.setup.model else None)

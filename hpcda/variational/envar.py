@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from hpcda._kernels import rows
-from hpcda.analysis.single import mean_of
 from hpcda.arrays import Floats
 from hpcda.grids.lattice import Points
-from hpcda.grids.slab import Layout, Slab
+from hpcda.grids.slab import Layout, Slab, member_mean
 from hpcda.observations.block import Network, Observed
 from hpcda.variational.centred import Centred
 from hpcda.variational.cost import Quadratic
@@ -37,7 +36,9 @@ class FourDEnVar(Centred):
         cost = _EnsembleCost(layouts[0], Localized(self._lattice, [predicted], factor), observed)
         solution = in_observation_space(cost, self.setup.settings(EnVarSettings))
         increments = Localized.of(slabs, factor, self._lattice, self.modes)(solution.control)
-        return [mean_of(slab) + x for slab, x in zip(slabs, increments, strict=True)], solution
+        return [
+            member_mean(slab.values) + x for slab, x in zip(slabs, increments, strict=True)
+        ], solution
 
 
 class _EnsembleCost(Quadratic):

@@ -14,11 +14,11 @@ from hpcda.analysis.local.update import LocalAnalysis
 from hpcda.analysis.localization import LocalSettings, SubdomainSettings, is_disjoint
 from hpcda.analysis.protocol import Outcome, Setup
 from hpcda.analysis.requirements import require_operators
-from hpcda.analysis.single import SingleState, mean_of, means, shift
+from hpcda.analysis.single import SingleState, means, shift
 from hpcda.analysis.window import Window
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
-from hpcda.grids.slab import Slab, copies
+from hpcda.grids.slab import Slab, copies, member_mean
 from hpcda.observations.block import Observed
 from hpcda.observations.sampler import predict
 from hpcda.observations.sets import ObservationSet
@@ -92,7 +92,7 @@ class Enoi(SingleState):
     def take_static(self, values: Sequence[Floats]) -> None:
         """Keep the anomalies of the states of ``analysis.static``, given for each slab."""
         for number, (layout, states) in enumerate(zip(self.setup.layouts, values, strict=True)):
-            states -= mean_of(Slab(layout, states))
+            states -= member_mean(states)
             self.fields["static", number] = states
         self._size = values[0].shape[-1]
         self._plan()
@@ -118,7 +118,7 @@ class Enoi(SingleState):
     def forecast(self, slabs: Sequence[Slab], window: Window) -> Floats:
         if ("static", 0) not in self.fields:
             for number, states in enumerate(self._static(slabs, window.first)):
-                self.fields["static", number] = states.values - mean_of(states)
+                self.fields["static", number] = states.values - member_mean(states.values)
         return super().forecast(slabs, window)
 
     def analyse(self, slabs: Sequence[Slab], observed: Observed, cycle: int) -> Outcome:
@@ -131,12 +131,12 @@ class Enoi(SingleState):
             scale = 1.0
         else:
             work = copies(slabs)
-        before = [mean_of(slab) for slab in work]
+        before = [member_mean(slab.values) for slab in work]
         rows = damped_rows(observed.whitened(), scale, 0.0)
         self._local.kernel.promise_share(0.0)
         counts = self._local.update(work, observed.network, rows, scale, everywhere=False)
         for slab, after, mean in zip(slabs, work, before, strict=True):
-            shift(slab, np.nan_to_num(mean_of(after) - mean))
+            shift(slab, np.nan_to_num(member_mean(after.values) - mean))
         return Outcome(counts)
 
     def _static(self, slabs: Sequence[Slab], first: int) -> Sequence[Slab]:
@@ -154,7 +154,10 @@ class Enoi(SingleState):
 
     def _around(self, slabs: Sequence[Slab]) -> list[Slab]:
         return [
-            Slab(slab.layout, mean_of(slab) + self._settings.scale * self.fields["static", number])
+            Slab(
+                slab.layout,
+                member_mean(slab.values) + self._settings.scale * self.fields["static", number],
+            )
             for number, slab in enumerate(slabs)
         ]
 

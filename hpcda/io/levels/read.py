@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcda._kernels.rows import moments
 from hpcda.arrays import Floats, Ints
-from hpcda.grids.slab import Slab
+from hpcda.grids.slab import Slab, member_mean
 from hpcda.io.levels.coordinate import Vertical
 from hpcda.io.levels.formulas import FORMULAS, between
 from hpcda.io.levels.means import stored_mean
@@ -151,8 +150,7 @@ def _plan(header: Header, term: Any, view: View) -> _Plan:
 
 def _live_mean(term: Field, slab: Slab, plan: _Plan | None) -> Floats:
     """A term's mean over the members in a slab. ``plan`` is None on a rank without columns."""
-    own = np.ascontiguousarray(slab.values[:, :, term.rows])
-    mean = moments(own.reshape(-1, own.shape[-1]))[0].reshape(own.shape[:3])
+    mean = member_mean(slab.values[:, :, term.rows])[..., 0]
     level, y, x = (
         _nearest(term.view.spans[axis].places, plan.stored.spans[axis].places if plan else [])
         for axis in (LEVEL, Y, X)
