@@ -56,7 +56,7 @@ class AutomaticRadius:
                 "localization_radius of that summary.",
             )
         self._settings = setup.settings(LocalizationSettings)
-        self._notes, self._world, self._members = notes, setup.world, setup.members
+        self._notes, self._world = notes, setup.world
         self._layout, self._disjoint = setup.layouts[0], is_disjoint(setup)
         self._extents = None if self._disjoint else Extents(setup.layouts)
         limited = setup.optional(LocalSettings)

@@ -48,7 +48,7 @@ class ExactSmoother(Wrapper):
 
     def __init__(self, inner: Method, problem: Problem) -> None:
         super().__init__(inner)
-        self._problem, self._model, self.window = problem, problem.model, problem.settings.window
+        self._model, self.window = problem.model, problem.settings.window
         self._walk = Walk(problem.priors, self.setup.layouts[0], self.setup.seed, 1)
         self._has_warned = False
         # Its limited slopes bend the response to a large impulse. Others may round a small one.
