@@ -75,9 +75,8 @@ class CurvedFluxes:
         first, lines = self._sources(prior), {}
         for window, unknowns in self._sources(analysis).items():
             mean = member_mean(unknowns)
-            centre, before, share = self._last.get(
-                window, (member_mean(first[window]), 0 * mean, 1.0)
-            )
+            start = (member_mean(first[window]), 0 * mean, 1.0)
+            centre, before, share = self._last.get(window, start)
             # A line that rises by the fraction δ asks for log(1 + δ) more in the exponent, not δ.
             rise = np.maximum(mean - centre, 0.0) * self._lognormal()
             step = mean - centre - rise + np.log1p(rise)

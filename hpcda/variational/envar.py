@@ -36,9 +36,8 @@ class FourDEnVar(Centred):
         cost = _EnsembleCost(layouts[0], Localized(self._lattice, [predicted], factor), observed)
         solution = in_observation_space(cost, self.setup.settings(EnVarSettings))
         increments = Localized.of(slabs, factor, self._lattice, self.modes)(solution.control)
-        return [
-            member_mean(slab.values) + x for slab, x in zip(slabs, increments, strict=True)
-        ], solution
+        means = [member_mean(slab.values) + x for slab, x in zip(slabs, increments, strict=True)]
+        return means, solution
 
 
 class _EnsembleCost(Quadratic):

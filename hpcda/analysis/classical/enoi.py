@@ -91,7 +91,7 @@ class Enoi(SingleState):
 
     def take_static(self, values: Sequence[Floats]) -> None:
         """Keep the anomalies of the states of ``analysis.static``, given for each slab."""
-        for number, (layout, states) in enumerate(zip(self.setup.layouts, values, strict=True)):
+        for number, states in enumerate(values):
             states -= member_mean(states)
             self.fields["static", number] = states
         self._size = values[0].shape[-1]
@@ -153,11 +153,9 @@ class Enoi(SingleState):
         return [Slab(s.layout, np.concatenate(k, -1)) for s, k in zip(slabs, states, strict=True)]
 
     def _around(self, slabs: Sequence[Slab]) -> list[Slab]:
+        scale = self._settings.scale
         return [
-            Slab(
-                slab.layout,
-                member_mean(slab.values) + self._settings.scale * self.fields["static", number],
-            )
+            Slab(slab.layout, member_mean(slab.values) + scale * self.fields["static", number])
             for number, slab in enumerate(slabs)
         ]
 
