@@ -86,6 +86,9 @@ def test_the_command_prints_each_decision_with_its_ground(case):
     rows = {"lat": 45, "lon": 10, "pressure": [85000, 70000], "value": [283.5, 274.5]}
     keys = {"quantity": "air_temperature", "variable": "T"}
     tables = [{"file": "obs.csv", key: name, "error": 1} for key, name in keys.items()]
+    refused = hpcda("check", case.configure(wrf(), rows, "T", observations=tables), status=2)
+    assert "observations.1: 2 of 2 rows of obs lie far from T" in refused.stderr
+    tables[1]["insist"] = True
     done = hpcda("check", case.configure(wrf(), rows, "T", observations=tables))
     for line in (
         "convention: wrf, since the files have the dimensions bottom_top",
