@@ -42,7 +42,7 @@ class SingleAnalysis:
     """``hpcda analyse`` and ``hpcda check``. Building one reads headers and coordinates only."""
 
     def __init__(self, world: World, config: Config) -> None:
-        self.world, self.config, self.seed = world, config, config.seed
+        self.world, self.config = world, config
         self.output = config.section("output", OutputSettings)
         self.choice = choose_method(config)
         if self.output.perturbations and not self.choice.cls.perturbs:

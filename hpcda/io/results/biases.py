@@ -8,7 +8,8 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
-from hpcda.io.netcdf import attribute, opened
+from hpcda.io.attributes import attribute
+from hpcda.io.netcdf import opened
 from hpcda.io.output import stamp, writing
 from hpcda.observations.bias import VARIANCE, Biases
 from hpcda.parallel.world import World
