@@ -11,7 +11,7 @@ import scipy
 
 
 def preload() -> None:
-    """Where this fails, the kernels import the tables in the ordinary way."""
+    """Load the two tables. If that fails, the kernels import them in the ordinary way."""
     folder = str(Path(scipy.__file__).with_name("linalg"))
     for name in ("scipy.linalg.cython_blas", "scipy.linalg.cython_lapack"):
         spec = machinery.PathFinder.find_spec(name, [folder])

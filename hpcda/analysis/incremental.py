@@ -50,7 +50,7 @@ class IncrementalUpdate:
         self._model.mark()
 
     def keep_forecast(self) -> None:
-        """Call it just before the analysis."""
+        """Keep the forecast. Call it just before the analysis."""
         self._shares = [values.copy() for values in self._state.values]
 
     def spread(self, window: Window) -> None:

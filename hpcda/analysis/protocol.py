@@ -144,7 +144,7 @@ class Method:
         raise NotImplementedError
 
     def analyse_parts(self, parts: Parts, observed: Observed, cycle: int) -> Outcome:
-        """The same, to the bit, for members that come a few columns at a time."""
+        """Give the bits of :meth:`analyse`, for members that come a few columns at a time."""
         raise NotImplementedError
 
 

@@ -132,6 +132,6 @@ class UserFilter(LocalFilter):
 
 
 class PerturbedUserFilter(UserFilter):
-    """The same, for a transform that takes observation perturbations."""
+    """A :class:`UserFilter` whose transform takes observation perturbations."""
 
     perturbs = True

@@ -49,7 +49,7 @@ class Workload:
         return ["field", *(f"field{number}" for number in range(2, self.variables + 1))]
 
     def tiny(self) -> "Workload":
-        """The same on a grid that takes no time."""
+        """This workload on a tiny grid."""
         return dataclasses.replace(self, side=16, levels=min(self.levels, 3))
 
     def write(self, folder: Path, one_file: bool = True) -> Path:

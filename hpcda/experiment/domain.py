@@ -185,7 +185,7 @@ class Domain:
         self._levels.follow(slabs, moves)
 
     def follow_held(self, slabs: Sequence[Slab], read: Reader) -> None:
-        """The same for a model that holds its members in memory, from where ``read`` takes them."""
+        """As :meth:`follow`, for a model whose members are in memory, where ``read`` gets them."""
         self._reload_auxiliary(read)
         self._levels.follow_held(slabs)
 

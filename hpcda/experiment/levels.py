@@ -91,7 +91,7 @@ class Levels:
         self._update()
 
     def follow_held(self, slabs: Sequence[Slab]) -> None:
-        """The same where the state's auxiliary slabs are up to date, and the files are not."""
+        """As :meth:`follow`, where the auxiliary slabs are up to date and the files are not."""
         self._reader.live = {
             name: (field, slabs[field.slab] if field.analysed else self._state.slab_of(field))
             for name, field in self._fields.items()

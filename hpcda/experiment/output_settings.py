@@ -17,7 +17,7 @@ class MemberOutputSettings:
     )
 
     def subfolders(self) -> list[str]:
-        """Those that get a file for each of the ensemble's own."""
+        """The subfolders that get one file for each of the ensemble's files."""
         return ["members"] * self.members + ["increments"] * self.increments
 
     @property

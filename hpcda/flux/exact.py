@@ -102,7 +102,7 @@ class ExactSmoother(Wrapper):
         return self._of_window(window, self._as_members(np.zeros(len(self._root)), self._root))
 
     def posterior(self, window: int) -> Floats:
-        """The same for any window, given the observations so far."""
+        """The posterior's members of any window's unknowns, given the observations so far."""
         return self._of_window(window, self._weights)
 
     def write(self, path: Path) -> dict[str, Any]:

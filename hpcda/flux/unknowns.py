@@ -142,7 +142,7 @@ class Unknowns:
         )
 
     def _correlation_root(self, slab: int, length: float | None) -> Floats:
-        """Of exp(−d² / 2L²), as :mod:`hpcda.grids.noise` has it: summed round a periodic axis."""
+        """A root of exp(−d² / 2L²), summed round a periodic axis as :mod:`hpcda.grids.noise` is."""
         grid = self._grids[slab]
         columns = np.arange(math.prod(grid.shape))
         if not length:

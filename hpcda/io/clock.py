@@ -11,8 +11,8 @@ import cftime
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
-from hpcda.io.attributes import set_attributes
-from hpcda.io.netcdf import EPOCH, epoch_seconds, is_numeric, text
+from hpcda.io.attributes import set_attributes, text
+from hpcda.io.netcdf import EPOCH, epoch_seconds, is_numeric
 
 #: Seconds within which two times are the same.
 TOLERANCE = 1e-3
@@ -89,7 +89,7 @@ class Clock:
         return cftime.num2date(round(seconds), EPOCH, self.calendar)
 
     def file_name(self, cycle: int) -> str:
-        """Of a window's results: the date of its end."""
+        """The name of a window's results, which is the date of its end."""
         return str(self.date(self.end(cycle)).strftime("%Y%m%dT%H%M%S.nc"))
 
 

@@ -44,7 +44,7 @@ class Conversion:
         return scaled + self.offset if self.offset else scaled
 
     def differences(self, values: Floats) -> Floats:
-        """For errors, which take no offset."""
+        """Convert differences, such as errors, which take the scale but no offset."""
         if self.scale == 1:
             return values
         # Dividing by 100 puts 85000 Pa exactly on the level at 850 hPa; times 0.01 may not.

@@ -43,7 +43,7 @@ class Tally:
 
     @classmethod
     def of(cls, world: World, observations: ObservationSet) -> "Tally":
-        """Of a set whose prior and analysis have been recorded. Collective."""
+        """The tally of a set whose prior and analysis have been recorded. Collective."""
         fit, status, kinds = observations.fit, observations.status, len(observations.kinds)
         terms = np.empty((len(status), 10))
         departures, squares = terms[:, 3:6], terms[:, 6:8]

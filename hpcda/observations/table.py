@@ -192,7 +192,7 @@ class Catalogue:
     stations: Mapping[float, str] = field(default_factory=dict)
 
     def units(self, kind: Kind) -> str:
-        """Those of a type's values; empty if they are not known."""
+        """The units of a type's values; empty if they are not known."""
         target = self.targets.get(kind.variable or "")
         return (target.units or "") if target else ""
 

@@ -57,7 +57,7 @@ class Gather:
         return ghosts
 
     def answered(self, asked: Floats) -> Floats:
-        """The same, for the values of :attr:`asked` alone."""
+        """As :meth:`ghosts`, given only the values of :attr:`asked`."""
         ghosts, requests = self._route.start(asked, back=True)
         self.world.wait(requests)
         return ghosts

@@ -18,7 +18,7 @@ _TURN = 1 << 23
 
 
 def own_members(world: World, members: range) -> range:
-    """Those of some consecutive members that belong to this rank. Not collective."""
+    """This rank's share of some consecutive members. Not collective."""
     return _members_of(world.rank, world.size, members)
 
 

@@ -34,7 +34,7 @@ def listen() -> Callable[[], None]:
 
 
 def ignore() -> None:
-    """For a process that has finished its work, whose handlers Python will soon remove."""
+    """Ignore the signals once the work is done, since Python will soon remove the handlers."""
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
 
 

@@ -49,7 +49,7 @@ class Sample(NamedTuple):
 
 
 class Localized(Root):
-    """Its fields are shaped like the samples' members, with one member."""
+    """The root of the members' localized covariance. Its fields are shaped like one member."""
 
     def __init__(self, lattice: Lattice, samples: Sequence[Sample], factor: float) -> None:
         self._lattice, self._sets = lattice, [sample.points for sample in samples]

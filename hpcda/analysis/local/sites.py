@@ -27,7 +27,7 @@ class Sites(NamedTuple):
     whole: bool = False  #: whether the one column stands for the whole box
 
     def of_part(self, part: Part) -> "Sites":
-        """Those of some columns, counted from the first of them."""
+        """The sites of a part's columns, which are counted from the first of them."""
         ny, nx, rows, _ = part.values.shape
         if ny * nx == len(self.position):
             return self

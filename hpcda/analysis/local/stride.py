@@ -45,7 +45,7 @@ class Block(NamedTuple):
     shares: Floats  #: (m, 4); the first is 1 for a column that is itself a node
 
     def within(self, columns: slice) -> "Block":
-        """The same for a run of the slab's columns, counted from the first of them."""
+        """This block within a run of the slab's columns, which are counted from the first."""
         kept = (self.columns >= columns.start) & (self.columns < columns.stop)
         own = self.columns[kept] - columns.start
         return Block(self.nodes, own, self.corners[kept], self.shares[kept])

@@ -53,7 +53,7 @@ class Checkpoint:
 
     @property
     def names(self) -> list[str]:
-        """Of the distributed arrays."""
+        """The names of the distributed arrays."""
         return list(self._arrays)
 
     def files(self) -> dict[str, Path]:

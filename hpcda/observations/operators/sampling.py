@@ -42,7 +42,7 @@ class Sampling:
         self.anchor = state.variables[anchor]
 
     def select(self, kept: Bools) -> "Sampling":
-        """The same for some of the observations."""
+        """The sampling of some of the observations."""
         return Sampling(self.table, self.rows[kept], self.state, self.anchor.name)
 
     def reject(self, which: Bools, status: Status) -> None:

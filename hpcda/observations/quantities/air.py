@@ -103,7 +103,7 @@ def _height_of_pressure(own: Floats, altitude: Floats, virtual: Floats, level: F
 
 
 def _height_of_geopotential(phi: Floats, own: Floats, air: Floats, level: Floats) -> Floats:
-    """The same from a geopotential. A ``level`` is the members' mean pressure, or NaN."""
+    """A pressure's height, from a geopotential. ``level`` is the members' mean pressure, or NaN."""
     return _height_of_pressure(own, phi / GRAVITY, air, np.where(np.isnan(level), own, level))
 
 
