@@ -63,6 +63,7 @@ nav:
       - Analyse a real ensemble: tutorial.md
       - Cycle a filter in a twin: lorenz96.md
       - In a notebook, with xarray: notebook.md
+      - A global reanalysis: reanalysis.md
       - From DART, PDAF or EnKF-C: migrating.md
   - How-to:
       - By model:
