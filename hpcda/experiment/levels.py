@@ -19,11 +19,10 @@ from hpcda.io.levels.read import LevelReader
 from hpcda.io.levels.settings import REFERENCE
 from hpcda.io.stores.ensemble import Ensemble, Field
 from hpcda.io.stores.hyperslabs import LEVEL, TIME
-from hpcda.io.units import unit_ratio
+from hpcda.io.units import LEVEL_UNITS, unit_ratio
 from hpcda.schema import SettingError
 from hpcda.state.state import State
 
-_SI = {"pressure": "Pa", "height": "m", "height_above_ground": "m", "depth": "m"}
 #: In :attr:`Layout.alike`, the mark of the rows that lie at the surface.
 _SURFACE = -1e9
 #: By the members' earlier files, those that hold them now.
@@ -139,7 +138,7 @@ class Levels:
         vertical = _in_terms(own, measure)
         if vertical is None or (values := self._values(field, vertical)) is None:
             return None
-        scale = unit_ratio(vertical.units, _SI[measure]) if measure in _SI else None
+        scale = unit_ratio(vertical.units, LEVEL_UNITS[measure]) if measure in LEVEL_UNITS else None
         return values if scale in (None, 1) else values * scale
 
     def _coefficient(self, field: Field, where: str, name: str) -> Floats | None:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
 
+#: The SI units of a level, by what it measures.
+LEVEL_UNITS = {"pressure": "Pa", "height": "m", "height_above_ground": "m", "depth": "m"}
 #: Spellings that UDUNITS lacks or takes for something else: to it C is a coulomb, mb a millibarn.
 _SPELLINGS = {
     r"(°|º|deg(rees?)?)?[ _.]*(c|celsius|centigrade)|℃": "degC",

@@ -9,10 +9,9 @@ from hpcda.arrays import Bools, Floats
 from hpcda.grids.seawater import decibars_at, depth_at
 from hpcda.io.providers.records import Records, Request
 from hpcda.io.providers.roles import key, measures
-from hpcda.io.units import declared, unit_ratio
+from hpcda.io.units import LEVEL_UNITS, declared, unit_ratio
 from hpcda.observations.table import OTHER_LEVEL, Table, Target
 
-_SI = {"pressure": "Pa", "height": "m", "height_above_ground": "m", "depth": "m"}
 _ABOVE_GROUND = r"above_?(the_)?(ground|surface)|agl(\b|_)|in(take|let)_height"
 _ABOVE_SEA = r"altitude|a[m.]*s\.?l\b|msl\b|above_(mean_)?sea|geopotential|gpm"
 #: No pressure in hPa is larger.
@@ -135,10 +134,10 @@ class _Given:
 
     def in_other_terms(self, measure: str, rows: Bools) -> Floats:
         """The levels of some rows, in Pa or m if they have units."""
-        if measure not in _SI:
+        if measure not in LEVEL_UNITS:
             return self.values[rows]
         units = self._units(measure, rows, self.target.other_levels[measure])
-        return self._convert(self.values[rows], units, _SI[measure])
+        return self._convert(self.values[rows], units, LEVEL_UNITS[measure])
 
     def in_own_terms(self, measure: str, rows: Bools) -> Floats:
         """The levels of some rows in the units of the variable's own coordinate."""
@@ -205,7 +204,7 @@ class _Given:
         if declared(self.units):
             return self.units
         if self.by_row:
-            return "Pa" if measure == "sea_pressure" else _SI.get(measure)
+            return "Pa" if measure == "sea_pressure" else LEVEL_UNITS.get(measure)
         if self.target.level_name == self.target.level_label:
             return model
         # The units of a computed pressure are on no axis of the files, so a user may expect Pa.
