@@ -276,7 +276,7 @@ def test_every_example_resumes(world, tmp_path, name):
     changes = {"twin.discard": 0, "twin.spin_up": 5}
     experiment = choose_experiment(world, example(name, changes))
     experiment.check()
-    changes["twin.steps"] = 4 * (experiment.settings.steps // experiment.cycles)
+    changes["twin.steps"] = 4 * (experiment.steps // experiment.cycles)
     run(world, example(name, changes), tmp_path / "unbroken")
     stop(world, example(name, changes), tmp_path / "resumed", 2)
     for _ in range(2):  # the second time, nothing is left but to write

@@ -113,8 +113,9 @@ def test_a_damaged_chunk_stops_every_rank_with_one_message(world, tmp_path):
 
 def test_arrays_without_named_dimensions_and_native_dates(tmp_path):
     group = zarr.open_group(tmp_path / "a", mode="w")
-    group.create_array("t", data=np.ones((2, 3)))
-    group.create_array("time", data=np.array(["1970-01-02"], "M8[D]"), dimension_names=["time"])
+    group.create_array("t", shape=(2, 3), dtype="f8")
+    time = group.create_array("time", shape=(1,), dtype="M8[D]", dimension_names=["time"])
+    time[:] = np.array(["1970-01-02"], "M8[D]")
     with open_store(tmp_path / "a") as store:
         assert store.variable("time").whole().tolist() == [86400]
         with pytest.raises(InputError, match="t does not name its dimensions"):
