@@ -1,4 +1,4 @@
-"""Whole commands: start-up, growth with the problem's size, and memory. Takes a few minutes."""
+"""Whole commands: start-up, and growth with the problem's size."""
 
 import dataclasses
 import json
@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from hpcda.bench.tables import markdown
-from hpcda.bench.workloads import WORKLOADS, Workload
+from hpcda.bench.workloads import WORKLOADS
 from hpcda.examples import examples
 
 W1 = WORKLOADS["W1"]
@@ -45,7 +45,7 @@ def growth(folder):
     for change, times, workload, changes in (
         ("W1", 1, W1, []),
         ("columns", (808 / 256) ** 2, dataclasses.replace(W1, side=808), []),
-        ("observations", 16, dataclasses.replace(W1, stride=1), []),
+        ("observations", 16, dataclasses.replace(W1, spacing=1), []),
         ("subdomains", 1, W1, ["subdomains.size=1"]),
     ):
         seconds = run("analyse", workload.write(folder), *changes, repeats=2)[1]["seconds"]
@@ -55,28 +55,8 @@ def growth(folder):
         yield {"more": change, "times": float(factor), "cost": cost, "cost_of_each": cost / factor}
 
 
-def memory(folder):
-    workload = Workload(side=1024, levels=6, members=40, error=0.5)
-    size = 8 * workload.side**2 * workload.levels * workload.members / 2**20
-    for one_file in (True, False):
-        case = workload.write(folder, one_file)
-        for ranks in (1, 2):
-            summary = run("analyse", case, ranks=ranks)[1]
-            yield {
-                "files": 1 if one_file else workload.members,
-                "ranks": ranks,
-                "owned_MB": size / ranks,
-                "peak_MB": summary["peak_memory_mb"],
-                "ratio": summary["peak_memory_mb"] * ranks / size,
-                **{
-                    f"{phase}_s": summary["seconds"][phase]
-                    for phase in ("read", "analysis", "write")
-                },
-            }
-
-
 if __name__ == "__main__":
-    for part in (start_up, growth, memory):
+    for part in (start_up, growth):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with tempfile.TemporaryDirectory() as scratch:
                 print(markdown(list(part(Path(scratch)))), end="\n\n", flush=True)
