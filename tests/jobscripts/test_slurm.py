@@ -216,7 +216,8 @@ def test_a_time_limit_loses_no_cycle_of_an_external_model(slurm, world, tmp_path
     jobs = [submit(cycles) for cycles in cases]
     # One model outlives the warning and meets the limit itself; one never finishes a cycle.
     deaf, slow = case("deaf", shell="bash"), case("slow", stalls="06")
-    late = [submit(cycles, "--time=1 --signal=USR1@20") for cycles in (deaf, slow)]
+    # SLURM warns up to half a minute early, and the first cycles must be over by then.
+    late = [submit(cycles, "--time=1 --signal=USR1@1") for cycles in (deaf, slow)]
     unbroken = case("unbroken")
     unbroken.run()
 

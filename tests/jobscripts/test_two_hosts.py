@@ -53,6 +53,10 @@ class Hosts:
         for address in self._pids:
             self._configure(address, "address", "add", f"{address}/24", "dev", "cable")
             self._configure(address, "link", "set", "cable", "up")
+        # The link takes up to a second to come up, and MPI passes over one that has not.
+        wait = "until grep -qx up /sys/class/net/cable/operstate; do sleep 0.1; done"
+        for address in self._pids:
+            assert self._on(address, "timeout", 30, "sh", "-c", wait).returncode == 0
 
     def _on(self, address, *words):
         enter = ["nsenter", "-n", "-u", "-i", "-m", f"--wd={self.folder}", "-t"]
