@@ -11,8 +11,6 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
-from hpcda.io.attributes import attribute as attribute
-from hpcda.io.attributes import text as text
 
 EPOCH = "seconds since 1970-01-01"
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcda.io.netcdf import text
+from hpcda.io.attributes import text
 from hpcda.report import drawing
 from hpcda.report.content import Block, Heading, Plot, Table
 from hpcda.report.drawing import ANALYSIS, PRIOR, THIRD, label, panels

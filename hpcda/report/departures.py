@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Array, Floats
-from hpcda.io.netcdf import text
+from hpcda.io.attributes import text
 from hpcda.observations.table import ASSIMILATED, Status
 from hpcda.report.folder import Folder, distinct, numbers
 

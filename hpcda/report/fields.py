@@ -10,9 +10,9 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
+from hpcda.io.attributes import text
 from hpcda.io.axes import in_radians, named_role, role
 from hpcda.io.geometry.recognition import find_axes
-from hpcda.io.netcdf import text
 from hpcda.io.stores.header import Header
 from hpcda.io.stores.netcdf import NetcdfStore
 from hpcda.io.stores.settings import EnsembleSettings, GridSettings

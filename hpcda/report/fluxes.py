@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcda.arrays import Floats
-from hpcda.io.netcdf import text
+from hpcda.io.attributes import text
 from hpcda.report import drawing
 from hpcda.report.content import Block, Finding, Grade, Heading, Plot, Table, show
 from hpcda.report.cycling import time_axis

@@ -15,8 +15,9 @@ import numpy as np
 
 from hpcda.arrays import Array, Floats
 from hpcda.errors import InputError
+from hpcda.io.attributes import attribute, text
 from hpcda.io.clock import parse_date, parse_duration
-from hpcda.io.netcdf import attribute, reading, text
+from hpcda.io.netcdf import reading
 from hpcda.schema import flatten
 from hpcda.version import FORMAT_VERSION, VERSION
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpcda.io.netcdf import text
+from hpcda.io.attributes import text
 from hpcda.report.content import Block, Heading, Plot
 from hpcda.report.fields import Slices
 from hpcda.report.folder import Folder

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hpcda.io.netcdf import text
+from hpcda.io.attributes import text
 from hpcda.io.providers.measured import Measured
 from hpcda.io.providers.product import Product, read_numbers
 from hpcda.io.providers.records import Labels, Records, Request

@@ -8,7 +8,8 @@ import numpy as np
 
 from hpcda.arrays import Floats
 from hpcda.errors import InputError
-from hpcda.io.netcdf import is_numeric, text
+from hpcda.io.attributes import text
+from hpcda.io.netcdf import is_numeric
 from hpcda.io.providers import times
 from hpcda.io.providers.flags import usual_rule
 from hpcda.io.providers.records import NAMED, NUMERIC, Labels, Records, Request

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from hpcda.arrays import Bools
-from hpcda.io.netcdf import text
+from hpcda.io.attributes import text
 from hpcda.io.providers.measured import Measured, choose, require_error
 from hpcda.io.providers.records import NAMED, NUMERIC, Labels, Records, Request
 from hpcda.io.providers.roles import find_column, fits

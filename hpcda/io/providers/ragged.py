@@ -10,7 +10,8 @@ import netCDF4
 import numpy as np
 
 from hpcda.arrays import Array, Ints
-from hpcda.io.netcdf import attribute, is_numeric, text
+from hpcda.io.attributes import attribute, text
+from hpcda.io.netcdf import is_numeric
 from hpcda.io.providers.records import Request
 
 

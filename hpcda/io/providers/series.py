@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hpcda.errors import suggest
-from hpcda.io.netcdf import is_numeric, text
+from hpcda.io.attributes import text
+from hpcda.io.netcdf import is_numeric
 from hpcda.io.providers.records import Question, Request
 from hpcda.io.providers.roles import assign, fits, matching
 from hpcda.io.providers.slices import every_variable

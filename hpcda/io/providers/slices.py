@@ -13,8 +13,9 @@ import numpy as np
 
 from hpcda.arrays import Array, Bools, Floats, Ints
 from hpcda.errors import InputError
+from hpcda.io.attributes import attribute, text
 from hpcda.io.coding import Coding
-from hpcda.io.netcdf import attribute, is_numeric, reading, text
+from hpcda.io.netcdf import is_numeric, reading
 from hpcda.io.providers import ragged, times
 from hpcda.io.providers.records import Labels, Records, Request
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hpcda.errors import InputError
+from hpcda.io.attributes import text
 from hpcda.io.clock import write_date
-from hpcda.io.netcdf import EPOCH, open_raw, text
+from hpcda.io.netcdf import EPOCH, open_raw
 from hpcda.io.output import writing
 from hpcda.io.stores.ensemble import Ensemble
 from hpcda.io.stores.formats import format_of
