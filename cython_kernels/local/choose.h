@@ -83,7 +83,9 @@ static double krylov_cost(const Site *site, double steps)
     const double N = round_up(p->members, 4);
     const double product = 2 * product_cost(site->overlap * p->count + 4, 1, N);
     const double lanczos = steps * (product + (5 * N + 130) / LANES);
-    const double arnoldi = steps * (product + (steps * (0.8 * N + 25) + 4 * N + 300) / LANES);
+    /* Gram-Schmidt's sums do not fit in sixteen registers. */
+    const double each_vector = (0.8 * N + 25) * (REGISTERS == 16 ? 1.7 : 1);
+    const double arnoldi = steps * (product + (steps * each_vector + 4 * N + 300) / LANES);
     double each = 5 * N + (p->method == ENKF) * product + site->mixes * product;
     each += p->method != PI ? lanczos : p->exact_gain ? arnoldi + lanczos : 2 * arnoldi;
     return product + site->values * each;

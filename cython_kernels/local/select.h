@@ -48,11 +48,11 @@ static double keep(Site *site, const Nearby *near, int lane)
 static double independent_count(const Site *site, const Nearby *near, int lane)
 {
     const Problem *p = &site->problem;
-    double *sum = memset(site->sum, 0, sizeof(double) * p->stride), length = 0;
+    double *sum = memset(site->sum, 0, sizeof(double) * p->stride), length = 0, apart = 0;
     for (ptrdiff_t j = 0; j < near->count; j++) {
         const double taper = near->taper[j * TILE + lane], *row = p->rows + near->which[j] * p->width;
         if (taper > 0) {
-            length += taper * sqrt(row[1]);
+            length += taper * sqrt(row[1]), apart += taper * taper * row[1];
             for (int i = 0; i < p->stride; i += LANES)
                 AT(sum + i) = FMA(SPLAT(taper), AT(row + HEAD + i), AT(sum + i));
         }
@@ -60,5 +60,7 @@ static double independent_count(const Site *site, const Nearby *near, int lane)
     vec square = SPLAT(0.0);
     for (int i = 0; i < p->stride; i += LANES)
         square = FMA(AT(sum + i), AT(sum + i), square);
-    return fmin(p->count, length * length / sum_lanes(square));
+    /* On white noise the square is `apart`, but for chance. Chance must not part the sites of a
+     * tile between two solvers, since the tile would pay for both. */
+    return length * length / (sum_lanes(square) > 1.7 * apart ? sum_lanes(square) : apart);
 }
