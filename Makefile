@@ -20,7 +20,8 @@ test: $(VENV)/installed-test
 test-slow: $(VENV)/installed-test
 	$(BIN)/pytest -q -rsfE -n 2 --dist worksteal -m slow --timeout 1800
 
-lint: $(VENV)/installed-lint
+# mypy reads the types of the optional libraries, which come with the tests.
+lint: $(VENV)/installed-lint $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
