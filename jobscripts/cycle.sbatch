@@ -23,6 +23,19 @@ trap 'export HPCDA_SIGNALLED=yes' USR1
 source "${HPCDA_JOBSCRIPTS:-jobscripts}/site.sh"
 set -euo pipefail
 
+# MPICH 5 names its shared memory after the job and the step, and leaves it behind when it is
+# killed. A requeued job repeats those numbers, so it would meet the old messages, and fail or hang.
+# shellcheck disable=SC2317 # the nodes run it
+free_abandoned_memory() {
+    for segment in /dev/shm/mpich_{shm,vci}_*; do
+        [[ ! -O $segment ]] || grep -qsF "$segment" /proc/[0-9]*/maps || rm -f "$segment"
+    done
+}
+if [[ ${SLURM_RESTART_COUNT:-} ]]; then
+    srun --mpi=none --ntasks="$SLURM_JOB_NUM_NODES" --ntasks-per-node=1 \
+        bash -c "trap '' USR1; $(declare -f free_abandoned_memory); free_abandoned_memory" || true
+fi
+
 # Hold SIGUSR1 back until hpcda is ready for it. GNU env can do that since coreutils 8.31.
 hpcda=(env --block-signal=USR1 hpcda)
 env --block-signal=USR1 true 2>/dev/null || hpcda=(hpcda)

@@ -24,7 +24,7 @@ from tests.support.fields import Case, plain, soundings, write_members
 from tests.support.runs import BRIEF, bits, checkpoints, options, run
 
 SCRIPTS = ROOT / "jobscripts"
-TOOLS = ("slurmctld", "slurmd", "sbatch", "munged", "mungekey", "unshare", "nsenter", "ip")
+TOOLS = ("slurmctld", "slurmd", "sbatch", "munged", "mungekey", "unshare", "nsenter", "ip", "mount")
 CONFIGURATION = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
@@ -56,7 +56,11 @@ def until(condition, seconds=150):
 
 
 class Slurm:
-    """The daemons listen on every interface, so they and their clients see only loopback."""
+    """The daemons listen on every interface, so they and their clients see only loopback.
+
+    They also have their own /dev/shm. MPICH names its shared memory after the job's number, which
+    another of these clusters would repeat.
+    """
 
     def __init__(self, home, stack):
         self.home, self._stack, self.folder = home, stack, home
@@ -69,9 +73,12 @@ class Slurm:
             "HPCDA_SRUN_MPI": "pmix" if "Open MPI" in launch.library() else "pmi2",
         }
         self._enter = []
-        holder = self._start("unshare", "-n", "sleep", "infinity")
-        until(lambda: not os.path.samefile(f"/proc/{holder.pid}/ns/net", "/proc/self/ns/net"))
-        self._enter = ["nsenter", "-n", "-t", holder.pid]
+        holder = self._start("unshare", "-n", "-m", "sleep", "infinity")
+        # Only once `sleep` runs are the mounts private.
+        until(lambda: Path(f"/proc/{holder.pid}/comm").read_text() == "sleep\n")
+        self._enter = ["nsenter", "-n", "-m", "--wd=.", "-t", holder.pid]
+        self("mount", "-t", "tmpfs", "tmpfs", "/dev/shm")
+        self.shared_memory = Path(f"/proc/{holder.pid}/root/dev/shm")
         self("ip", "link", "set", "lo", "up")
         self("ip", "address", "add", "127.0.0.2/8", "dev", "lo")  # or name look-up fails
         self("mungekey", "-c", "-k", home / "key-file")
@@ -122,7 +129,7 @@ class Slurm:
 def daemons():
     if missing := [tool for tool in TOOLS if not shutil.which(tool)]:
         pytest.skip(f"needs {', '.join(missing)} (Debian: slurm-wlm, munge, iproute2)")
-    if os.geteuid() or subprocess.run(["unshare", "-n", "true"], capture_output=True).returncode:
+    if os.geteuid() or subprocess.run(["unshare", "-nm", "true"], capture_output=True).returncode:
         pytest.skip("needs root, and the right to make a network namespace")
     with tempfile.TemporaryDirectory() as home, ExitStack() as stack:
         os.chmod(home, 0o755)  # munged wants a socket that anyone can reach
@@ -168,6 +175,26 @@ def test_a_run_requeues_itself_and_a_cancelled_one_does_not(slurm, world, tmp_pa
         return [path.read_bytes() for path in where.glob(f"checkpoints/*0{cycles}/part-*")]
 
     assert state(folder, last + 1) == state(tmp_path / "unbroken", last + 1) != []
+
+
+@pytest.mark.slow
+def test_a_killed_job_is_requeued_on_the_same_node(slurm, tmp_path):
+    changes, folder = {**BRIEF, "twin.steps": 10**7, "checkpoint.every": 10}, tmp_path / "twin"
+    job = slurm.submit("-n2", "cycle.sbatch", "twin.toml", *options(changes))
+    until(lambda: checkpoints(folder))
+    slurm("scancel", "--signal=KILL", f"{job}.0")
+    slurm.finish(job, "FAILED")
+    first = checkpoints(folder)[-1]
+    (slurm.shared_memory / "notes").touch()
+    with ExitStack() as stack:
+        left = slurm.shared_memory.glob("mpich_*")
+        abandoned = [stack.enter_context(path.open("rb")) for path in left]
+        assert abandoned or not launch.library().startswith("MPICH 5.0")
+        slurm("scontrol", "requeue", job)
+        slurm("scontrol", "update", f"JobId={job}", "StartTime=now+3seconds")
+        until(lambda: max(checkpoints(folder), default=0) > first)
+        assert not any(os.fstat(file.fileno()).st_nlink for file in abandoned)
+    assert (slurm.shared_memory / "notes").exists()
 
 
 #: Copies its input. In a job's first start it never finishes the window that ends at hour $4.
