@@ -41,9 +41,11 @@ class BiasSettings(SourceSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for key in ("bias_error", "bias_drift", "bias_previous"):
+        for key in ("bias_error", "bias_drift", "bias_levels", "bias_previous"):
             if getattr(self, key) is not None and not self.bias:
                 raise SettingError(key, 'has no effect without bias = "station" or "type".')
+        if self.bias_levels is not None and len(set(self.bias_levels)) < 2:
+            raise SettingError("bias_levels", "needs two levels or more. Add one, or remove it.")
         if self.bias and self.withheld == 1:
             raise SettingError("bias", "cannot be estimated from a table that is wholly withheld.")
 
@@ -51,7 +53,9 @@ class BiasSettings(SourceSettings):
     def bias_model(self) -> BiasModel | None:
         """None if no offsets are estimated."""
         drift = _DRIFT if self.bias_drift is None else self.bias_drift
-        model = BiasModel(self.bias == "station", self.bias_error or 0.0, drift)
+        model = BiasModel(
+            self.bias == "station", bool(self.bias_levels), self.bias_error or 0.0, drift
+        )
         return model if self.bias else None
 
 

@@ -43,6 +43,9 @@ class Offsets:
     def __init__(self, stream: ObservationStream, model: Sourced) -> None:
         table, tables, catalogue = stream.table, stream.sources.tables, stream.sources.catalogue
         self._world, self._model, numbers = stream.world, model, stream.table_numbers()
+        if any(each.bias_levels for each in tables):
+            problem = "does not serve an inversion. Give each inlet height its own `station`."
+            raise SettingError("observations.bias_levels", problem)
         by = np.array([each.bias or "" for each in tables])[numbers]
         rows = np.flatnonzero(table.live() & (by != ""))
         labels = np.where(by == "station", table.extra.get("station", np.nan), table.kind)

@@ -1,4 +1,4 @@
-"""Estimate an offset of the observed values, for each station or each type.
+"""Estimate an offset of the observed values, for each station or type, and perhaps by level.
 
 The rows of a group observe y = h(x) + b + ε, and b is known so far with the variance P. The state
 is analysed from y − b, with errors that share that uncertainty: R + P 11ᵀ. Then, with w = 1ᵀR⁻¹1
@@ -21,7 +21,7 @@ from hpcda.arrays import Array, Floats, Ints
 from hpcda.observations.block import Network
 from hpcda.observations.covariance import Errors
 from hpcda.observations.offset_errors import OffsetErrors
-from hpcda.observations.table import Catalogue, Status, Table
+from hpcda.observations.table import OFFSET_GROUP, Catalogue, Correlation, Status, Table
 from hpcda.parallel.groups import GroupSums
 from hpcda.parallel.world import World
 
@@ -35,8 +35,15 @@ class BiasModel(NamedTuple):
     """What one ``[[observations]]`` table says of its offsets."""
 
     by_station: bool
+    by_level: bool
     error: float  #: their size before anything is known; 0 for that of the rows' own errors
     drift: float  #: their change in a cycle, as a share of that size
+
+    def divides(self, correlation: Correlation) -> bool:
+        """Whether errors that correlate in this way join rows with different offsets."""
+        return bool(
+            (self.by_station and correlation.length) or (self.by_level and correlation.height)
+        )
 
 
 class Biases:
@@ -76,8 +83,7 @@ class Biases:
 
     def open(self, table: Table, subdomain: Ints) -> tuple[Floats, Floats]:
         """Take in a table's new groups. Returns each row's offset and its error; 0 for none."""
-        by_station = np.array([bool(model and model.by_station) for model in self._models], bool)
-        station = np.where(by_station[table.kind], table.extra.get("station", 0.0), 0.0)
+        station = np.nan_to_num(table.extra.get(OFFSET_GROUP, np.zeros(len(table))))
         keys, self._subdomain = self._types[table.kind] + 1j * station, subdomain
         used = np.flatnonzero((table.status == Status.USED) & (keys.real > 0))
         known = self._with_groups(keys[used])
@@ -98,7 +104,7 @@ class Biases:
     def errors(self, table: Table, network: Network, rows: Ints, others: Errors | None) -> Errors:
         """The errors of a network, which is the table's ``rows``, with those of the offsets."""
         across = [
-            bool(model and model.by_station and kind.correlation and kind.correlation.length)
+            bool(model and kind.correlation and model.divides(kind.correlation))
             for kind, model in zip(self._catalogue.kinds, self._models, strict=True)
         ]
         group, variance = self._group[rows], self._along(VARIANCE)[rows]

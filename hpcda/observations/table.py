@@ -38,6 +38,8 @@ ASSIMILATED = (Status.USED, Status.MERGED)
 #: With a measure such as "height" after it, the key in ``Table.extra`` of the levels that are not
 #: given in the terms of the variable's own coordinate.
 OTHER_LEVEL = "level as "
+#: The key of the number that tells which of its type's offsets a row has, if there are several.
+OFFSET_GROUP = "offset group"
 
 
 class Place(NamedTuple):
@@ -188,7 +190,7 @@ class Catalogue:
     targets: Mapping[str, Target] = field(default_factory=dict)
     #: The files whose rows are numbered as records, where text files have lines.
     binary: frozenset[int] = frozenset()
-    #: The name of each number in ``Table.extra["station"]``, for tables with a bias by station.
+    #: The name of each number in ``Table.extra[OFFSET_GROUP]``: a station, a level, or both.
     stations: Mapping[float, str] = field(default_factory=dict)
 
     def units(self, kind: Kind) -> str:

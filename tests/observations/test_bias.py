@@ -66,6 +66,30 @@ def test_one_analysis_is_the_kalman_filter_of_state_and_offsets(case, by, method
     np.testing.assert_allclose(seen.analysis_mean - seen.bias, out.analysis.t_mean)
 
 
+@pytest.mark.shows("observations.bias_levels")
+@pytest.mark.parametrize("by", ["station", "type"])
+def test_each_listed_level_has_an_offset_of_its_own(case, by):
+    """The state is the same at all levels, so only the offsets tell the levels apart."""
+    table = reports() | {"level": np.array([900, 850, 700, 600, 520, 480] + [300, 250, 200] * 2)}
+    members = prior().expand_dims(lev=[1000.0, 100.0], axis=1)
+    members["lev"].attrs["units"] = "hPa"
+    source = {"error": None, "bias": by, "bias_error": 0.7, "bias_levels": [850, 250, 500]}
+    out = case(members, table, source=source, **WHOLE)
+    names = np.array([f"level={level}" for level in [850] * 3 + [500] * 3 + [250] * 6])
+    if by == "station":
+        names = np.array([f"{s} {n}" for s, n in zip(table["station"], names, strict=True)])
+    mean, variance = augmented(table, names, 0.49)
+    stored = xr.load_dataset(out.folder / "bias.nc")
+    assert list(stored.station.values) == sorted(set(names))
+    np.testing.assert_allclose(np.append(out.analysis.t_mean[0], stored.bias), mean, atol=1e-9)
+    np.testing.assert_allclose(stored.bias_error**2, variance[POINTS:], atol=1e-9)
+
+
+def test_offsets_by_level_need_levels(case):
+    with pytest.raises(InputError, match="has no level for `bias_levels`"):
+        case(prior(), reports(), source={"error": None, "bias": "type", "bias_levels": [1, 2]})
+
+
 @pytest.mark.shows("observations.bias_previous")
 @pytest.mark.shows("observations.bias_drift")
 def test_the_next_analysis_goes_on_from_the_file(case):

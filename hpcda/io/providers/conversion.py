@@ -94,6 +94,8 @@ def convert_records(request: Request, records: Records, source: int, random: Ran
         _set_status(
             table, np.isin(table.time // 3600 % 24, settings.withheld_hours), Status.WITHHELD
         )
+    if settings.bias_levels and "level" not in records.numbers:
+        raise request.fail("has no level for `bias_levels` to go by. Remove that setting.")
     names = stations.identify(table, records, settings)
     return Part(table, types, records.notes, defaulted, [], records.picked, names)
 

@@ -96,6 +96,11 @@ class SourceSettings:
         "for it. A station is known by the `station` column, or else by its position.",
         None,
     )
+    bias_levels: tuple[float, ...] | None = setting(
+        "Levels, as the file gives them, at each of which `bias` has an offset of its own. A row "
+        "takes that of the nearest.",
+        None,
+    )
     columns: dict[str, str] = setting(
         "The file's names for value, error, longitude, latitude, x, y, level, time, type, flag, "
         "variable, quantity, station, elevation, speed, direction and mean_sea_level, where they "

@@ -5,13 +5,14 @@ every file, on every rank and on every day.
 """
 
 import hashlib
+from collections.abc import Iterator
 
 import numpy as np
 
 from hpcda.arrays import Bools, Floats, Ints
 from hpcda.io.providers.records import Records
 from hpcda.io.providers.settings import SourceSettings
-from hpcda.observations.table import Table
+from hpcda.observations.table import OFFSET_GROUP, Table
 from hpcda.parallel.random import Random
 
 #: What tables hold in place of a name that is not known.
@@ -19,20 +20,35 @@ _NO_NAME = ("", "nan", "na", "n/a", "none", "null", "<na>", "-", "--", "unknown"
 
 
 def identify(table: Table, records: Records, settings: SourceSettings) -> dict[float, str]:
-    """Set ``table.extra["station"]`` if a setting needs it. Returns the names that a bias needs."""
-    if settings.bias != "station" and not settings.error_vertical_scale:
+    """Number the rows' stations and offsets, as the settings need. Returns the offsets' names."""
+    by_station, hashed = settings.bias == "station", Random(0, "stations").uniform
+    if by_station or settings.error_vertical_scale:
+        table.extra["station"] = hashed(0, _sites(table, records))  # a hash that is a double
+    if not (by_station or settings.bias_levels):
         return {}
-    numbers = Random(0, "stations").uniform(0, _sites(table, records))  # a hash that is a double
-    table.extra["station"] = numbers
-    if settings.bias != "station":
-        return {}
+    numbers = table.extra["station"] if by_station else np.zeros(len(table))
+    if settings.bias_levels:
+        levels = _nearest(np.unique(settings.bias_levels), records.numbers["level"])
+        numbers = hashed(1, numbers.view(np.int64) ^ (levels + 0.0).view(np.int64))
+    table.extra[OFFSET_GROUP] = numbers
     named, labels = _has_name(records, len(table)), records.stations
-    return {
-        float(numbers[row]): labels.names[labels.codes[row]].strip()
-        if labels and named[row]
-        else f"x={table.x[row]:.7g} y={table.y[row]:.7g}"
-        for row in np.unique(numbers, return_index=True)[1]
-    }
+
+    def words(row: int) -> Iterator[str]:
+        if by_station and labels and named[row]:
+            yield labels.names[labels.codes[row]].strip()
+        elif by_station:
+            yield f"x={table.x[row]:.7g} y={table.y[row]:.7g}"
+        if settings.bias_levels:
+            yield f"level={levels[row]:.7g}"
+
+    firsts = np.unique(numbers, return_index=True)[1]
+    return {float(numbers[row]): " ".join(words(row)) for row in firsts}
+
+
+def _nearest(listed: Floats, levels: Floats) -> Floats:
+    """The nearest of the sorted ``listed`` to each level; NaN for a row without one."""
+    places = np.searchsorted((listed[:-1] + listed[1:]) / 2, levels)
+    return np.where(np.isnan(levels), np.nan, listed[places])
 
 
 def is_withheld(table: Table, records: Records, settings: SourceSettings, random: Random) -> Bools:
