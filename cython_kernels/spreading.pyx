@@ -1,36 +1,42 @@
 """Weighted sums of lattice nodes at scattered points, and transposed sums in a given order."""
 
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 
 import numpy as np
+
+cdef extern from *:
+    """
+    static inline void add_multiple(
+        double *restrict target, double factor, const double *restrict source, Py_ssize_t count)
+    {
+        for (Py_ssize_t k = 0; k < count; k++)
+            target[k] += factor * source[k];
+    }
+    """
+    void add_multiple(double*, double, const double*, Py_ssize_t) nogil
 
 
 def interpolate(
     const double[:, ::1] nodes, const int64_t[:, ::1] runs, const int64_t[::1] cell,
     const double[:, ::1] outer, const double[:, ::1] middle, const double[:, ::1] inner,
 ):
-    cdef Py_ssize_t width = nodes.shape[1], across = middle.shape[1], i, a, b, c, m
+    """A run of nodes along the inner axis is contiguous, so whole runs are summed first."""
+    cdef Py_ssize_t width = nodes.shape[1], across = middle.shape[1], i, a, b, c
+    cdef Py_ssize_t length = inner.shape[1] * width
     result = np.zeros((cell.shape[0], width))
     cdef double[:, ::1] out = result
+    cdef double[::1] line = np.empty(length)
     cdef const double* run
-    cdef double* target
-    cdef double share, weight, total
     with nogil:
         for i in range(cell.shape[0]):
-            target = &out[i, 0]
+            memset(&line[0], 0, length * sizeof(double))
             for a in range(outer.shape[1]):
                 for b in range(across):
-                    run, share = &nodes[runs[cell[i], a * across + b], 0], outer[i, a] * middle[i, b]
-                    if width == 1:
-                        total = 0
-                        for c in range(inner.shape[1]):
-                            total += inner[i, c] * run[c]
-                        target[0] += share * total
-                        continue
-                    for c in range(inner.shape[1]):
-                        weight = share * inner[i, c]
-                        for m in range(width):
-                            target[m] += weight * run[c * width + m]
+                    run = &nodes[runs[cell[i], a * across + b], 0]
+                    add_multiple(&line[0], outer[i, a] * middle[i, b], run, length)
+            for c in range(inner.shape[1]):
+                add_multiple(&out[i, 0], inner[i, c], &line[c * width], width)
     return result
 
 
@@ -39,27 +45,25 @@ def spread(
     const double[:, ::1] outer, const double[:, ::1] middle, const double[:, ::1] inner,
     double[:, ::1] nodes,
 ):
+    """The transpose of `interpolate`, added to `nodes`."""
     cdef Py_ssize_t width = nodes.shape[1], across = middle.shape[1], i, a, b, c, m
-    cdef const double* source
+    cdef Py_ssize_t length = inner.shape[1] * width
+    cdef double[::1] line = np.empty(length)
     cdef double* run
-    cdef double share, weight
     with nogil:
         for i in range(cell.shape[0]):
-            source = &values[i, 0]
-            if width == 1 and source[0] == 0:  # most points are not observed
+            m = 0
+            while m < width and values[i, m] == 0:
+                m += 1
+            if m == width:  # most points are not observed
                 continue
+            for c in range(inner.shape[1]):
+                for m in range(width):
+                    line[c * width + m] = inner[i, c] * values[i, m]
             for a in range(outer.shape[1]):
                 for b in range(across):
-                    run, share = &nodes[runs[cell[i], a * across + b], 0], outer[i, a] * middle[i, b]
-                    if width == 1:
-                        weight = share * source[0]
-                        for c in range(inner.shape[1]):
-                            run[c] += weight * inner[i, c]
-                        continue
-                    for c in range(inner.shape[1]):
-                        weight = share * inner[i, c]
-                        for m in range(width):
-                            run[c * width + m] += weight * source[m]
+                    run = &nodes[runs[cell[i], a * across + b], 0]
+                    add_multiple(run, outer[i, a] * middle[i, b], &line[0], length)
 
 
 def add_rows(

@@ -172,13 +172,31 @@ def _axis(place: Floats, scale: float, period: float) -> NodeAxis:
 
 def _distinct(table: Ints) -> tuple[Ints, Ints]:
     """Return the distinct rows in ascending order, and the index of each row among them."""
-    order = np.lexsort(table.T[::-1])
-    ordered = table[order]
-    new = np.ones(len(order), bool)
-    new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    keys = _packed(table)
+    order = np.lexsort(keys[::-1])
+    new = np.zeros(len(order), bool)
+    new[:1] = True
+    for key in keys:
+        new[1:] |= np.diff(key[order]) != 0
     which = np.empty(len(order), np.int64)
     which[order] = np.cumsum(new) - 1
-    return ordered[new], which
+    return table[order[new]], which
+
+
+def _packed(table: Ints) -> list[Ints]:
+    """Fewer columns that sort the rows in the same way, which is much quicker."""
+    keys: list[Ints] = []
+    room = 0
+    for column in table.T:
+        low = int(column.min(initial=0))
+        span = int(column.max(initial=0)) - low + 1
+        if span > room:
+            keys.append(column - low)
+            room = 2**62 // span
+        else:
+            keys[-1] = keys[-1] * span + (column - low)
+            room //= span
+    return keys
 
 
 def _runs(starts: Ints, length: int) -> tuple[Ints, Ints]:
