@@ -24,6 +24,12 @@ def aligned_zeros(shape: tuple[int, ...]) -> Floats:
     return block[start : start + size].reshape(shape)
 
 
+def known_mean(values: Sequence[float] | Floats) -> float:
+    """The mean of the values that are not NaN, whatever their order; NaN if there are none."""
+    known = [value for value in values if not math.isnan(value)]
+    return math.fsum(known) / len(known) if known else math.nan
+
+
 def is_marker(values: Floats, markers: Sequence[float]) -> Bools:
     """Where a value is one of a user's ``markers``, which a file may hold in single precision."""
     with np.errstate(over="ignore"):

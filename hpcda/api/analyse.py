@@ -25,8 +25,16 @@ from hpcda.parallel.borrow import borrowed
 from hpcda.parallel.world import World
 from hpcda.schema import convert
 
+
+class _Absent:
+    """The default of an argument that may be given under another name."""
+
+    def __repr__(self) -> str:
+        return "..."
+
+
 _Index = slice | Sequence[int] | NDArray[np.integer]
-_ABSENT: Any = object()
+_ABSENT: Any = _Absent()
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 
 

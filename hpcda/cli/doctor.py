@@ -27,6 +27,7 @@ LIBRARIES = {
     "pyarrow": "pyarrow.csv",
     "deap": "deap.tools",
     "tomli-w": "tomli_w",
+    "zlib-ng": "zlib_ng.zlib_ng",
 }
 #: The same for those that only some commands need. They may be absent, but should not be broken.
 _OPTIONAL = {"matplotlib": "matplotlib.figure"}

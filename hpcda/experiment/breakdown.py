@@ -1,13 +1,12 @@
 """A run's scores for each variable and each type of observation, whose units must not be mixed."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hpcda._kernels import verification
-from hpcda.arrays import Floats
+from hpcda.arrays import Floats, known_mean
 from hpcda.io.results.history import Group
 from hpcda.observations.statistics import Tally
 from hpcda.observations.table import Catalogue
@@ -76,7 +75,7 @@ class Breakdown:
         return {
             name: {"units": units}
             | {
-                key.removeprefix("variable_"): _mean(values[number, self._cycles - scored :])
+                key.removeprefix("variable_"): known_mean(values[number, self._cycles - scored :])
                 for key, values in group.series.items()
             }
             for number, (name, units) in enumerate(zip(group.names, group.units, strict=True))
@@ -87,7 +86,7 @@ class Breakdown:
         kinds = self._catalogue.kinds
         series = self._whole("series type_impact", len(kinds))[:, self._cycles - scored :]
         return [
-            {"type": kind.name, "table": kind.table, "impact": _mean(values)}
+            {"type": kind.name, "table": kind.table, "impact": known_mean(values)}
             for kind, values in zip(kinds, series, strict=True)
         ]
 
@@ -106,8 +105,3 @@ class Breakdown:
 
 def _ratio(sums: Floats, counts: Floats) -> Floats:
     return np.divide(sums, counts, out=np.full(len(sums), np.nan), where=counts > 0)
-
-
-def _mean(values: Floats) -> float:
-    known = values[~np.isnan(values)]
-    return math.fsum(known) / len(known) if len(known) else math.nan

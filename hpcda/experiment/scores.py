@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcda._kernels import verification
 from hpcda.analysis.protocol import Outcome
-from hpcda.arrays import Floats
+from hpcda.arrays import Floats, known_mean
 from hpcda.errors import RunError, log
 from hpcda.grids.slab import Slab
 from hpcda.observations.block import Observed
@@ -113,7 +113,7 @@ class Scores:
         rejected = np.nansum(history.get("outliers", [])[-cycles:])
         if used + rejected < fewest_observations:
             return math.nan
-        chi_square = _mean(history["chi_square"][-cycles:]) if used else 0.0
+        chi_square = known_mean(history["chi_square"][-cycles:]) if used else 0.0
         share = rejected / (used + rejected)
         return math.sqrt((1 - share) * chi_square + share * self._threshold**2)
 
@@ -122,7 +122,7 @@ class Scores:
         totals = {name: int(sum(self.history[name])) for name in self.counted}
         read, used = totals.pop("observations_read"), totals.pop("observations_used")
         means = {
-            name: _mean(values[len(values) - self.scored :])
+            name: known_mean(values[len(values) - self.scored :])
             for name, values in self.history.items()
             if name != "step" and name not in self.counted
         }
@@ -170,8 +170,3 @@ def _terms(slabs: Sequence[Slab], truth: Sequence[Floats] | None, ranks: Any) ->
         for number, slab in enumerate(slabs)
     ]
     return terms[0] if len(terms) == 1 else np.concatenate(terms)
-
-
-def _mean(values: Sequence[float]) -> float:
-    known = [value for value in values if not math.isnan(value)]
-    return math.fsum(known) / len(known) if known else math.nan

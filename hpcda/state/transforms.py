@@ -121,12 +121,7 @@ def join_bearings(variables: Sequence[Variable], slabs: list[Floats]) -> None:
 
 def _directions(variables: Sequence[Variable], slabs: list[Floats]) -> list[tuple[Floats, float]]:
     """The parts of the variables that are directions, each with a full turn in its units."""
-    return [
-        (part, 2 * np.pi if (each.units or "").startswith("rad") else 360.0)
-        for each in variables
-        if each.meaning.is_direction
-        for part in each.parts(slabs)
-    ]
+    return [(part, each.turn) for each in variables if each.turn for part in each.parts(slabs)]
 
 
 def mean_direction(angles: Floats, turn: float) -> Floats:

@@ -96,6 +96,13 @@ class Variable:
         """Whether it has bounds, or is analysed as a logarithm."""
         return self.logarithmic or self.bounds != UNBOUNDED or self.sum_bounds != UNBOUNDED
 
+    @property
+    def turn(self) -> float:
+        """A full circle in the units of a direction; 0 for any other quantity."""
+        if not self.meaning.is_direction:
+            return 0.0
+        return math.tau if (self.units or "").startswith("rad") else 360.0
+
     def parts(self, slabs: list[Floats], changes: bool = True) -> Iterator[Floats]:
         """Views (columns, rows, members) that cover this variable, each of bounded size.
 

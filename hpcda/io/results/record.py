@@ -20,12 +20,13 @@ import json
 import os
 import re
 import stat
-import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from zlib_ng import zlib_ng
 
 RECORD = ".written"
 
@@ -148,11 +149,11 @@ def remove_empty_folders(folder: Path, names: Iterable[str]) -> None:
 
 
 def _checksum(path: Path) -> int:
-    """A file's CRC-32, which is enough to notice an edit and costs little beside writing it."""
+    """A file's CRC-32, which is enough to notice an edit. zlib-ng takes it at the memory's pace."""
     crc = 0
     with open(path, "rb", buffering=0) as file:
         while block := file.read(1 << 18):
-            crc = zlib.crc32(block, crc)
+            crc = zlib_ng.crc32(block, crc)
     return crc
 
 

@@ -68,7 +68,7 @@ def _changes(
     unchanged = set()
     for name, variable in prior.numeric().items():
         if name in analysed:
-            increments[name] = Increment(variable, analysis.variables[name], _turn(analysed[name]))
+            increments[name] = Increment(variable, analysis.variables[name], analysed[name].turn)
         elif (
             name in placing
             or name in prior.dimensions
@@ -82,13 +82,6 @@ def _changes(
             elif any(grid <= set(variable.dimensions) for grid in grids) or variable.ndim > 2:
                 unchanged.add(name)
     return increments, unchanged
-
-
-def _turn(field: Field) -> float:
-    """A full circle in the units of a direction; 0 for any other quantity."""
-    if not field.meaning.is_direction:
-        return 0.0
-    return 2 * np.pi if (field.units or "").startswith("rad") else 360.0
 
 
 class Increment(StoredVariable):
