@@ -20,7 +20,10 @@ from hpcda.parallel.scratch import Pages, ScratchArray, Storage
 
 #: The rows of the grid in a tile of the local analysis.
 _TILE_ROWS = 4
-#: A part has about ``PIECE`` values, which stay in the cache, or this many to get whole tiles.
+#: The columns in a tile of a single row.
+_TILE = 16
+#: A part has about ``PIECE`` values, which stay in the cache, or up to twice that to get square
+#: tiles. A large one has this many.
 _LARGEST_PART = 8 * PIECE
 #: The most bytes that are brought in from the scratch files at once.
 _LARGEST_LOAD = 1 << 30
@@ -61,8 +64,8 @@ class HeldVariable:
     bounds: tuple[float, float]
     #: (4, times, levels, ny, nx): the mean and the spread of the analysis, then of the prior.
     moments: Storage | None = None
-    #: The memory behind ``members``, unless they are on disk.
-    pages: Pages | None = None
+    #: What ``members`` lie in, for giving it back.
+    space: Pages | ScratchArray | None = None
     #: The cells at which the analysis is not finite.
     not_finite: int = 0
 
@@ -123,15 +126,16 @@ class Held:
                 )
         return values
 
-    def pieces(self, rows: slice, changes: bool) -> Iterator[Array]:
+    def pieces(self, rows: slice, changes: bool, members: slice = slice(None)) -> Iterator[Array]:
         """A variable as views (columns, rows, members) of bounded size, in its own precision."""
         storage = self.variable(rows).members
         step = max(1, 2 * PIECE // (_rows(storage) * self.shape[3]))
         for load, _ in self._loads():
-            values = _flat(loaded := storage[load.key]).transpose(2, 1, 0)
+            key = (members, *load.key[1:])
+            values = _flat(loaded := storage[key]).transpose(2, 1, 0)
             yield from (values[start : start + step] for start in range(0, len(values), step))
-            if changes:
-                _store(storage, load, loaded)
+            if changes and isinstance(storage, ScratchArray):
+                storage[key] = loaded
 
     def take(self, key: Any, sums: Sums) -> Sums:
         """The sums for ``key``: from the last pass, or else from a pass that takes all wanted."""
@@ -201,12 +205,15 @@ class Held:
         largest = max(1, min(_LARGEST_PART, self._room // 32) // (rows * members))
         usual = largest if large else min(largest, max(1, PIECE // (rows * members)))
         band = min(ny, _TILE_ROWS) * nx
-        part = max(band, usual - usual % band) if band <= largest else min(usual, nx)
+        if band <= min(largest, 2 * usual):
+            part = max(band, usual - usual % band)
+        else:
+            part = min(usual - usual % _TILE or usual, nx)
         load = ny * nx
         stored = [array for each in self.variables for array in (each.members, each.moments)]
         if column := sum(_bytes(each) for each in stored if isinstance(each, ScratchArray)):
             on_disk = isinstance(self.variables[0].members, ScratchArray)
-            load = min(self._room // 4, _LARGEST_LOAD if on_disk else _MOMENTS_LOAD) // column
+            load = min(self._room // 2, _LARGEST_LOAD if on_disk else _MOMENTS_LOAD) // column
             unit = max(part, nx) if load >= nx else part
             load = max(unit, load - load % unit)
         whole = _Span(slice(0, ny * nx), slice(0, ny), slice(0, nx))

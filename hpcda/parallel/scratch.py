@@ -38,10 +38,9 @@ class Pages:
 
     def release(self, members: range) -> None:
         """Give up some members, whose values are arbitrary from then on."""
-        start = -(-members.start * self._stride // _PAGE) * _PAGE
-        stop = members.stop * self._stride // _PAGE * _PAGE
-        if start < stop:
-            self._map.madvise(mmap.MADV_DONTNEED, start, stop - start)
+        start, length = _whole_pages(members, self._stride)
+        if length:
+            self._map.madvise(mmap.MADV_DONTNEED, start, length)
 
 
 class ScratchArray:
@@ -81,6 +80,16 @@ class ScratchArray:
                 values, given = self._read(planes, first, count), values
                 values[:, inner] = given
             self._move(os.pwritev, planes, first, np.ascontiguousarray(values, self.dtype))
+
+    def release(self, members: range) -> None:
+        """Give up a range of the first axis, so that the system need not store it any longer."""
+        start, length = _whole_pages(members, math.prod(self.shape[1:]) * self.dtype.itemsize)
+        if length:
+            with (
+                suppress(AttributeError, OSError),  # not every file system can make holes
+                mmap.mmap(self._file.fileno(), length, offset=start) as stretch,
+            ):
+                stretch.madvise(mmap.MADV_REMOVE)
 
     def _indices(self, key: tuple[Any, ...]) -> list[Ints]:
         parts = itertools.zip_longest(self.shape, key, fillvalue=slice(None))
@@ -122,6 +131,12 @@ class ScratchArray:
             f"({error.strerror or error}). Make free space there, choose another "
             "resources.scratch, or give each rank more memory."
         )
+
+
+def _whole_pages(members: range, size: int) -> tuple[int, int]:
+    """The start and the length of the pages that lie within members of ``size`` bytes."""
+    start = -(-members.start * size // _PAGE) * _PAGE
+    return start, max(0, members.stop * size // _PAGE * _PAGE - start)
 
 
 #: An array in memory or in a scratch file.

@@ -45,7 +45,7 @@ def _looks_like_land(variable: Variable, slabs: list[Floats], world: World) -> i
     zero. A level that is zero throughout is a lid.
     """
     step = variable.rounding
-    found = any((np.abs(part[..., 0]) <= step).any() for part in variable.parts(slabs, False))
+    found = any((np.abs(part) <= step).any() for part in variable.parts(slabs, False, slice(1)))
     if not world.reduce(int(found), "max"):
         return 0
     members = slabs[variable.slab].shape[-1]

@@ -103,18 +103,20 @@ class Variable:
             return 0.0
         return math.tau if (self.units or "").startswith("rad") else 360.0
 
-    def parts(self, slabs: list[Floats], changes: bool = True) -> Iterator[Floats]:
+    def parts(
+        self, slabs: list[Floats], changes: bool = True, members: slice = slice(None)
+    ) -> Iterator[Floats]:
         """Views (columns, rows, members) that cover this variable, each of bounded size.
 
         Those of held members are in their own precision, and come one at a time. A caller that
-        only reads them saves time by turning ``changes`` off.
+        only reads them saves time by turning ``changes`` off, and by naming few ``members``.
         """
         slab = slabs[self.slab]
         if isinstance(slab, Held):
-            return slab.pieces(self.rows, changes)
+            return slab.pieces(self.rows, changes, members)
         values = slab.reshape(-1, *slab.shape[2:])[:, self.rows]
         step = max(1, PIECE // (values.shape[1] * values.shape[2]))
-        return (values[start : start + step] for start in range(0, len(values), step))
+        return (values[start : start + step, :, members] for start in range(0, len(values), step))
 
     def source(self, member: int) -> str:
         """Where a member's values come from, for a message."""

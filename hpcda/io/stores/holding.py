@@ -88,9 +88,9 @@ def _allocate(
 
     def variable(field: Field) -> HeldVariable:
         shape, dtype = (members, *shapes[field]), dtypes[field]
-        pages = Pages(shape, dtype) if fits else None
-        own = pages.array if pages else ScratchArray(shape, dtype, room.folder)
-        held, shape = HeldVariable(field.rows, own, field.bounds, pages=pages), (4, *shape[1:])
+        space = Pages(shape, dtype) if fits else ScratchArray(shape, dtype, room.folder)
+        own = space.array if isinstance(space, Pages) else space
+        held, shape = HeldVariable(field.rows, own, field.bounds, space=space), (4, *shape[1:])
         if field.analysed:
             held.moments = (
                 np.empty(shape) if moments_fit else ScratchArray(shape, float, room.folder)

@@ -221,10 +221,9 @@ def _write_by_blocks(
 
 def _release(fields: list[Field], slabs: list[Floats], files: range) -> None:
     for field in fields:
-        if isinstance(held := slabs[field.slab], Held) and (
-            pages := held.variable(field.rows).pages
-        ):
-            pages.release(range(files.start * field.per_file, files.stop * field.per_file))
+        held = slabs[field.slab]
+        if isinstance(held, Held) and (space := held.variable(field.rows).space):
+            space.release(range(files.start * field.per_file, files.stop * field.per_file))
 
 
 def _whole_files(
