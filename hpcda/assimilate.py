@@ -159,7 +159,7 @@ class Assimilation:
         cycle: int,
         control: list[Floats] | None,
     ) -> _Analysed:
-        parts = Parts(self.state, observations.operators, control)
+        parts = Parts(self.state, observations, control)
         with self._world.meter.phase["analysis"], self._world.together():
             outcome = self.method.analyse_parts(parts, observed, cycle)
         return outcome, parts.not_positive, parts.clipped

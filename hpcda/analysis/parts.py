@@ -1,7 +1,7 @@
 """Pass a state that is held in its files' precision through a method, one part at a time."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 from hpcda.arrays import Floats
 from hpcda.grids.held import Held, Part
 from hpcda.observations.block import Observed
-from hpcda.observations.sampler import ObservationOperator, expect
+from hpcda.observations.sampler import expect
+from hpcda.observations.sets import ObservationSet
 from hpcda.state import transforms
 from hpcda.state.state import State
 from hpcda.state.variables import Variable
@@ -20,20 +21,21 @@ class Parts:
     """Gives each part in the terms of the analysis, and takes it back within its bounds.
 
     Moving the parts in and out counts as reading and writing, and not as analysis. The final
-    values of the samples of ``operators`` are noted on the way, in double precision. ``control``
+    values of the samples of ``observations`` are noted on the way, in double precision. ``control``
     holds each slab's centre, if the members are to be recentred.
     """
 
     def __init__(
-        self, state: State, operators: Sequence[ObservationOperator], control: list[Floats] | None
+        self, state: State, observations: ObservationSet, control: list[Floats] | None
     ) -> None:
-        self._state, self._operators, self._control = state, operators, control
+        self._state, self._operators, self._control = state, observations.operators, control
+        self._count = len(observations)
         #: By variable, as ``transforms.logarithms`` and ``transforms.clip`` count them.
         self.not_positive, self.clipped = Counter[str](), Counter[str]()
 
     def analysed(self, large: bool = False) -> Iterator[Part]:
         """Each part, to be changed in place. Run it once, to its end."""
-        expect(self._operators, self._state.slabs)
+        expect(self._operators, self._state.slabs, self._count)
         for part in self._each(keep=True, large=large):
             with self._transformed(part) as (variables, values, not_positive):
                 yield part

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcda._kernels import held, rows
-from hpcda.arrays import Array, Floats, Ints
+from hpcda.arrays import Array, Bools, Floats, Ints
 from hpcda.parallel.gather import Gather
 
 
@@ -15,10 +15,15 @@ class Sums:
     The terms are added in the order of k, so the bits are those of ``rows.combine`` however the
     slab is cut. A sum whose terms come in that order is added up as they come. For the others, and
     for other ranks, the entries themselves are kept.
+
+    Given ``places`` among ``count`` rows, the sums are made in those rows of such an array.
     """
 
-    def __init__(self, gather: Gather, weights: Floats) -> None:
+    def __init__(
+        self, gather: Gather, weights: Floats, places: Ints | None = None, count: int = 0
+    ) -> None:
         self._gather, self._weights = gather, weights
+        self.places, self.count = places, len(weights) if places is None else count
         self.done = False
 
     def plan(self, visit: Callable[[Ints, Ints], Ints], depth: int, members: int) -> None:
@@ -32,14 +37,14 @@ class Sums:
         self._kept = np.union1d(index[used & ~ghost & self._late[:, None]], gather.asked)
         added = used & ~self._late[:, None]
         entries = np.append(index[added], self._kept)
-        targets = np.append(np.nonzero(added)[0], len(index) + np.arange(len(self._kept)))
+        targets = np.append(self._rows(added), self.count + np.arange(len(self._kept)))
         weights = np.append(self._weights[added], np.ones(len(self._kept)))
         turns = np.append(turns[added], visit(*np.divmod(self._kept, depth)))
         order = np.argsort(turns, kind="stable")
         self._ends = np.cumsum(np.bincount(turns))
         self._terms: list[Array] = [entries[order], weights[order], targets[order]]
         self._depth = depth
-        self._sums, self.done = np.zeros((len(index) + len(self._kept), members)), True
+        self._sums, self.done = np.zeros((self.count + len(self._kept), members)), True
 
     def needs(self, turn: int) -> bool:
         """Whether any term comes at a turn."""
@@ -57,13 +62,22 @@ class Sums:
 
     def result(self) -> Floats:
         """The sums (n, members), once the pass has ended. Collective."""
+        return self.in_place() if self.places is None else self.in_place()[self.places]
+
+    def in_place(self) -> Floats:
+        """The same in their places among all the rows, of which the others are zero."""
         gather, index = self._gather, self._gather.index[self._late]
-        sums, kept = np.split(self._sums, [len(self._late)])
+        sums, kept = np.split(self._sums, [self.count])
         ghosts = gather.answered(kept[np.searchsorted(self._kept, gather.asked)])
         place = np.where(index < 0, -1, np.searchsorted(self._kept, index))
         place = np.where(index < gather.owned, place, index - gather.owned + len(kept))
-        sums[self._late] = rows.combine(kept, ghosts, place, self._weights[self._late])
+        sums[self._rows(self._late)] = rows.combine(kept, ghosts, place, self._weights[self._late])
         return sums
+
+    def _rows(self, chosen: Bools) -> Ints:
+        """The row of the result for each of the ``chosen`` sums or terms."""
+        sums = np.nonzero(chosen)[0]
+        return sums if self.places is None else self.places[sums]
 
     def _start(self, turn: int) -> int:
         return int(self._ends[turn - 1]) if turn else 0

@@ -4,6 +4,7 @@ import math
 import os
 import struct
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,6 +17,13 @@ _TYPE_SIZES = (1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
 
 def require_whole(path: Path) -> None:
     """Refuse a classic-format file that is cut short: the library would read zeros from it."""
+    with reading(path):
+        status = os.stat(path)
+    _require_whole(path, status.st_ino, status.st_size, status.st_ctime_ns)
+
+
+@lru_cache(maxsize=1 << 12)  # a member is opened several times
+def _require_whole(path: Path, *version: int) -> None:
     with reading(path), open(path, "rb") as stream:
         magic = stream.read(4)
         if magic not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):

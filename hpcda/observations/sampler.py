@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,9 +42,14 @@ class Sampler:
         flat = values.reshape(-1, values.shape[-1])
         return kernels.combine(flat, self._gather.ghosts(flat), self._gather.index, self.weights)
 
-    def sums(self) -> Sums:
+    def sums(self, places: Ints | None = None, count: int = 0) -> Sums:
         """The samples, as sums that are still to be taken from held members."""
-        return Sums(self._gather, self.weights)
+        return Sums(self._gather, self.weights, places, count)
+
+    def held(self, slabs: Sequence[Slab]) -> Held | None:
+        """The members of its own slab, if they are held."""
+        values: Any = (slabs[self.slab] if isinstance(self.slab, int) else self.slab).values
+        return values if isinstance(values, Held) else None
 
     def read(self, fields: Sequence[Floats]) -> Floats:
         """The samples of its own slab, given the values of all the analysed slabs.
@@ -107,11 +113,17 @@ class ObservationOperator:
 
     def predict(self, slabs: Sequence[Slab], predicted: Floats) -> None:
         """Fill this operator's rows of ``predicted``. Collective."""
+        self.place(self.predictions(slabs), predicted)
+
+    def predictions(self, slabs: Sequence[Slab]) -> Floats:
+        """Its own predictions (p, members). Collective."""
         samples = self.sample(values_of(slabs))
-        if self.transform is not None:
-            samples = self.transform(samples)
+        return samples if self.transform is None else self.transform(samples)
+
+    def place(self, predictions: Floats, predicted: Floats) -> None:
+        """Put its own predictions among those of all the observations."""
         kept = self.index >= 0
-        predicted[self.index[kept]] = samples if kept.all() else samples[kept]
+        predicted[self.index[kept]] = predictions if kept.all() else predictions[kept]
 
     def reads(self, slab: int, rows: slice) -> Bools:
         """Whether each prediction takes a value from these rows of an analysed slab."""
@@ -129,19 +141,64 @@ class ObservationOperator:
 def predict(operators: Iterable[ObservationOperator], slabs: Sequence[Slab], count: int) -> Floats:
     """The predictions (count, members), with NaN where no operator gives one. Collective."""
     operators = list(operators)
-    expect(operators, slabs)
+    expect(operators, slabs, count)
+    for host in operators:
+        if held := _held_in_place(host, slabs, count):
+            return _predict_around(host, held, operators, slabs)
     predicted = np.full((count, slabs[0].values.shape[-1]), np.nan)
     for operator in operators:
         operator.predict(slabs, predicted)
     return predicted
 
 
-def expect(operators: Iterable[ObservationOperator], slabs: Sequence[Slab]) -> None:
-    """Have the next pass over held members take all the samples of some operators."""
-    for sampler in (each for operator in operators for each in operator.samplers):
-        slab = slabs[sampler.slab] if isinstance(sampler.slab, int) else sampler.slab
-        if isinstance(slab.values, Held):
-            slab.values.wanted.setdefault(sampler, sampler.sums())
+def expect(
+    operators: Sequence[ObservationOperator], slabs: Sequence[Slab], count: int | None = None
+) -> None:
+    """Have the next pass over held members take all the samples of some operators.
+
+    If :func:`predict` is to follow for ``count`` observations, the largest operator's samples are
+    summed straight into its result, which saves a second array of that size.
+    """
+    host = max(filter(_is_plain, operators), key=lambda each: len(each.index), default=None)
+    for operator in operators:
+        place = (operator.index, count) if count and operator is host else ()
+        for sampler in operator.samplers:
+            if held := sampler.held(slabs):
+                held.wanted.setdefault(sampler, sampler.sums(*place))
+
+
+def _is_plain(operator: ObservationOperator) -> bool:
+    """Whether its samples of an analysed slab are its predictions, and all of them are wanted."""
+    if operator.transform or operator.nonlocal_term or len(operator.samplers) != 1:
+        return False
+    return isinstance(operator.samplers[0].slab, int) and bool((operator.index >= 0).all())
+
+
+def _held_in_place(operator: ObservationOperator, slabs: Sequence[Slab], count: int) -> Held | None:
+    """The members from which an operator's samples go straight into ``count`` predictions."""
+    if operator.samplers and (held := operator.samplers[0].held(slabs)):
+        sums = held.wanted[operator.samplers[0]]
+        return held if sums.places is operator.index and sums.count == count else None
+    return None
+
+
+def _predict_around(
+    host: ObservationOperator,
+    held: Held,
+    operators: Sequence[ObservationOperator],
+    slabs: Sequence[Slab],
+) -> Floats:
+    """Each rank has its own ``host``, or none, so the operators still take their turns in order."""
+    others, sampler = {}, host.samplers[0]
+    for operator in operators:
+        if operator is host:
+            predicted = held.take(sampler, held.wanted[sampler]).in_place()
+        else:
+            others[operator] = operator.predictions(slabs)
+    predicted[places_of(host.index, len(predicted)) < 0] = np.nan
+    for operator, predictions in others.items():
+        operator.place(predictions, predicted)
+    return predicted
 
 
 def places_of(rows: Ints, count: int) -> Ints:
