@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from hpcda.errors import InputError
 from hpcda.io.stores import hyperslabs
 from hpcda.observations.table import Status
 from tests.support.fields import LAT, LON, MEMBERS, Case, noise, plain, soundings, write_members
@@ -161,6 +162,26 @@ def test_staggered_winds_are_sampled_and_updated_at_their_own_places(case):
     np.testing.assert_allclose(result.prior, noise(MEMBERS).mean() + np.array([0.5, 6.4]))
     assert edges[result.analysis.u_increment.any("lat")].tolist() == [0.5, 6.5]
     assert prior.lon[result.analysis.ps_increment.any("lat")].values.tolist() == [0, 1, 6]
+
+
+@pytest.mark.parametrize("name", ["{variable}_{member}.nc", "{member}_{variable}.nc"])
+def test_variables_stored_apart_may_come_in_any_order(case, name):
+    prior, both = plain(5), {"variables": ["t", "ps"]}
+    expected = case(prior, soundings(), ensemble=both).analysis
+
+    def write(member, variable, *others):
+        path = case.folder / name.format(member=member, variable=variable)
+        prior[[variable, *others]].isel(member=member).to_netcdf(path)
+
+    for member in range(5):
+        write(member, "t")
+        write(member, "ps")
+    found = case("*_*.nc", soundings(), ensemble=both).analysis
+    np.testing.assert_array_equal(found.t_mean, expected.t_mean)
+    np.testing.assert_array_equal(found.ps_mean, expected.ps_mean)
+    write(2, "t", "ps")  # a second copy, which the analysis would leave stale
+    with pytest.raises(InputError, match=r"has (a|no) variable .*, which"):
+        case("*_*.nc", soundings(), ensemble=both)
 
 
 def test_a_curvilinear_grid_may_be_stored_either_way_round(case):

@@ -31,9 +31,10 @@ class Signature:
     times: dict[str, tuple[str, Floats]]  #: by variable: the time dimension and its values
     field: Field  #: the first variable of these files
     dates: Floats  #: of the first file's members
+    elsewhere: tuple[str, ...]  #: the variables that other files hold
 
     @classmethod
-    def of(cls, header: Header, fields: Sequence[Field]) -> "Signature":
+    def of(cls, header: Header, fields: Sequence[Field], every: Sequence[str]) -> "Signature":
         owns = [f.vertical for f in fields if f.vertical and not f.vertical.host]
         terms = [name for vertical in owns for name in vertical.variables()]
         names = [*(field.name for field in fields), *terms, *header.coordinates]
@@ -48,6 +49,7 @@ class Signature:
             },
             fields[0],
             read_dates(header, fields[0]),
+            tuple(name for name in every if name not in header.variables),
         )
 
     def check(self, path: Path, settings: EnsembleSettings, grid: GridSettings) -> Floats:
@@ -63,6 +65,11 @@ class Signature:
                 if (form := _form(header, header.variables[name])) != expected:
                     raise header.error(
                         f"{name} is {form}, but {expected} in {first}. The members must agree."
+                    )
+            for name in self.elsewhere:
+                if name in header.variables and header.is_own(name):
+                    raise header.error(
+                        f"has a variable {name!r}, which {first} lacks. The members must agree."
                     )
             for name, values in self.coordinates.items():
                 if not self._shares(header, name, values):

@@ -111,7 +111,7 @@ def _describe(
         ensemble = Ensemble(tuple(files), members, tuple(grids), tuple(fields), convention)
         _check_effects(ensemble, grid)
         groups = ensemble.by_files().items()
-        return ensemble, [Signature.of(headers[paths], group) for paths, group in groups]
+        return ensemble, [Signature.of(headers[paths], group, every) for paths, group in groups]
 
 
 def _roles(header: Header, files: tuple[Path, ...], name: str, single: bool) -> _Found:

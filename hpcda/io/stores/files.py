@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 
 from hpcda.errors import InputError, suggest
@@ -42,19 +43,27 @@ def by_variables(
 ) -> dict[tuple[str, ...], list[Path]]:
     """The files that hold each set of variables, as when winds and tracers are stored apart.
 
-    A variable of a grid file goes with the first set.
+    A variable of a grid file goes with the first set. Where the sets seem to come in runs of equal
+    length, only the ends of the runs are opened here, and the ranks check the rest between them.
     """
-    groups: dict[tuple[str, ...], list[Path]] = {}
     seen: set[str] = set()
-    for path in files:
+
+    @cache
+    def held_by(path: Path) -> tuple[str, ...]:
         with opener(path) as store:
-            held = tuple(name for name in variables if name in store.variables)
-            if groups and held != next(iter(groups)):
-                held = tuple(name for name in held if name not in getattr(store, "added", ()))
             seen.update(store.variables)
-        if path == files[0] and len(held) == len(variables):
-            return {held: list(files)}  # the ranks check the others between them
-        groups.setdefault(held, []).append(path)
+            held = tuple(name for name in variables if name in store.variables)
+            if path != files[0] and held != held_by(files[0]):
+                return tuple(name for name in held if name not in getattr(store, "added", ()))
+            return held
+
+    if len(held_by(files[0])) == len(variables):
+        return {held_by(files[0]): list(files)}
+    if runs := _runs(files, variables, held_by):
+        return runs
+    groups: dict[tuple[str, ...], list[Path]] = {}
+    for path in files:
+        groups.setdefault(held_by(path), []).append(path)
     for name in variables:
         if name not in seen:
             raise InputError(f"{files[0]}: has no variable {name!r}. {suggest(name, sorted(seen))}")
@@ -71,6 +80,22 @@ def by_variables(
                     "Every member needs every variable."
                 )
     return groups
+
+
+def _runs(
+    files: Sequence[Path], variables: Sequence[str], held_by: Callable[[Path], tuple[str, ...]]
+) -> dict[tuple[str, ...], list[Path]]:
+    """Equal runs of files that share out the variables, to judge by their ends; or else none."""
+    for count in range(2, len(variables) + 1):
+        length, rest = divmod(len(files), count)
+        if rest:
+            continue
+        runs = [list(files[start : start + length]) for start in range(0, len(files), length)]
+        sets = [held_by(run[0]) for run in runs]
+        if all(sets) and sorted(sum(sets, ())) == sorted(variables):
+            ends = [{held_by(path) for path in (*run[:2], run[-1])} for run in runs]
+            return dict(zip(sets, runs, strict=True)) if max(map(len, ends)) == 1 else {}
+    return {}
 
 
 def output_names(files: Sequence[Path]) -> dict[Path, Path]:
