@@ -72,7 +72,8 @@ APART void solve_tridiagonal(const Reduced *r, const double *weight, const doubl
  * the pivots are kept. A row of U costs one operation an element, U[i][k] = H[i][k] + m[k + 1]
  * U[i][k + 1], so it is made again whenever it is needed. There are no exchanges: the caller checks
  * the result. Read backwards, the transpose of H is a Hessenberg matrix too. */
-enum { SIDES = REGISTERS / 8 }; /* right-hand sides of one pass */
+enum { SIDES = REGISTERS / 8 };             /* right-hand sides of one pass */
+enum { TOGETHER = REGISTERS == 32 ? 2 : 3 }; /* groups of shifts whose solutions are added at once */
 
 typedef struct {
     const double *h; /* element (i, k) is h[i * row + k * column] */
@@ -81,10 +82,10 @@ typedef struct {
     const double *shift;
     vec *m, *reciprocal; /* [groups][n + 1] */
     vec *carry;          /* [groups][n]: the column of U after the last one that a pass reads */
-    vec *y, *sums;       /* [n][SIDES], and two of those */
+    vec *y, *sums;       /* TOGETHER times [n][SIDES], and two of those */
 } Hessenberg;
 
-/* Work: n (MOST_NODES + 3 SIDES LANES) doubles. */
+/* Work: n (MOST_NODES + (TOGETHER + 2) SIDES LANES) doubles. */
 static Hessenberg hessenberg_of(Reduced *r, int transposed, double *work)
 {
     const int n = round_up(r->order, 4), groups = r->rule->count / LANES, size = groups * (n + 1);
@@ -93,7 +94,7 @@ static Hessenberg hessenberg_of(Reduced *r, int transposed, double *work)
         H.h += (n - 1) * (r->row + 1), H.row = -r->row, H.column = -1;
     r->factored[transposed] = 1;
     H.m = (vec *)r->factors + 2 * transposed * size, H.reciprocal = H.m + size;
-    H.carry = (vec *)work, H.y = H.carry + groups * n, H.sums = H.y + n * SIDES;
+    H.carry = (vec *)work, H.y = H.carry + groups * n, H.sums = H.y + TOGETHER * n * SIDES;
     memset(H.carry, 0, sizeof(vec) * groups * n);
     memset(H.sums, 0, sizeof(vec) * 2 * n * SIDES);
     return H;
@@ -109,7 +110,7 @@ INLINE void back_substitute(const int sides, const Hessenberg *H, int group, int
     const vec *carry = H->carry + group * H->n;
     for (int i = top - 4; i >= 0; i -= 4) {
         const double *h = H->h + i * row + (top - 1) * column;
-        vec u[4], rest[4][SIDES], *y = H->y + (top - 1) * sides;
+        vec u[4], rest[4][SIDES], *y = H->y + (group % TOGETHER * H->n + top - 1) * sides;
         UNROLL for (int a = 0; a < 4; a++) {
             u[a] = carry[i + a];
             EACH_SIDE rest[a][c] = SPLAT(b[(i + a) * b_row + c]);
@@ -137,20 +138,29 @@ INLINE void back_substitute(const int sides, const Hessenberg *H, int group, int
     }
 }
 
-/* x = inverse(L) y, and sums += weight x. */
-INLINE void add_solutions(const int sides, const Hessenberg *H, int group, int top, vec weight,
-                          vec *sums)
+/* x = inverse(L) y, and sums += weight x, for `groups` from `first` on, whose recurrences overlap. */
+INLINE void add_solutions(const int sides, const int groups, const Hessenberg *H, int first, int top,
+                          const double *weight, vec *sums)
 {
-    const vec *m = H->m + group * (H->n + 1), *y = H->y;
-    const int n = H->n;
-    vec x[SIDES];
-    EACH_SIDE x[c] = SPLAT(0.0);
-    int k = 0;
-    for (; k < top; k++, y += sides, sums += sides)
-        EACH_SIDE x[c] = FMA(m[k], x[c], y[c]), sums[c] = FMA(weight, x[c], sums[c]);
-    /* From here y is zero and x dies away. Subnormal numbers are slow, so it is held above them. */
-    for (; k < n; k++, sums += sides)
-        EACH_SIDE x[c] = FMA(m[k], x[c], SPLAT(1e-100)), sums[c] = FMA(weight, x[c], sums[c]);
+#define EACH_GROUP UNROLL for (int g = 0; g < groups; g++)
+    const ptrdiff_t n = H->n;
+    const vec *m = H->m + first * (n + 1), *y = H->y;
+    vec x[TOGETHER][SIDES], w[TOGETHER];
+    EACH_GROUP {
+        w[g] = AT(weight + (first + g) * LANES);
+        EACH_SIDE x[g][c] = SPLAT(0.0);
+    }
+    /* From `top` on y is zero and x dies away. Subnormal numbers are slow, so it is held above them. */
+    for (ptrdiff_t k = 0; k < n; k++, y += sides, sums += sides)
+        EACH_SIDE {
+            vec sum = sums[c];
+            EACH_GROUP {
+                x[g][c] = FMA(m[g * (n + 1) + k], x[g][c], k < top ? y[g * n * sides + c] : SPLAT(1e-100));
+                sum = FMA(w[g], x[g][c], sum);
+            }
+            sums[c] = sum;
+        }
+#undef EACH_GROUP
 }
 
 /* What a pass writes: out = the sum with `weight`, in rows that start `row` apart. */
@@ -183,9 +193,13 @@ INLINE void pass_of(const int sides, Hessenberg *H, int top, const double *b, pt
             H->m[group * (H->n + 1) + H->n] = SPLAT(0.0);
         (sides == 1 ? back_substitute_1 : sides == 2 ? back_substitute_2 : back_substitute_4)(
             H, group, top, b, b_row);
-        for (int s = 0; s < count; s++)
-            add_solutions(sides, H, group, top, AT(wanted[s].weight + group * LANES),
-                          H->sums + s * H->n * sides);
+        const int ready = group % TOGETHER + 1;
+        for (int s = 0; s < count && (ready == TOGETHER || group + 1 == H->groups); s++) {
+#define ADD_GROUPS(groups) \
+    add_solutions(sides, groups, H, group + 1 - ready, top, wanted[s].weight, H->sums + s * H->n * sides)
+            ready == 1 ? ADD_GROUPS(1) : ready == 2 ? ADD_GROUPS(2) : ADD_GROUPS(TOGETHER);
+#undef ADD_GROUPS
+        }
     }
     H->factor = 0;
     vec *sums = H->sums;
