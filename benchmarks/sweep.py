@@ -50,9 +50,13 @@ def measure(patch: Patch, method: str) -> dict[str, float]:
     # The others are many times slower wherever they are left out.
     solvers = ["members", *["krylov"] * (shape.values < 30)]
     solvers += ["observations"] * (shape.in_reach < 1.5 * shape.members)
-    chosen = microseconds(patch, method)
-    best = min(microseconds(patch, method, solver) for solver in solvers)
-    return {f"{method}, µs": chosen, f"{method} over its best solver": chosen / min(best, chosen)}
+    # A machine's speed drifts, so each turn gives its own ratio.
+    turns = [[microseconds(patch, method, s) for s in ("cheapest", *solvers)] for _ in range(3)]
+    ratio = float(np.median([turn[0] / min(turn) for turn in turns]))
+    return {
+        f"{method}, µs": min(turn[0] for turn in turns),
+        f"{method} over its best solver": ratio,
+    }
 
 
 if __name__ == "__main__":

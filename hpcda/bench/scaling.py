@@ -6,11 +6,20 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
+from hpcda.arrays import Floats
 from hpcda.bench.plane import Plane
 from hpcda.parallel.world import World
 
 #: The network of the projection: seconds for a message, and bytes a second for each rank.
 LATENCY, BANDWIDTH = 2e-6, 1e9
+_PHASES: dict[str, Callable[[Plane], None]] = {
+    "analysis": Plane.analyse,
+    "forecast": Plane.step,
+    "pi": partial(Plane.analyse, method="pi"),
+}
+_COUNTS = ("messages", "bytes", "collectives", "flops")
 
 
 def measure(world: World, quick: bool) -> Iterator[dict[str, Any]]:
@@ -27,14 +36,21 @@ def measure(world: World, quick: bool) -> Iterator[dict[str, Any]]:
                 rows = _mesh_rows(ranks)
                 shape = (side * rows, side * ranks // rows) if series == "weak" else (fixed, fixed)
                 plane = Plane(part, shape, crowded=series == "crowded")
-                phases = {"analysis": (plane.analyse, 1), "forecast": (plane.step, 2 * repeats)}
-                phases["pi"] = (partial(plane.analyse, "pi"), 1)
-                for phase in ("analysis",) if series == "crowded" else phases:
-                    row = _timed(part, plane, *phases[phase], repeats)
+                # Each rank's box as a domain of its own shows what the machine itself allows.
+                alone, own = part.alone(), np.maximum(plane.slab.values.shape[:2], 2).tolist()
+                twin = [Plane(alone, tuple(own))] if ranks > 1 and series != "crowded" else []
+                for phase in ("analysis",) if series == "crowded" else _PHASES:
+                    calls = 2 * repeats if phase == "forecast" else 1
+                    row, *apart = _timed(part, [plane, *twin], _PHASES[phase], calls, repeats)
                     ideal = single.setdefault(phase, row["seconds"])
-                    efficiency = ideal / row["seconds"] / (1 if series == "weak" else ranks)
-                    names = {"series": series, "phase": phase, "ranks": ranks}
-                    yield {**names, "efficiency": efficiency, **row}
+                    ideal /= 1 if series == "weak" else ranks
+                    yield {
+                        **{"series": series, "phase": phase, "ranks": ranks},
+                        "efficiency": ideal / row["seconds"],
+                        "without_messages": ideal / apart[0]["seconds"] if apart else None,
+                        **row,
+                    }
+                alone.close()
                 part.close()
             world.rest()
 
@@ -68,21 +84,25 @@ def _mesh_rows(ranks: int) -> int:
 
 
 def _timed(
-    world: World, plane: Plane, work: Callable[[], None], calls: int, repeats: int
+    world: World, planes: Sequence[Plane], work: Callable[[Plane], None], calls: int, repeats: int
+) -> list[dict[str, float]]:
+    """For one call on each plane: the slowest rank's best time, and the busiest rank's counts."""
+    turns = [[_turn(world, plane, work, calls) for plane in planes] for _ in range(repeats)]
+    return [min(own, key=lambda turn: turn["seconds"]) for own in zip(*turns, strict=True)]
+
+
+def _turn(
+    world: World, plane: Plane, work: Callable[[Plane], None], calls: int
 ) -> dict[str, float]:
-    """The best time of the slowest rank, and the busiest rank's counts, for one call."""
-    meter, best = world.meter, math.inf
-    for _ in range(repeats):
-        plane.reset()
-        world.reduce(0, "sum")
-        before = (meter.messages, meter.bytes, meter.collectives, meter.flops)
-        start = perf_counter()
-        for _ in range(calls):
-            work()
-        seconds = perf_counter() - start
-        after = (meter.messages, meter.bytes, meter.collectives, meter.flops)
-        spent = [(b - a) / calls for a, b in zip(before, after, strict=True)]
-        seconds, *spent = world.reduce([seconds / calls, *spent], "max").tolist()
-        best = min(best, seconds)
-    names = ("messages", "bytes", "collectives", "flops")
-    return {"seconds": best, **dict(zip(names, spent, strict=True))}
+    meter = world.meter
+
+    def totals() -> Floats:
+        return np.array([perf_counter(), *(getattr(meter, name) for name in _COUNTS)])
+
+    plane.reset()
+    world.reduce(0, "sum")
+    before = totals()
+    for _ in range(calls):
+        work(plane)
+    spent = world.reduce((totals() - before) / calls, "max").tolist()
+    return dict(zip(("seconds", *_COUNTS), spent, strict=True))
