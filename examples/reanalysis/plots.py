@@ -18,7 +18,7 @@ def draw_weather(run: Path, path: Path) -> None:
     fields, reports = xr.load_dataset(last), xr.load_dataset(run / "observations" / last.name)
     fields = fields.assign_coords(lon=(fields.lon + 180) % 360 - 180).sortby("lon")
     fields = fields.transpose(..., "lat", "lon")
-    jet, middle, low = (fields.sel(sigma=each, method="nearest") for each in (0.2, 0.51, 0.835))
+    jet, middle, low = (fields.sel(sigma=each, method="nearest") for each in (0.2, 0.51, 0.85))
     sondes = reports.isel(observation=reports.level.notnull().values)
     figure, (top, bottom) = plt.subplots(2, figsize=(8, 6.8), layout="constrained")
 
@@ -29,7 +29,7 @@ def draw_weather(run: Path, path: Path) -> None:
     lines = top.contour(low.lon, low.lat, warmth, range(-30, 21, 10), colors="C3", linewidths=0.7)
     top.clabel(lines, fontsize=7)
     when = np.datetime_as_string(fields.time.values, "m").replace("T", " ")
-    top.set_title(f"{when} UTC: wind at σ = 0.2, and temperature (°C) at σ = 0.835")
+    top.set_title(f"{when} UTC: wind at σ = 0.2, and temperature (°C) at σ = 0.85")
 
     spread = np.hypot(middle.u_spread, middle.v_spread)
     shade = bottom.contourf(low.lon, low.lat, spread, range(0, 17, 2), cmap="YlOrBr", extend="max")

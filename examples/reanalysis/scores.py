@@ -35,7 +35,7 @@ def withheld(run: Path) -> pd.DataFrame:
     rows = pd.concat(parts).dropna(subset="prior_mean")
     if "level" in rows:
         rows = rows[rows.level.isna() | rows.level.between(*LEVELS)]
-    rows["type"] = rows.type.map(TYPES)
+    rows = rows.assign(type=rows.type.map(TYPES)).dropna(subset="type")
     rows.loc[rows.type == "p (hPa)", VALUES] /= 100
     return rows.set_index(["type", "time", "line"]).sort_index()
 

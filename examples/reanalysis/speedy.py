@@ -1,4 +1,4 @@
-"""jcm, a spectral atmosphere with SPEEDY's physics (T31, 8 levels), as a model for hpcda."""
+"""jcm, a spectral atmosphere with SPEEDY's physics (T31, 12 levels), as a model for hpcda."""
 
 import datetime
 import os
@@ -14,11 +14,13 @@ import numpy as np
 from jcm.constants import p0
 from jcm.forcing import ForcingData
 from jcm.model import Model
-from jcm.physics.speedy.speedy_coords import get_speedy_coords
 from jcm.physics_interface import PhysicsState
 from jcm.terrain import TerrainData
+from jcm.utils import get_coords
 
 NAMES = ("u", "v", "t", "q", "ps")
+#: The layers' edges in sigma. SPEEDY's own eight layers cannot draw the jets or the tropopause.
+EDGES = np.array([0, 0.05, 0.12, 0.175, 0.225, 0.275, 0.35, 0.45, 0.57, 0.69, 0.8, 0.9, 1])
 #: jcm is compiled for one length of run, and longer forecasts are made of such legs.
 LEG, ORIGIN = datetime.timedelta(hours=6), datetime.datetime(2019, 1, 1)
 warnings.filterwarnings("ignore", category=FutureWarning, module="jcm")
@@ -26,10 +28,10 @@ warnings.filterwarnings("ignore", category=FutureWarning, module="jcm")
 
 class Speedy:
     def __init__(self):
-        coords, climate = get_speedy_coords(), files("jcm") / "data/bc/t30/clim"
+        coords, climate = get_coords(EDGES, 31), files("jcm") / "data/bc/t30/clim"
         terrain = TerrainData.from_file(climate / "terrain.nc", coords=coords)
         self.forcing = ForcingData.from_file(climate / "forcing.nc", coords=coords)
-        self.model = Model(coords=coords, terrain=terrain, start_time=ORIGIN.isoformat())
+        self.model = Model(coords=coords, terrain=terrain, time_step=40, start_time=str(ORIGIN))
         self.at_rest = self.model.initial_state(), self.model.initial_physics_carry()
         self.leg, self.on_grid, self.spectral = map(jax.jit, (self._leg, self._grid, self._modes))
 
