@@ -54,7 +54,7 @@ APART double *lay_out(Site *site, Parts *parts, double *work)
     parts->g = take(&work, matrix), site->spare = take(&work, matrix);
     for (int k = 0; k < 5; k++)
         parts->block[k] = take(&work, (size_t)(longest > RUN ? longest : RUN) * CHUNK);
-    parts->work = take(&work, (size_t)(longest + 8) * (MOST_NODES + 16 * LANES));
+    parts->work = take(&work, (size_t)(longest + 8) * (MOST_NODES + 16 * LANES + 4));
     return work;
 }
 

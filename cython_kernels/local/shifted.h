@@ -72,7 +72,7 @@ APART void solve_tridiagonal(const Reduced *r, const double *weight, const doubl
  * the pivots are kept. A row of U costs one operation an element, U[i][k] = H[i][k] + m[k + 1]
  * U[i][k + 1], so it is made again whenever it is needed. There are no exchanges: the caller checks
  * the result. Read backwards, the transpose of H is a Hessenberg matrix too. */
-enum { SIDES = REGISTERS / 8 };             /* right-hand sides of one pass */
+enum { SIDES = REGISTERS / 8 };              /* right-hand sides of one pass */
 enum { TOGETHER = REGISTERS == 32 ? 2 : 3 }; /* groups of shifts whose solutions are added at once */
 
 typedef struct {
