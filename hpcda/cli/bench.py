@@ -44,7 +44,7 @@ def execute_on(world: World, arguments: argparse.Namespace) -> None:
         for row in rows:
             found.setdefault(name, []).append(row)
             if speaks:
-                names = (value for value in row.values() if not isinstance(value, float))
+                names = (value for value in row.values() if isinstance(value, str | int))
                 print("measured", name, *names, file=sys.stderr, flush=True)
 
     with Results(world, arguments.output, overwrite=arguments.overwrite) as results:
