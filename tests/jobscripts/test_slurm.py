@@ -199,6 +199,7 @@ def test_a_killed_job_is_requeued_on_the_same_node(slurm, tmp_path):
 
 #: Copies its input. In a job's first start it never finishes the window that ends at hour $4.
 MODEL = """
+set -e
 [ "${PMI_RANK:-${OMPI_COMM_WORLD_RANK:-0}}" = 0 ] || exit 0
 if [ "$3" = "$4" ] && [ "$SLURM_JOB_ID" ] && [ -z "$SLURM_RESTART_COUNT" ]; then sleep 1000; fi
 cp "$1" "$2"
@@ -234,6 +235,9 @@ def test_a_time_limit_loses_no_cycle_of_an_external_model(slurm, world, tmp_path
     def submit(cycles, limit="--time=2 --signal=USR1@45"):
         return slurm.submit(f"-n2 {limit}", "cycle.sbatch", cycles.config, "--output", out(cycles))
 
+    def requeued(job):
+        return slurm.show(job, "Restarts") == ["1"]
+
     def out(cycles):
         return cycles.folder / "case"
 
@@ -249,7 +253,12 @@ def test_a_time_limit_loses_no_cycle_of_an_external_model(slurm, world, tmp_path
     unbroken.run()
 
     for job, cycles in zip(jobs, cases, strict=True):
-        until(lambda job=job: slurm.show(job, "Restarts") == ["1"])
+        until(lambda job=job: slurm.show(job, "JobState") == ["TIMEOUT"] or requeued(job))
+        if not requeued(job):
+            # The warning does not always get through a launcher to every member's model. This
+            # one then stalls until the limit, which must not cost a cycle either.
+            assert cycles.folder.name != "sh", slurm.logs()
+            slurm("scontrol", "requeue", job)
         until(lambda job=job: slurm.show(job, "JobState") == ["PENDING"])
         assert checkpoints(out(cycles)) == [2], slurm.logs()
         slurm("scontrol", "update", f"JobId={job}", "StartTime=now+3seconds")
