@@ -27,6 +27,7 @@ SCRIPTS = ROOT / "jobscripts"
 TOOLS = ("slurmctld", "slurmd", "sbatch", "munged", "mungekey", "unshare", "nsenter", "ip", "mount")
 CONFIGURATION = """
 ClusterName=test
+FirstJobId={first_job}
 SlurmctldHost={host}(127.0.0.1)
 SlurmUser=root
 AuthType=auth/munge
@@ -58,14 +59,16 @@ def until(condition, seconds=150):
 class Slurm:
     """The daemons listen on every interface, so they and their clients see only loopback.
 
-    They also have their own /dev/shm. MPICH names its shared memory after the job's number, which
-    another of these clusters would repeat.
+    They also have their own /dev/shm and job numbers. MPICH names its shared memory after the job,
+    so clusters that run side by side must not repeat each other's.
     """
 
     def __init__(self, home, stack):
         self.home, self._stack, self.folder = home, stack, home
         host = socket.gethostname().split(".")[0]
-        (home / "slurm.conf").write_text(CONFIGURATION.format(host=host, home=home))
+        first_job = os.getpid() % 600_000 * 100 + 1
+        text = CONFIGURATION.format(host=host, home=home, first_job=first_job)
+        (home / "slurm.conf").write_text(text)
         self.environment = {
             **{k: v for k, v in ENVIRONMENT.items() if not k.startswith(("SLURM", "SBATCH"))},
             "SLURM_CONF": str(home / "slurm.conf"),
