@@ -18,10 +18,8 @@ from hpcda.grids.slab import Layout, Slab
 from hpcda.grids.sums import Sums
 from hpcda.parallel.scratch import Pages, ScratchArray, Storage
 
-#: The rows of the grid in a tile of the local analysis.
-_TILE_ROWS = 4
-#: The columns in a tile of a single row.
-_TILE = 16
+#: The columns in a tile of the local analysis, and the rows of the grid that it spans if it can.
+TILE, TILE_ROWS = 16, 4
 #: A part has about ``PIECE`` values, which stay in the cache, or up to twice that to get square
 #: tiles. A large one has this many.
 _LARGEST_PART = 8 * PIECE
@@ -134,8 +132,8 @@ class Held:
             key = (members, *load.key[1:])
             values = _flat(loaded := storage[key]).transpose(2, 1, 0)
             yield from (values[start : start + step] for start in range(0, len(values), step))
-            if changes and isinstance(storage, ScratchArray):
-                storage[key] = loaded
+            if changes:
+                _store(storage, key, loaded)
 
     def take(self, key: Any, sums: Sums) -> Sums:
         """The sums for ``key``: from the last pass, or else from a pass that takes all wanted."""
@@ -193,8 +191,8 @@ class Held:
                     _keep_within(members, variable.bounds)
                 turn += 1
             for variable, (members, moments) in zip(self.variables, loaded * keep, strict=False):
-                _store(variable.members, load, members)
-                _store(variable.moments, load, moments)
+                _store(variable.members, load.key, members)
+                _store(variable.moments, load.key, moments)
             del loaded, views, members, moments  # before the next load comes in
 
     def _loads(self, large: bool = False) -> list[tuple[_Span, list[_Span]]]:
@@ -204,11 +202,11 @@ class Held:
             return []
         largest = max(1, min(_LARGEST_PART, self._room // 32) // (rows * members))
         usual = largest if large else min(largest, max(1, PIECE // (rows * members)))
-        band = min(ny, _TILE_ROWS) * nx
+        band = min(ny, TILE_ROWS) * nx
         if band <= min(largest, 2 * usual):
             part = max(band, usual - usual % band)
         else:
-            part = min(usual - usual % _TILE or usual, nx)
+            part = min(usual - usual % TILE or usual, nx)
         load = ny * nx
         stored = [array for each in self.variables for array in (each.members, each.moments)]
         if column := sum(_bytes(each) for each in stored if isinstance(each, ScratchArray)):
@@ -258,9 +256,9 @@ def _blank(variable: HeldVariable, load: _Span) -> Array:
     return variable.moments[load.key]
 
 
-def _store(storage: Storage | None, load: _Span, loaded: Array) -> None:
+def _store(storage: Storage | None, key: tuple[slice, ...], loaded: Array) -> None:
     if isinstance(storage, ScratchArray):
-        storage[load.key] = loaded
+        storage[key] = loaded
 
 
 def _keep_within(rounded: Array, bounds: tuple[float, float]) -> None:

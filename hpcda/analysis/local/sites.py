@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcda.arrays import Floats, Ints
-from hpcda.grids.held import Part
+from hpcda.grids.held import TILE, TILE_ROWS, Part
 from hpcda.grids.slab import Layout
-
-_TILE = 16
 
 
 class Sites(NamedTuple):
@@ -94,18 +92,18 @@ def overlap(layout: Layout, radius: float) -> float:
         beside = np.minimum(j + down, ny - 1), np.minimum(i + across, nx - 1)
         spacing = layout.grid.metric.distance(position[j, i], position[beside])
         spacing = np.where(home[beside] == home[j, i], spacing, 0)
-        growth *= 1 + (_TILE - 1 if line else 3.5) * spacing / (2 * radius)
-    return float(np.nan_to_num(layout.decomposition.world.mean(np.minimum(growth, _TILE)), nan=1))
+        growth *= 1 + (TILE - 1 if line else 3.5) * spacing / (2 * radius)
+    return float(np.nan_to_num(layout.decomposition.world.mean(np.minimum(growth, TILE)), nan=1))
 
 
 def tiles_of(ny: int, nx: int) -> Ints:
     """Squares of columns, which share more observations than strips would."""
-    height = 1 if ny == 1 else 4
-    width = _TILE // height
+    height = 1 if ny == 1 else TILE_ROWS
+    width = TILE // height
     down, across = -(-ny // height), -(-nx // width)
     columns = np.full((down * height, across * width), -1)
     columns[:ny, :nx] = np.arange(ny * nx).reshape(ny, nx)
-    return columns.reshape(down, height, across, width).swapaxes(1, 2).reshape(-1, _TILE).copy()
+    return columns.reshape(down, height, across, width).swapaxes(1, 2).reshape(-1, TILE).copy()
 
 
 def _signature(layout: Layout, levels: Floats) -> Floats:
